@@ -1,0 +1,31 @@
+"""Online variational Bayes for high-dimensional correlated data.
+
+The names in `__all__` are the whole Python interface. They load on first use, so that `ovb --help` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ovb._errors import InputError
+    from ovb._estimator import OnlineVB
+    from ovb.data._graph import Graph
+    from ovb.data._study import read_study
+    from ovb.data._subject import Subject
+
+__version__ = "0.1.0"
+__all__ = ["Graph", "InputError", "OnlineVB", "Subject", "read_study"]
+
+_HOMES = {
+    "Graph": "ovb.data._graph",
+    "InputError": "ovb._errors",
+    "OnlineVB": "ovb._estimator",
+    "Subject": "ovb.data._subject",
+    "read_study": "ovb.data._study",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ovb' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,124 @@
+"""Every setting of a fit, checked in one place."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from ovb._errors import InputError
+
+Model = Literal["regression", "temporal", "spatial", "factor"]
+Positive = Annotated[float, Field(gt=0)]
+ShapeRate = tuple[Positive, Positive]
+Covariance = Positive | list[Positive] | list[list[float]]  # a variance, a diagonal or a matrix
+
+
+class Settings(BaseModel):
+    """Frozen settings that refuse unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: dict[str, Any]) -> Self:
+        """Validate `values`, with a short message for the first fault."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            key = ".".join(str(part) for part in fault["loc"] if str(part).isidentifier())
+            if fault["type"] == "extra_forbidden":
+                raise InputError(f"unknown option {'.'.join(map(str, fault['loc']))!r}") from None
+            cause = fault["msg"].removeprefix("Value error, ")
+            given = "" if fault["type"] == "missing" else f" (got {fault['input']!r})"
+            raise InputError(f"option {key!r}: {cause}{given}" if key else cause) from None
+
+
+class PriorOptions(Settings):
+    """Hyperparameters. One left at None follows the scale of the data; `ovb._priors.Priors` has the model."""
+
+    noise_precision: ShapeRate | None = None
+    tau: ShapeRate | None = None
+    theta: ShapeRate | None = None
+    alpha: ShapeRate = (1.0, 1.0)
+    beta_mean: float | list[float] | None = None
+    beta_cov: Covariance | None = None
+    spread: Covariance | None = None
+    walk_mean: float | None = None
+    walk_variance: Positive | None = None
+
+
+class SamplerOptions(Settings):
+    """The MCMC schedule; the defaults are the paper's."""
+
+    chains: int = Field(4, ge=1, le=64)
+    iterations: int = Field(5000, ge=8)
+    burn_in: int = Field(1000, ge=0)
+    thin: int = Field(5, ge=1)
+
+    @model_validator(mode="after")
+    def _keeps_draws(self) -> Self:
+        if (self.iterations - self.burn_in) // self.thin < 4:
+            raise ValueError("iterations, burn_in and thin leave fewer than 4 draws")
+        return self
+
+
+class FitOptions(Settings):
+    """What decides the numbers of a fit, given its subjects."""
+
+    model: Model
+    method: Literal["online", "batch", "mcmc"] = "online"
+    family: Literal["structured", "mean-field"] = "structured"
+    mixing: Literal["gaussian", "atoms"] = "gaussian"
+    discount: Literal["none", "1/l"] | float = "none"
+    shuffle: int | None = Field(None, ge=0)
+    factors: int = Field(2, ge=1, le=32)
+    seed: int = Field(0, ge=0)
+    truncation: int = Field(20, ge=1, le=200)
+    moves: bool | None = None  # split, merge and delete; by default on, except for mean-field
+    rho_grid: int | None = Field(None, ge=0, le=10_000)  # mean-field's M, 100 by default; 0 is continuous
+    rho_epsilon: float = Field(0.01, gt=0, lt=1)  # the grid's last point is (M - epsilon) / M
+    tolerance: Positive = 1e-6
+    solver_tolerance: float = Field(1e-6, gt=0, lt=1)
+    solver_iterations: int = Field(20_000, ge=1)
+    max_passes: int = Field(100, ge=1)
+    priors: PriorOptions = PriorOptions()
+    mcmc: SamplerOptions = SamplerOptions()
+
+    @field_validator("discount", mode="before")
+    @classmethod
+    def _known_discount(cls, value: Any) -> Any:
+        if value is None or value in ("none", "1/l"):
+            return value or "none"
+        try:
+            if 0 <= float(value) < 1:
+                return float(value) or "none"
+        except (TypeError, ValueError):
+            pass
+        raise ValueError("must be none, 1/l or a number in [0, 1)")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.rho_grid and (self.family != "mean-field" or self.method == "mcmc"):
+            raise ValueError("rho_grid applies only to the mean-field family; elsewhere rho is continuous")
+        if self.model == "factor" and self.priors.walk_mean:
+            raise ValueError("priors.walk_mean must be 0 in the factor model, whose factors have no sign")
+        return self
+
+    @property
+    def has_field(self) -> bool:
+        return self.model in ("spatial", "factor")
+
+    @property
+    def has_walks(self) -> bool:
+        return self.model in ("temporal", "factor")
+
+    @property
+    def uses_moves(self) -> bool:
+        return self.family == "structured" if self.moves is None else self.moves
+
+    def forgetting(self, position: int) -> float:
+        """h(l), for the subject at `position`, counted from 1. Only the online method discounts."""
+        if self.discount == "none" or self.method != "online":
+            return 0.0
+        return 1 / position if self.discount == "1/l" else float(self.discount)

@@ -1,0 +1,107 @@
+"""What a fit found, in one form for every model and method, and in the data's own units."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+
+SUMMARY_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A posterior mean with its 95% interval."""
+
+    mean: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    weight: float
+    size: float  # the undiscounted sum of membership probabilities
+    beta_mean: Array  # (g,)
+    beta_cov: Array  # (g, g): the spread of the members' beta, or an atom's posterior covariance
+    theta: Estimate | None
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """The marginal densities of a new subject's coefficients: J Gaussians for each of the g."""
+
+    weights: Array  # (J,), summing to 1
+    means: Array  # (J, g)
+    sds: Array  # (J, g)
+
+    def density(self, coefficient: int, x: Array) -> Array:
+        total = np.zeros(np.shape(x))
+        for weight, mean, sd in zip(
+            self.weights, self.means[:, coefficient], self.sds[:, coefficient], strict=True
+        ):
+            total += weight / sd * np.exp(-0.5 * ((x - mean) / sd) ** 2)
+        return total / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    model: str
+    method: str
+    coefficients: tuple[str, ...]
+    subjects: tuple[str, ...]  # in the order read
+    groups: tuple[str | None, ...]
+    # noise_precision and alpha; tau and rho where the model has a field
+    shared: dict[str, Estimate]
+    clusters: tuple[Cluster, ...]  # largest first; never empty
+    membership: Array  # (n, clusters)
+    beta_mean: Array  # (n, g)
+    beta_sd: Array  # (n, g)
+    predictive: dict[str, Marginals]  # by group; "all" is always there
+    # (n,) each subject's mean squared standardised residual, about 1 where the model holds, and its count
+    misfit: Array
+    observations: Array
+    priors: Priors
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    # Columns of equal length. The first is the step: "subjects" (online), "pass" (batch) or "draw" (MCMC).
+    # Then "clusters" and the means of the shared parameters; batch adds "bound" and "bound_error".
+    history: dict[str, Array] = field(default_factory=dict)
+    # Numbers of one method only, such as "bound", "r_hat.tau" or "ess.tau".
+    diagnostics: dict[str, float] = field(default_factory=dict)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json, less the timings."""
+        clusters = []
+        for cluster in self.clusters:
+            entry: dict[str, Any] = {"weight": float(cluster.weight), "size": float(cluster.size)}
+            entry |= {"beta_mean": cluster.beta_mean.tolist(), "beta_cov": cluster.beta_cov.tolist()}
+            clusters.append(entry | ({"theta": asdict(cluster.theta)} if cluster.theta else {}))
+        return {
+            "format": SUMMARY_FORMAT,
+            "model": self.model,
+            "method": self.method,
+            "subjects": len(self.subjects),
+            "converged": self.converged,
+            "coefficients": list(self.coefficients),
+            **{name: asdict(estimate) for name, estimate in self.shared.items()},
+            "clusters": clusters,
+            "warnings": list(self.warnings),
+            "diagnostics": self.diagnostics,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What a fit says about one subject, seen or new."""
+
+    membership: Array  # (clusters,)
+    beta_mean: Array  # (g,)
+    beta_sd: Array  # (g,)
+    fitted: Array  # (T, K): the posterior mean of y less its noise, at gaps too
+    fields: Array | None = None  # (m, K): eta, with m = 1 in the spatial model
+    walks: Array | None = None  # mu: (T, K) in the temporal model, (T, m) in the factor model

@@ -1,0 +1,1 @@
+"""Files to subjects: manifests, tables, images, graphs and designs."""

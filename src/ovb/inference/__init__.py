@@ -1,0 +1,1 @@
+"""Schedules over the subjects: online, batch and MCMC."""

@@ -1,0 +1,1 @@
+"""An OAI download to an ordinary manifest: DICOM, clinical tables, registration and segmentation."""

@@ -1,0 +1,1 @@
+"""Summaries to clusters: sticks, components and moves."""

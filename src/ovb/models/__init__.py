@@ -1,0 +1,1 @@
+"""A subject to its summary, for each of the four models."""
