@@ -1,0 +1,1 @@
+"""Femur, tibia and cartilage from one DESS scan, by seeded region growing."""
