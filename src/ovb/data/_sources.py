@@ -1,0 +1,42 @@
+"""A study as a sequence of subjects that are read only when called."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from ovb.data._subject import Subject
+
+
+class LazySubject:
+    """Reads one subject when called, from any thread."""
+
+    __slots__ = ("_index", "_study", "name")
+
+    def __init__(self, study: LazySubjects, index: int) -> None:
+        self._study, self._index, self.name = study, index, study.names[index]
+
+    def __call__(self) -> Subject:
+        return self._study.read(self._index)
+
+    def __repr__(self) -> str:
+        return f"<subject {self.name!r}, unread>"
+
+
+class LazySubjects(Sequence[LazySubject]):
+    names: tuple[str, ...]
+    coefficients: tuple[str, ...]
+
+    @abstractmethod
+    def read(self, index: int) -> Subject:
+        """The subject at `index`."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: Any) -> Any:
+        places = range(len(self))[index]
+        if isinstance(places, range):
+            return [LazySubject(self, place) for place in places]
+        return LazySubject(self, places)

@@ -1,0 +1,1 @@
+"""Synthetic studies with a known truth: the examples of the paper, and harder relatives."""
