@@ -74,6 +74,7 @@ class TableFile:
     Args:
         required, optional: column names. They match in any letter case, and take the spelling given here.
         columns: the file's own name for any of those.
+        advice: ends the message for a missing column.
     """
 
     def __init__(
@@ -84,8 +85,9 @@ class TableFile:
         *,
         columns: Mapping[str, str] | None = None,
         encoding: str | None = None,
+        advice: str = "",
     ) -> None:
-        self.path = Path(path)
+        self.path, self._advice = Path(path), advice
         self.notes: list[str] = []
         columns = dict(columns or {})
         spelling = {header_key(name): name for name in (*optional, *required) if name not in columns}
@@ -107,7 +109,7 @@ class TableFile:
         for name in spelling.values():
             if self.names.count(name) > 1:
                 raise InputError(f"{self.path}, row {self._header_row}: two columns are named {name!r}")
-        counts = Counter(self.names)
+        self.counts = counts = Counter(self.names)
         self.names = [
             f"{name}.{place}" if counts[name] > 1 and name in self.names[:place] and name else name
             for place, name in enumerate(self.names)
@@ -136,12 +138,13 @@ class TableFile:
         marked = all(name.isdigit() for name in names) or lines[0].startswith('"')
         return marked and len(set(names)) == len(names)
 
-    def lacks(self, *names: str) -> InputError:
+    def lacks(self, *names: str, user: str = "") -> InputError:
         """The error for a table with none of these columns."""
         found = ", ".join(name[:40] for name in self._header[:12] if name)
         return InputError(
             f"{self.path}: no column {' or '.join(map(repr, names))}; the header (row {self._header_row}) "
             f"has {found}{', ...' if len(self._header) > 12 else ''}"
+            + (f"; {user} needs it" if user else self._advice)
         )
 
     def head(self, name: str) -> list[str]:

@@ -1,0 +1,88 @@
+"""Which voxels of a subject count, and their labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ovb._errors import InputError
+from ovb._types import Array
+from ovb.data._graph import Graph
+from ovb.data._images import Grid
+
+MAX_LABEL = 2**31 - 1
+
+
+def as_mask(volume: Array) -> Array:
+    inside = (volume != 0) & (volume == volume) if volume.dtype.kind == "f" else volume != 0
+    if not inside.any():
+        raise InputError("the mask is empty")
+    return inside
+
+
+def as_labels(volume: Array) -> Array:
+    if volume.dtype.kind == "f":
+        volume = np.nan_to_num(volume, posinf=-1, neginf=-1)
+        whole = np.rint(volume)
+        if np.abs(volume - whole).max() > 0.01:  # scaled integers come back a little off
+            raise InputError("labels must be whole numbers; resample label images by nearest neighbour")
+        volume = whole
+    if volume.min() < 0 or volume.max() > MAX_LABEL:
+        raise InputError(f"labels must be whole numbers from 0 to {MAX_LABEL}")
+    if not volume.any():
+        raise InputError("every label is 0, so the mask is empty")
+    return volume.astype(np.min_scalar_type(int(volume.max())), copy=False)
+
+
+@dataclass(eq=False)
+class Layout:
+    """The locations of a subject: the voxels that are inside at any visit.
+
+    Locations of one kind have the same label at each visit, where 0 is outside that visit's mask. Where all
+    visits agree, `kinds` has one row, and where nothing else differs either, `labels` is None.
+    """
+
+    grid: Grid
+    mask: Array | None  # (z, y, x); None is the whole grid
+    size: int
+    kinds: Array  # (visits or 1, L)
+    labels: Array | None  # (K,) int32 in [0, L)
+    neighbours: str
+    decay: float
+
+    @classmethod
+    def of(cls, grid: Grid, volumes: list[Array], neighbours: str, decay: float) -> Layout:
+        """From no volume, one, or one for each visit, with 0 outside and the label inside."""
+        if not volumes:
+            return cls(grid, None, int(np.prod(grid.shape)), np.ones((1, 1), int), None, neighbours, decay)
+        mask = volumes[0] != 0
+        for volume in volumes[1:]:
+            mask |= volume != 0
+        size = int(np.count_nonzero(mask))
+        kinds, labels = np.ones((1, 1), int), None
+        if len(volumes) > 1 or volumes[0].dtype != bool:
+            inside = [volume[mask].astype(np.int32) for volume in volumes]
+            labels, _ = pd.factorize(inside[0], sort=True)
+            for values in inside[1:]:
+                labels, _ = pd.factorize(labels * (MAX_LABEL + 1) + values, sort=True)
+            example = np.empty(labels.max() + 1, int)
+            example[labels] = np.arange(size)
+            kinds = np.array([values[example] for values in inside])
+            labels = labels.astype(np.int32) if len(example) > 1 else None
+        return cls(grid, None if size == mask.size else mask, size, kinds, labels, neighbours, decay)
+
+    @cached_property
+    def graph(self) -> Graph:
+        inside = self.grid.shape if self.mask is None else self.mask
+        return Graph.grid(inside, spacing=self.grid.spacing, neighbours=self.neighbours, decay=self.decay)
+
+    def volume(self, values: Array) -> Array:
+        """K values as a (z, y, x) volume, with NaN outside."""
+        if self.mask is None:
+            return values.reshape(self.grid.shape)
+        volume = np.full(self.grid.shape, np.nan, np.float32)
+        volume[self.mask] = values
+        return volume
