@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,6 +76,7 @@ class Study(LazySubjects):
     Attributes:
         names, groups: each subject's name and group.
         coefficients: the columns of X, which are the same for every subject.
+        formula: the design, given or by default.
         notes: what was left out or assumed.
     """
 
@@ -89,16 +89,9 @@ class Study(LazySubjects):
         self._has_field = model in ("spatial", "factor")
         default = {"temporal": "0", "factor": "1"}.get(model, default_formula)
         self._formula = DesignFormula(default if options.formula is None else options.formula)
+        self.formula = self._formula.text
         # What must stay the same when a fit is resumed.
         self.identity: dict[str, Any] = {"formula": str(self._formula)}
-
-    @abstractmethod
-    def write_map(self, index: int, values: Array, stem: Path, axis: str, steps: Array) -> Path:
-        """Write rows of K values, one for each of `steps`, in the subject's own geometry."""
-
-    def picture(self, index: int, values: Array) -> Array:
-        """K values as a 2-D slice, where the subject has a grid."""
-        return values
 
     def _fault(self, row: Any, cause: str) -> InputError:
         return InputError(f"{self.path}, row {row}: {cause}")

@@ -225,7 +225,7 @@ def _nibabel_header(path: str) -> Image:
         raise InputError(f"truncated, or not a NIfTI, Analyze or .npy image ({error})") from None
     except nibabel.wrapstruct.WrapStructError:
         raise EOFError from None
-    if not isinstance(image, nibabel.AnalyzeImage | nibabel.MGHImage):
+    if not issubclass(type(image), nibabel.AnalyzeImage | nibabel.MGHImage):
         raise InputError("not a NIfTI, Analyze or .npy image")
     proxy, header = image.dataobj, image.header
     stored, volumes = _shape(proxy.shape, proxy.dtype)

@@ -79,10 +79,10 @@ class Layout:
         inside = self.grid.shape if self.mask is None else self.mask
         return Graph.grid(inside, spacing=self.grid.spacing, neighbours=self.neighbours, decay=self.decay)
 
-    def volume(self, values: Array) -> Array:
-        """K values as a (z, y, x) volume, with NaN outside."""
+    def volume(self, values: Array, outside: float) -> Array:
+        """K values as a (z, y, x) volume."""
         if self.mask is None:
             return values.reshape(self.grid.shape)
-        volume = np.full(self.grid.shape, np.nan, np.float32)
+        volume = np.full(self.grid.shape, outside, np.float32)
         volume[self.mask] = values
         return volume

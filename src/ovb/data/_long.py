@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from ovb.data._gal import natural_key, read_gal
 from ovb.data._graph import Graph
 from ovb.data._images import MAX_VALUES
 from ovb.data._subject import Design, Subject
-from ovb.data._tables import TableFile, write_table
+from ovb.data._tables import TableFile
 from ovb.data._values import NumberReader, looks_numeric
 
 
@@ -138,9 +137,10 @@ class LongTable(Study):
         for place in np.flatnonzero(same & (self._units[1:] == self._units[:-1]))[:1]:
             subject, step = divmod(visits[place], len(distinct))
             unit = self._unit_names[self._units[place]]
+            where = f", unit {unit!r}" if unit else ""
             raise self._fault(
                 rows[order][place + 1],
-                f"subject {self.names[subject]!r}, time {distinct[step]:g}{f', unit {unit!r}' if unit else ''} "
+                f"subject {self.names[subject]!r}, time {distinct[step]:g}{where} "
                 f"is repeated (see row {rows[order][place]})",
             )
         self._visit_starts = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
@@ -169,7 +169,7 @@ class LongTable(Study):
             shape = (shape[0], len(own))
             if shape[0] * shape[1] > MAX_VALUES:
                 raise InputError(
-                    f"{self.path}: subject {self.names[index]!r} has {shape[0]:,} times of {shape[1]:,} units, "
+                    f"{self.path}: subject {self.names[index]!r} has {shape} times and units, "
                     f"past the limit of {MAX_VALUES:,} values"
                 )
             cells = np.repeat(np.arange(shape[0]) * shape[1], np.diff(starts))
@@ -193,12 +193,6 @@ class LongTable(Study):
             group=self.groups[index],
         )
 
-    def write_map(self, index: int, values: Array, stem: Path, axis: str, steps: Array) -> Path:
-        columns = {axis: np.repeat(steps, values.shape[1])} if axis else {}
-        if "unit" in self._table.names:
-            columns["unit"] = np.tile(
-                [self._unit_names[unit] for unit in self._own_units(index)], len(values)
-            )
-        path = stem.with_name(f"{stem.name}.csv")
-        write_table(pd.DataFrame(columns | {"mean": values.ravel()}), path, digits=12)
-        return path
+    def unit_names(self, index: int) -> list[str] | None:
+        """The names of a subject's K locations, where the table has units."""
+        return [self._unit_names[unit] for unit in self._own_units(index)] if self._unit_names[0] else None

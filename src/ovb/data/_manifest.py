@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ovb._atomic import atomic_path
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.data._base import DataOptions, Outline, Study, used_levels
@@ -256,28 +255,9 @@ class Manifest(Study):
         times = self._visit_times[self._first_visit[index] : self._first_visit[index + 1]]
         return Subject(y, design, times=times, graph=graph, name=self.names[index], group=self.groups[index])
 
-    def write_map(self, index: int, values: Array, stem: Path, axis: str, steps: Array) -> Path:
-        import nibabel
-
-        plan, layout = self._resolved(index)
-        stored = np.empty((*plan.grid.stored, len(values)), np.float32, order="F")
-        for place, row in enumerate(values):
-            plan.grid.ordered(stored[..., place])[...] = np.nan_to_num(layout.volume(row))
-        kind = nibabel.Nifti1Image if max(stored.shape) < 2**15 else nibabel.Nifti2Image
-        affine = np.eye(4) if plan.grid.affine is None else plan.grid.affine
-        path = stem.with_name(f"{stem.name}.nii.gz")
-        with atomic_path(path) as scratch:
-            kind(stored if axis else stored[..., 0], affine).to_filename(scratch)
-        return path
-
-    def picture(self, index: int, values: Array) -> Array:
-        """The fullest slice across the shortest axis, nearest the middle."""
-        volume = self._resolved(index)[1].volume(values)
-        slices = np.moveaxis(volume, int(np.argmin(volume.shape)), 0)
-        filled = [
-            np.isfinite(part).sum() - abs(n - len(slices) / 2) / len(slices) for n, part in enumerate(slices)
-        ]
-        return np.squeeze(slices[np.argmax(filled)]).copy()
+    def layout(self, index: int) -> Layout:
+        """Where a subject's K locations lie in its images."""
+        return self._resolved(index)[1]
 
 
 class _RegionError(Exception):

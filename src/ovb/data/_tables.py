@@ -89,6 +89,8 @@ class TableFile:
     ) -> None:
         self.path, self._advice = Path(path), advice
         self.notes: list[str] = []
+        self.names: list[str] = []
+        self._header: list[str] = []
         columns = dict(columns or {})
         spelling = {header_key(name): name for name in (*optional, *required) if name not in columns}
         spelling |= {header_key(theirs): ours for ours, theirs in columns.items()}
@@ -278,21 +280,27 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
+def append_table(frame: pd.DataFrame, path: Path, *, digits: int | None = None) -> None:
+    """Add rows to a file that no reader sees yet, with a header if they are its first."""
+    frame = frame.rename(columns=_inert)
+    for place, kind in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            frame.isetitem(place, frame.iloc[:, place].map(_inert))
+    frame.to_csv(
+        path,
+        sep="\t" if path.suffix == ".tsv" else ",",
+        mode="a",
+        header=not path.exists(),
+        index=False,
+        lineterminator="\n",
+        float_format=f"%.{digits}g" if digits else None,
+    )
+
+
 def write_table(frame: pd.DataFrame, path: Path | str, *, digits: int | None = None) -> None:
     """Write CSV (TSV for .tsv), whole or not at all, without the index.
 
     Text that a spreadsheet would evaluate, such as `=1+1`, gets a leading apostrophe; `read_table` drops it.
     """
-    path = Path(path)
-    frame = frame.rename(columns=_inert)
-    for place, kind in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(kind):
-            frame.isetitem(place, frame.iloc[:, place].map(_inert))
-    with atomic_path(path) as scratch:
-        frame.to_csv(
-            scratch,
-            sep="\t" if path.suffix == ".tsv" else ",",
-            index=False,
-            lineterminator="\n",
-            float_format=f"%.{digits}g" if digits else None,
-        )
+    with atomic_path(Path(path)) as scratch:
+        append_table(frame, scratch, digits=digits)

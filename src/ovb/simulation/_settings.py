@@ -1,10 +1,13 @@
 """What to simulate. The defaults of each model are its example."""
 
+import math
+import re
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
 from ovb._options import Model, Positive, Settings
+from ovb.data._graph import window_radius
 
 _EXAMPLES: dict[str, dict[str, Any]] = {
     "temporal": {"subjects": 10_000, "visits": 50, "grid": (1,), "noise_precision": 7.0},
@@ -46,7 +49,11 @@ class SimulationOptions(Settings):
     @classmethod
     def _from_example(cls, given: dict[str, Any]) -> dict[str, Any]:
         values = _EXAMPLES.get(given.get("model", ""), {}) | given
+        if isinstance(values.get("grid"), str | int):
+            values["grid"] = re.split("[x,]", str(values["grid"]).lower())
         for name in ("weights", "thetas", "beta_means"):
+            if isinstance(values.get(name), str):
+                values[name] = values[name].split(",")
             if hasattr(values.get(name), "__len__"):
                 values.setdefault("clusters", len(values[name]))
         return values
@@ -64,6 +71,11 @@ class SimulationOptions(Settings):
             raise ValueError("draw_thetas is for the temporal model with at most 2 clusters, without thetas")
         if any(len(row) != self.coefficient_count for row in self.beta_means or ()):
             raise ValueError(f"each row of beta_means needs {self.coefficient_count} numbers")
+        if math.prod(self.grid) * self.visits > 2**31 or (self.coefficient_count > 256):
+            raise ValueError("past the limits of a fit: 2^31 values for a subject, and 256 coefficients")
+        if self.model != "temporal" and max(*self.grid, self.visits) >= 2**15:
+            raise ValueError("an image's sides and visits must be under 32,768")
+        window_radius(self.neighbours)
         return self
 
     @property

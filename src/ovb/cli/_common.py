@@ -1,0 +1,83 @@
+"""What the commands share: the progress bar, and settings from a YAML file."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from ovb._errors import InputError
+
+
+def option(text: str, metavar: str | None = None, default: object = None) -> Any:
+    """An option that stays None unless given, so that a config file can set it."""
+    shown = "" if default is None else f"  [default: {default}]"
+    return typer.Option(help=text + shown, metavar=metavar, show_default=False)
+
+
+@contextmanager
+def progress_bar(quiet: bool) -> Iterator[Callable[[str, int, int | None], None]]:
+    """Yield `report(stage, done, total)`. A log file gets a line now and then in place of a moving bar."""
+    from tqdm import tqdm
+
+    bars: dict[str, Any] = {}
+    live = sys.stderr.isatty()
+
+    def report(stage: str, done: int, total: int | None) -> None:
+        if stage not in bars or done < bars[stage].n:
+            close()
+            pace = {} if live else {"mininterval": 30, "maxinterval": 60, "delay": 30}
+            layout = None if total else "{desc} [{elapsed}]"
+            bars[stage] = tqdm(
+                desc=stage,
+                total=total,
+                initial=done,
+                unit="",
+                bar_format=layout,
+                leave=False,
+                disable=quiet,
+                **pace,
+            )
+        bars[stage].update(done - bars[stage].n)
+
+    def close() -> None:
+        while bars:
+            bars.popitem()[1].close()
+
+    try:
+        yield report
+    finally:
+        close()
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """A YAML mapping, where a key may have - for _, as on the command line."""
+    import yaml
+
+    from ovb.data._text import reading, text_opener
+
+    class Loader(yaml.SafeLoader):
+        def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+            seen = set()
+            for key, _ in node.value:
+                if key.tag.endswith(":str"):
+                    key.value = key.value.replace("-", "_")
+                    if key.value in seen:
+                        raise InputError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice")
+                    seen.add(key.value)
+            return super().construct_mapping(node, deep)
+
+    try:
+        with reading(path), text_opener(path, None, [])() as handle:
+            values = yaml.load(handle, Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        raise InputError(f"{path}{where}: not valid YAML: {getattr(error, 'problem', error)}") from None
+    if not isinstance(values, dict | None):
+        raise InputError(f"{path}: expected lines of the form 'option: value'")
+    return {str(key): value for key, value in (values or {}).items()}

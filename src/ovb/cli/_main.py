@@ -1,0 +1,61 @@
+"""The `ovb` command. Its modules import the numerical libraries only when a command runs."""
+
+import errno
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+import ovb
+from ovb._errors import InputError
+from ovb.cli._fit import fit
+from ovb.cli._simulate import simulate
+from ovb.cli._track import track
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (fit, simulate, track):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"ovb {ovb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Online variational Bayes for many subjects with images or series correlated in space and time."""
+
+
+def _stop(status: int, message: object) -> NoReturn:
+    typer.echo(f"error: {message}", err=True)
+    sys.exit(status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 2 for bad input or options, and 1 where the machine or the fit failed."""
+    try:
+        app(arguments, prog_name="ovb")
+    except InputError as error:
+        _stop(2, error)
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            advice = "Any earlier result is intact. Make room and run again; a fit goes on with --resume"
+            _stop(1, f"the disk is full ({where}{error.strerror}). {advice}")
+        unusable = isinstance(
+            error, PermissionError | FileExistsError | NotADirectoryError | IsADirectoryError
+        )
+        unusable |= error.errno in (errno.EROFS, errno.ENOENT, errno.ENAMETOOLONG)
+        _stop(2 if unusable else 1, f"{where}{error.strerror or error}")
+    except MemoryError as error:
+        _stop(1, f"out of memory ({error}); try fewer --threads, or a mask")
+    except ArithmeticError as error:
+        _stop(1, error)

@@ -1,0 +1,170 @@
+"""The figures of one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from ovb._posterior import Posterior
+from ovb._types import Array
+from ovb.output._density import central_range
+from ovb.output._style import COLOURS, GREY, figure, plain
+from ovb.output._tables import Curves
+
+MAX_PANELS = 12
+TITLES = {"noise_precision": "noise precision"}
+_MAX_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Example:
+    """Enough of one subject to draw."""
+
+    name: str
+    times: Array
+    residuals: Array  # a sample of y less its fit
+    visit_residuals: Array  # their mean at each visit
+    series: Array  # (2, T): y and its fit at the best observed location
+    fields: list[Array]  # each a 2-D slice, or a row where there is no grid
+    aspect: float
+
+
+def _counted(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True, nbins=5, min_n_ticks=1)
+
+
+def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
+    names = posterior.coefficients[:MAX_PANELS]
+    groups = list(curves)[: len(COLOURS) + 1]
+    with figure(path, len(names), size=(3.4, 2.4) if len(names) > 1 else (6, 3)) as axes:
+        for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
+            betas = posterior.beta_mean[:, place]
+            # The prior's share is very wide; the tails cut here hide it, and no subject.
+            tail = min(0.25, max(0.005, 1 / (len(betas) + 1)))
+            low, high = central_range(*curves["all"][place], tail)
+            low, high = min(low, betas.min()), max(high, betas.max())
+            limits = low - 0.15 * (high - low), high + 0.15 * (high - low)
+            for number, group in enumerate(groups):
+                colour = COLOURS[number - 1] if number else "black" if len(groups) > 1 else COLOURS[0]
+                panel.plot(*curves[group][place], color=colour, label=plain(group, 24))
+            rug = betas[:: 1 + len(betas) // _MAX_POINTS]
+            foot = panel.get_xaxis_transform()
+            panel.plot(
+                rug, np.full(len(rug), 0.025), "|", color=GREY, alpha=0.5, markersize=7, transform=foot
+            )
+            panel.set(title=plain(name), xlim=limits, ylim=(0, None), ylabel="" if place % 3 else "density")
+            panel.locator_params(nbins=5)
+        if len(groups) > 1:
+            axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=5)
+
+
+def draw_clusters(path: Path, posterior: Posterior) -> None:
+    clusters, names = posterior.clusters, posterior.coefficients[:MAX_PANELS]
+    thetas = [cluster.theta for cluster in clusters if cluster.theta]
+    colours = [COLOURS[min(place, len(COLOURS) - 1)] for place in range(len(clusters))]
+    with figure(path, 1 + bool(thetas) + bool(names)) as axes:
+        axes[0].bar(range(len(clusters)), [cluster.weight for cluster in clusters], 0.6, color=colours)
+        axes[0].set(title="weight")
+        for place, theta in enumerate(thetas):
+            axes[1].plot([place, place], [theta.lower, theta.upper], color=colours[place])
+            axes[1].plot(place, theta.mean, "o", color=colours[place], markersize=4)
+        if thetas:
+            wide = max(theta.upper for theta in thetas) > 50 * min(theta.lower for theta in thetas)
+            axes[1].set(title="theta, with 95% interval", yscale="log" if wide else "linear")
+        for panel in axes[: 1 + bool(thetas)]:
+            panel.set(xlabel="cluster", xlim=(-0.7, len(clusters) - 0.3))
+            _counted(panel.xaxis)
+        if names:
+            rows = np.arange(len(names))
+            for place, cluster in enumerate(clusters[: len(COLOURS)]):
+                spread = np.sqrt(np.diag(cluster.beta_cov))[rows]
+                shifted = rows + 0.6 * ((place + 0.5) / min(len(clusters), len(COLOURS)) - 0.5)
+                axes[-1].errorbar(
+                    cluster.beta_mean[rows], shifted, None, spread, "o", color=colours[place], ms=4
+                )
+            axes[-1].set_yticks(rows, [plain(name, 26) for name in names], fontsize=8)
+            axes[-1].set(title="mean \N{PLUS-MINUS SIGN} SD", ylim=(len(names) - 0.4, -0.6))
+            axes[-1].locator_params("x", nbins=4)
+
+
+def draw_stream(path: Path, posterior: Posterior) -> None:
+    (step, steps), *columns = posterior.history.items()
+    columns = [(name, values) for name, values in columns if name != "bound_error"][:MAX_PANELS]
+    with figure(path, len(columns), size=(3.4, 2.2)) as axes:
+        for panel, (name, values) in zip(axes, columns, strict=True):
+            panel.plot(steps, values, marker="o" if len(steps) < 30 else "", markersize=3, linewidth=1.1)
+            if final := posterior.shared.get(name):
+                panel.axhspan(final.lower, final.upper, color=GREY, alpha=0.2, linewidth=0)
+            if name == "clusters":
+                panel.set_ylim(0, np.nanmax(values) + 0.5)
+                _counted(panel.yaxis)
+            panel.set(title=TITLES.get(name, name), xlabel=step)
+            _counted(panel.xaxis)
+
+
+def draw_residuals(path: Path, posterior: Posterior, example: Example | None) -> None:
+    with figure(path, 3 if example else 1) as axes:
+        misfit = posterior.misfit
+        order = np.arange(1, len(misfit) + 1)
+        # Wilson and Hilferty's quantiles of chi-squared over its degrees of freedom
+        ninth = 2 / (9 * np.maximum(posterior.observations, 1))
+        low, high = (np.maximum(1 - ninth + z * np.sqrt(ninth), 0) ** 3 for z in (-1.96, 1.96))
+        edges = np.arange(len(misfit) + 1) + 0.5
+        axes[0].fill_between(
+            edges, [*low, low[-1]], [*high, high[-1]], step="post", color=GREY, alpha=0.3, lw=0
+        )
+        axes[0].plot(order, misfit, ".", markersize=5 if len(misfit) < 300 else 2, alpha=0.7, zorder=0.5)
+        axes[0].set(title="misfit of each subject", xlabel="subject, as read", ylabel="mean squared residual")
+        _counted(axes[0].xaxis)
+        if example:
+            count = min(len(example.residuals), 400)
+            levels = (np.arange(count) + 0.5) / count
+            normal, found = ndtri(levels), np.quantile(example.residuals, levels, method="hazen")
+            axes[1].plot(normal, example.residuals.mean() + example.residuals.std() * normal, color=GREY)
+            axes[1].plot(normal, found, ".", markersize=3)
+            axes[1].set(title=f"residuals of {plain(example.name, 20)}", xlabel="normal quantile")
+            axes[2].axhline(0, color=GREY)
+            axes[2].plot(example.times, example.visit_residuals, "o", markersize=3)
+            axes[2].set(title="their mean at each visit", xlabel="time")
+
+
+def draw_example(path: Path, example: Example) -> None:
+    with figure(path, 1 + len(example.fields), size=(3.6, 3) if example.fields else (7, 2.8)) as axes:
+        axes[0].plot(example.times, example.series[0], "o", color=GREY, markersize=3, label="observed")
+        axes[0].plot(example.times, example.series[1], ".-", markersize=2, label="fitted")
+        axes[0].set(title=f"{plain(example.name, 20)}, at one location", xlabel="time", ylabel="y")
+        axes[0].legend()
+        for number, (panel, field) in enumerate(zip(axes[1:], example.fields, strict=True), 1):
+            panel.set_title("field" if len(example.fields) == 1 else f"field {number}")
+            if field.ndim < 2:
+                panel.axhline(0, color=GREY)
+                panel.plot(np.atleast_1d(field), ".")
+                panel.set_xlabel("location")
+                continue
+            reach = np.nanquantile(np.abs(field), 0.995) or 1.0
+            image = panel.imshow(
+                field, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", aspect=example.aspect
+            )
+            panel.set(xticks=[], yticks=[], facecolor="#BBBBBB")
+            panel.spines[:].set_visible(False)
+            panel.figure.colorbar(image, shrink=0.85)
+
+
+def draw_all(folder: Path, posterior: Posterior, curves: Curves, example: Example | None) -> list[str]:
+    """Write every figure that this fit has, and return their names."""
+    drawings: dict[str, tuple[Any, ...]] = {}
+    if posterior.coefficients:
+        drawings["densities"] = draw_densities, posterior, curves
+    drawings["clusters"] = draw_clusters, posterior
+    if len(posterior.history) > 1 and len(next(iter(posterior.history.values()))) > 1:
+        drawings["stream"] = draw_stream, posterior
+    drawings["residuals"] = draw_residuals, posterior, example
+    if example:
+        drawings["example"] = draw_example, example
+    for name, (draw, *arguments) in drawings.items():
+        draw(folder / f"{name}.png", *arguments)
+    return list(drawings)

@@ -1,0 +1,63 @@
+"""The one look of every figure.
+
+with figure(path, panels=5) as axes:
+    axes[0].plot(x, density, color=COLOURS[0])
+    axes[0].plot(x, truth, **TRUTH)
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ovb._atomic import atomic_path
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7A5C00", "#555555")
+GREY = "#8A8A8A"
+TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+STYLE: dict[Any, Any] = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#555555",
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.6,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "savefig.dpi": 130,
+}
+
+
+def plain(text: str, length: int = 40) -> str:
+    """A user's name as a label: short, and never read as mathematics or hidden from a legend."""
+    text = text if len(text) <= length else f"{text[: length - 1]}\N{HORIZONTAL ELLIPSIS}"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+@contextmanager
+def figure(
+    path: Path, panels: int = 1, *, columns: int = 3, size: tuple[float, float] = (3.4, 2.6), **shared: Any
+) -> Iterator[list[Any]]:
+    """Yield a list of axes, each of `size` inches, then write the figure whole. `shared` goes to subplots."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    columns = min(columns, panels)
+    rows = -(-panels // columns)
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+        axes = canvas.subplots(rows, columns, squeeze=False, **shared).ravel().tolist()
+        for spare in axes[panels:]:
+            spare.remove()
+        yield axes[:panels]
+        with atomic_path(path) as scratch:
+            canvas.savefig(scratch)
