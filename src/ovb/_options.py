@@ -75,7 +75,7 @@ class FitOptions(Settings):
     factors: int = Field(2, ge=1, le=32)
     seed: int = Field(0, ge=0)
     truncation: int = Field(20, ge=1, le=200)
-    moves: bool | None = None  # split, merge and delete; by default on, except for mean-field
+    moves: bool | None = None  # split, merge and delete; on by default, except for mean-field atoms
     rho_grid: int | None = Field(None, ge=0, le=10_000)  # mean-field's M, 100 by default; 0 is continuous
     rho_epsilon: float = Field(0.01, gt=0, lt=1)  # the grid's last point is (M - epsilon) / M
     tolerance: Positive = 1e-6
@@ -115,7 +115,8 @@ class FitOptions(Settings):
 
     @property
     def uses_moves(self) -> bool:
-        return self.family == "structured" if self.moves is None else self.moves
+        papers = self.family == "mean-field" and self.mixing == "atoms"
+        return not papers if self.moves is None else self.moves
 
     def forgetting(self, position: int) -> float:
         """h(l), for the subject at `position`, counted from 1. Only the online method discounts."""

@@ -1,0 +1,34 @@
+"""Which schedule serves which method and family."""
+
+from collections.abc import Sequence
+
+from ovb._errors import InputError
+from ovb._options import FitOptions
+from ovb._posterior import Posterior
+from ovb.data._subject import Source
+from ovb.inference._batch import Reader, fit_batch
+from ovb.inference._online import StructuredStream
+from ovb.inference._reading import Progress
+from ovb.inference._stream import Stream
+
+
+def new_stream(options: FitOptions) -> Stream:
+    return StructuredStream(options)
+
+
+def fit_whole_study(
+    sources: Sequence[Source], options: FitOptions, threads: int, progress: Progress
+) -> Posterior:
+    """Batch VB or MCMC."""
+    if not len(sources):
+        raise InputError("there are no subjects to fit")
+    read = Reader(sources, options, threads, progress)
+    if options.method == "batch":
+        return fit_batch(read)
+    from ovb.inference.mcmc._sampler import sample
+
+    # The default online fit settles the priors, so that both methods answer one question.
+    subjects = read(lambda subject: subject)
+    stream = StructuredStream(options.model_copy(update={"family": "structured", "moves": None}))
+    stream.feed(subjects, threads)
+    return sample(subjects, options, stream.posterior(threads), threads=threads, progress=progress)

@@ -1,0 +1,128 @@
+"""Online VB in the structured family: one pass, in blocks that double in size.
+
+Every subject of a block is summarised at one anchor, so they share traces and can run on separate threads.
+Between blocks the mixture is refitted to all the summaries, and gives the next anchor.
+"""
+
+import contextlib
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ovb._errors import InputError
+from ovb._posterior import Posterior
+from ovb.data._subject import Source
+from ovb.inference._finish import finish, history_row, unsettled
+from ovb.inference._passes import TRUST_RADIUS, Anchor, near, problem_of, warm_up
+from ovb.inference._reading import in_order
+from ovb.inference._stream import Stream, enough_to_warm_up
+from ovb.mixture import _refit
+from ovb.models._context import Context
+from ovb.models._structured import summarise
+from ovb.models._summary import SummaryEvidence
+
+_FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
+_VAGUE_WARM_UP = 0.2  # a warm-up that leaves a log parameter this uncertain is doubled
+_LONGEST_WARM_UP = 16  # times the usual size
+_STRETCHED = 0.2  # the root mean square distance from their anchors at which summaries stop being reliable
+
+
+@dataclass(eq=False)
+class StructuredStream(Stream):
+    anchor: Anchor | None = None
+    block: tuple[int, int] = (0, 1)  # the positions at which the current block starts and ends
+    warm_up_multiple: int = 1
+    warm_up_converged: bool = True
+    shard: int = 0  # shards of one fit draw separate probes
+    _context: Context | None = field(default=None, init=False)
+
+    def warming(self) -> bool:
+        return self.options.has_field and self.anchor is None
+
+    def try_warm_up(self, threads: int, *, must: bool) -> None:
+        if not (must or enough_to_warm_up(self.held, self.warm_up_multiple)):
+            return
+        warm = warm_up(self.held, self.options, self.roster.workers(threads))
+        if not must and warm.widest > _VAGUE_WARM_UP and self.warm_up_multiple < _LONGEST_WARM_UP:
+            self.warm_up_multiple *= 2
+            return
+        self.summaries, self.held, self.warm_up_converged = warm.summaries, [], warm.converged
+        self._open_block(warm.anchor)
+
+    def _open_block(self, anchor: Anchor | None) -> None:
+        count = len(self.summaries)
+        size = count if self.options.has_field else max(count, _FIRST_BLOCK - count)
+        if isinstance(self.options.discount, float):  # keep up with a population that drifts
+            size = min(size, max(math.ceil(1 / self.options.discount), count // 8))
+        if anchor is not None:
+            self.history.append(history_row(anchor.mixture, self.options.has_field, subjects=count))
+        self.anchor, self.block, self._context = anchor or self.anchor, (count, count + size), None
+
+    def _refreshed(self) -> Anchor | None:
+        previous = self.anchor and self.anchor.mixture
+        shared = previous.shared if previous else None
+        # The first subjects may all be constant, or too few. Only the whole study can be refused for that.
+        with contextlib.suppress(InputError):
+            if len(self.summaries) > 1 or self.options.has_field:
+                problem = problem_of(self.summaries, self.options, shared)
+                problem = problem if shared is None else near(problem, shared, TRUST_RADIUS)
+                start = _refit.start(problem, previous if self.options.uses_moves else None, shared)
+                return Anchor(_refit.refresh(problem, start).mixture, problem.priors)
+        return None
+
+    def _block_context(self) -> Context:
+        if self.anchor is None or not self.options.has_field:
+            return Context(self.options, np.zeros(3))
+        # A block is no larger than all before it, so those say how many subjects will share each structure.
+        earlier = self.summaries[: self.block[0]]
+        sharers = Counter(summary.structure for summary in earlier if summary.structure)
+        return self.anchor.context(self.options, block=self.block[0] + (self.shard << 32), sharers=sharers)
+
+    def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
+        if len(self.summaries) >= self.block[1]:
+            self._open_block(self._refreshed())
+        self._context = self._context or self._block_context()
+        work, count = partial(summarise, context=self._context), len(self.summaries)
+        block = itertools.islice(sources, self.block[1] - count)
+        for entry, summary in in_order(work, block, count, self.options, self.roster.workers(threads)):
+            self.roster.add(entry)
+            self.summaries.append(summary)
+            yield
+
+    def conclude(self) -> Posterior:
+        shared = self.anchor.mixture.shared if self.anchor and self.options.has_field else None
+        problem = problem_of(self.summaries, self.options, shared)
+        problem = problem if shared is None else near(problem, shared, TRUST_RADIUS)
+        # Starting afresh keeps the order of the subjects out of the clusters.
+        fit, converged = _refit.polish(problem, _refit.start(problem, None, shared))
+        failures = unsettled(converged and self.warm_up_converged)
+        if self.options.has_field:
+            assert isinstance(problem.evidence, SummaryEvidence)
+            weights = problem.discounts * problem.evidence.observations
+            distances = problem.evidence.distance_from_anchors(fit.mixture.shared)
+            if np.average(distances**2, weights=weights) > _STRETCHED**2:
+                failures.append(
+                    "the fit did not converge in one pass: the shared parameters moved far after most subjects "
+                    "were read; use method batch, or shuffle a study that is sorted by site or scanner"
+                )
+        count = len(self.summaries)
+        history = [row for row in self.history if row["subjects"] < count]
+        history.append(history_row(fit.mixture, self.options.has_field, subjects=count))
+        return finish(problem, fit, self.roster, self.summaries, history, failures)
+
+
+def merge(start: StructuredStream, shards: Sequence[StructuredStream]) -> StructuredStream:
+    """One stream from shards that each went on from `start`, whose own subjects count once."""
+    merged = replace(start, summaries=list(start.summaries), history=list(start.history))
+    merged.roster = replace(start.roster, groups=dict(start.roster.groups))
+    for shard in shards:
+        merged.roster.extend(shard.roster, len(start.roster))
+        merged.summaries += shard.summaries[len(start.summaries) :]
+    merged.anchor = max([start, *shards], key=lambda shard: len(shard.summaries)).anchor
+    merged.block = (0, 0)
+    return merged

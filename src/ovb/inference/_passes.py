@@ -1,0 +1,180 @@
+"""Passes over a fixed set of subjects: the warm-up, and batch VB.
+
+A pass summarises every subject at one anchor and fits the summaries within a trust region around it, which
+gives the next anchor. It is Fisher scoring for the shared parameters, with the mixture fitted alongside.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ovb._options import FitOptions
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.data._subject import Subject
+from ovb.inference._reading import discounts, in_order
+from ovb.mixture import _refit
+from ovb.mixture._ascent import climb
+from ovb.mixture._belief import Population
+from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.mixture._defaults import checked_scale, resolve_priors, starting_values
+from ovb.models import _regression
+from ovb.models._context import Context
+from ovb.models._field import TRACE_VARIANCE_SHARE, field_of
+from ovb.models._shared import TAU, unpack
+from ovb.models._spatial import structure_of
+from ovb.models._structured import evidence_of, summarise
+from ovb.models._summary import Summary, SummaryEvidence
+
+TRUST_RADIUS = 1.5
+_SETTLED = 0.05  # a warm-up ends when its step, squared, is this small in posterior standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """The fit under which the next subjects are summarised."""
+
+    mixture: Mixture
+    priors: Priors
+
+    def context(self, options: FitOptions, **settings: Any) -> Context:
+        population = Population.of_mixture(self.mixture, self.priors)
+        return Context(
+            options,
+            self.mixture.shared,
+            believe=lambda summary: population.believe(SummaryEvidence([summary])),
+            walk_variance=self.priors.walk_variance,
+            **settings,
+        )
+
+
+def near(problem: Problem, shared: Array, radius: float) -> Problem:
+    """The problem with its shared parameters kept where summaries made at `shared` hold."""
+    if not problem.options.has_field:
+        return problem
+    reach = np.full(3, radius)
+    if problem.options.model == "factor":
+        reach[TAU] = np.inf  # its summaries are exact in tau
+    return replace(
+        problem,
+        lower=np.maximum(shared - reach, problem.lower),
+        upper=np.minimum(shared + reach, problem.upper),
+    )
+
+
+def problem_of(
+    summaries: Sequence[Any], options: FitOptions, shared: Array | None, priors: Priors | None = None
+) -> Problem:
+    evidence = evidence_of(summaries)
+    priors = priors or resolve_priors(evidence, options, shared)
+    return Problem(evidence, discounts(options, len(summaries)), priors, options)
+
+
+def _information(problem: Problem, step: Array) -> float:
+    assert isinstance(problem.evidence, SummaryEvidence)
+    return abs(float(step @ problem.evidence.information() @ step))
+
+
+@dataclass(frozen=True, eq=False)
+class WarmUp:
+    summaries: list[Any]
+    anchor: Anchor
+    converged: bool
+    widest: float  # the largest posterior standard deviation among the shared parameters' coordinates
+
+
+def warm_up(subjects: Sequence[Subject], options: FitOptions, workers: int) -> WarmUp:
+    """Fit a few subjects held in memory, for a model with a field."""
+    plain = Context(options, np.zeros(3))
+    scale = checked_scale(SummaryEvidence([_regression.summarise(subject, plain) for subject in subjects]))
+    layout = field_of(subjects[0].graph)
+    shared, _ = starting_values(scale, options, float(layout.degree.sum()) / layout.size)
+    sharers = Counter(structure_of(subject) for subject in subjects if options.model == "spatial")
+    context = Context(options, shared, sharers=sharers, probe_rho=0.0)
+    mixture, radius, last_step, converged = None, TRUST_RADIUS, np.zeros(3), False
+    for number in range(options.max_passes):
+        summaries = [
+            made for _, made in in_order(partial(summarise, context=context), subjects, 0, options, workers)
+        ]
+        problem = near(problem_of(summaries, options, shared), shared, radius)
+        fit = _refit.start(problem, mixture, shared)
+        fit = _refit.refresh(problem, fit, moves=number % 3 == 1)
+        mixture, step = fit.mixture, fit.mixture.shared - shared
+        step[TAU] *= options.model != "factor"
+        anchor = Anchor(mixture, problem.priors)
+        if number and _information(problem, step) < _SETTLED and np.abs(step).max() < 0.1:
+            converged = True
+            break
+        # Where the model fits badly, Fisher scoring overshoots. Steps that swing back narrow the region.
+        if step @ last_step < -0.5 * (last_step @ last_step):
+            radius = float(np.abs(step).max()) / 2
+        elif np.abs(step).max() > 0.999 * radius:
+            radius = min(1.3 * radius, TRUST_RADIUS)
+        shared, last_step = mixture.shared, step
+        # Probes only ever grow, or a change in their number could keep the passes from settling.
+        context = anchor.context(
+            options, sharers=sharers, probe_rho=max(context.probe_rho or 0, unpack(shared)[2])
+        )
+    assert isinstance(problem.evidence, SummaryEvidence)
+    axes = [0, 2] if options.model == "factor" else [0, 1, 2]
+    least = np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0]
+    return WarmUp(summaries, anchor, converged, 1 / math.sqrt(max(least, 1e-12)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    summaries: list[Summary]
+    problem: Problem
+    fit: Fit  # at the pass's anchor, where its bound is exact
+    error: float  # by which probing may have moved the bound since the pass before
+
+
+def batch_passes(
+    read: Callable[[Context], list[Summary]],
+    first: WarmUp,
+    options: FitOptions,
+    record: Callable[[Fit, float], None],
+) -> tuple[Pass, bool]:
+    """Batch VB for a model with a field. `read` makes one pass; a pass that lowers the bound is not kept."""
+    probe_rho = unpack(first.anchor.mixture.shared)[2]
+    anchor, radius, best = first.anchor, TRUST_RADIUS, None
+    for number in range(options.max_passes):
+        shared = anchor.mixture.shared
+        summaries = read(anchor.context(options, probe_rho=probe_rho, with_bound=True))
+        problem = problem_of(summaries, options, shared, best.problem.priors if best else None)
+        held, tolerance = near(problem, shared, 0.0), _refit.tolerance(problem)
+        fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
+        error = 0.0
+        if best and not all(summary.exact for summary in summaries):
+            # Each trace's error is a known share of the score's noise. Allow four standard deviations.
+            moved = _information(problem, fit.mixture.shared - best.fit.mixture.shared)
+            error = 4 * math.sqrt(TRACE_VARIANCE_SHARE * moved)
+        if best is None or fit.bound >= best.fit.bound - error:
+            best = Pass(summaries, problem, fit, error)
+            record(fit, error)
+        else:
+            radius = (
+                float(
+                    np.abs(shared - best.fit.mixture.shared)[
+                        [0, 2] if options.model == "factor" else slice(None)
+                    ].max()
+                )
+                / 3
+            )
+        around = near(best.problem, best.fit.mixture.shared, radius)
+        # A full search at the start, and again before stopping.
+        proposal = (
+            _refit.polish(around, best.fit)[0] if number == 0 else climb(around, best.fit, tolerance)[0]
+        )
+        if proposal.bound - best.fit.bound < 10 * tolerance:
+            proposal, _ = _refit.polish(around, proposal)
+            if proposal.bound - best.fit.bound < 20 * tolerance:
+                return best, True
+        anchor = Anchor(proposal.mixture, best.problem.priors)
+    assert best is not None
+    return best, False

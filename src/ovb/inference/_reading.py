@@ -1,0 +1,149 @@
+"""Taking subjects in: checking them, and working on a few at a time."""
+
+import copy
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ovb._errors import InputError
+from ovb._options import FitOptions
+from ovb._types import Array
+from ovb.data._subject import Design, Source, Subject
+from ovb.models._least_squares import design_of
+
+Result = TypeVar("Result")
+Progress = Callable[[str, int, int | None], None]
+
+_THREADED_VALUES = 30_000  # in a subject; smaller ones spend their time in Python, where threads only queue
+_WORKING_BYTES = 2 << 30  # for all the subjects being worked on
+
+
+@lru_cache(maxsize=64)
+def _default_design(model: str, times: bytes) -> Design:
+    values = np.frombuffer(times)
+    if model == "temporal":
+        return Design((), np.empty((len(values), 1, 0)))
+    if model == "factor":
+        return Design(("Intercept",), np.ones((len(values), 1, 1)))
+    return Design(tuple(f"C(time)[{time:.15g}]" for time in values), np.eye(len(values))[:, None].copy())
+
+
+def load(source: Source, position: int, options: FitOptions) -> Subject:
+    """The subject, with a name and a design. `position` counts from 0."""
+    subject = source() if callable(source) else source
+    if not isinstance(subject, Subject):
+        raise InputError(f"subject {position + 1} is a {type(subject).__name__}, not an ovb.Subject")
+    if subject.name is None or subject.design is None:
+        subject = copy.copy(subject)
+        subject.name = str(position + 1) if subject.name is None else subject.name
+        subject.design = subject.design or _default_design(options.model, subject.times.tobytes())
+    if options.has_field and subject.graph is None:
+        raise InputError(f"subject {subject.name!r}: the {options.model} model needs a graph of neighbours")
+    return subject
+
+
+def in_reading_order(sources: Iterable[Source], options: FitOptions) -> Sequence[Source]:
+    """The subjects as a sequence, shuffled if the options say so."""
+    listed = sources if isinstance(sources, Sequence) else list(sources)
+    if options.shuffle is None:
+        return listed
+    return [listed[i] for i in np.random.default_rng(options.shuffle).permutation(len(listed)).tolist()]
+
+
+class Entry(NamedTuple):
+    """What is remembered of a subject beside its summary."""
+
+    name: str
+    group: str | None
+    coefficients: tuple[str, ...]
+    visits: int
+    locations: int
+
+    @classmethod
+    def of(cls, subject: Subject) -> "Entry":
+        return cls(str(subject.name), subject.group, design_of(subject).names, *subject.y.shape)
+
+
+@dataclass(eq=False)
+class Roster:
+    """The subjects read so far, in order."""
+
+    groups: dict[str, str | None] = field(default_factory=dict)  # by name
+    coefficients: tuple[str, ...] = ()
+    largest: tuple[int, int] = (0, 0)  # the most values, and the most locations, in one subject
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def add(self, entry: Entry) -> None:
+        if entry.name in self.groups:
+            raise InputError(f"subject {entry.name!r} appears twice")
+        if entry.group == "all":
+            raise InputError(f"subject {entry.name!r}: the group name 'all' is kept for the whole study")
+        if self.groups:
+            self.check_coefficients(entry)
+        self.groups[entry.name], self.coefficients = entry.group, entry.coefficients
+        self.largest = (
+            max(self.largest[0], entry.visits * entry.locations),
+            max(self.largest[1], entry.locations),
+        )
+
+    def extend(self, other: "Roster", skip: int) -> None:
+        """Add the subjects of `other` after its first `skip`."""
+        for name, group in itertools.islice(other.groups.items(), skip, None):
+            self.add(Entry(name, group, other.coefficients, 1, other.largest[1]))
+
+    def check_coefficients(self, entry: Entry) -> None:
+        if entry.coefficients != self.coefficients:
+            raise InputError(
+                f"subject {entry.name!r} has the coefficients {list(entry.coefficients)}, but earlier subjects have "
+                f"{list(self.coefficients)}; every subject's design needs the same columns"
+            )
+
+    def workers(self, threads: int) -> int:
+        values, locations = self.largest
+        if values < _THREADED_VALUES:
+            return 1
+        return max(min(threads, _WORKING_BYTES // (8 * values + 80 * locations)), 1)
+
+
+def in_order(
+    work: Callable[[Subject], Result],
+    sources: Iterable[Source],
+    first: int,
+    options: FitOptions,
+    workers: int,
+) -> Iterator[tuple[Entry, Result]]:
+    """Read each subject and apply `work`, on threads, with a bounded read-ahead. `first` is the first's position."""
+
+    def task(source: Source, position: int) -> tuple[Entry, Result]:
+        subject = load(source, position, options)
+        return Entry.of(subject), work(subject)
+
+    if workers == 1:
+        yield from map(task, sources, itertools.count(first))
+        return
+    waiting: deque[Future[tuple[Entry, Result]]] = deque()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for position, source in enumerate(sources, first):
+            waiting.append(pool.submit(task, source, position))
+            # A subject that is already in memory must not queue for long; a function costs nothing to hold.
+            while len(waiting) > workers * (4 if callable(source) else 1):
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def discounts(options: FitOptions, subjects: int) -> Array:
+    """d(i, n): the share of subject i's statistics that is left after the n-th."""
+    kept = 1 - np.array([options.forgetting(position) for position in range(subjects, 1, -1)])
+    return np.append(kept.cumprod()[::-1], 1.0)

@@ -1,0 +1,93 @@
+"""Each subject's Gaussian message about beta, against each cluster.
+
+The message is exp(linear' d - d' precision d / 2) in d = beta - origin. Its first axis has one entry, or one
+for each cluster where it depends on theta. `tightness` is each cluster's E[S^-1]; atoms have none.
+"""
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+from ovb.kernels._small import invert
+
+
+@kernel
+def _differs(precision: Array, lane: int, i: int, other: int) -> bool:
+    """Subjects with one design share a precision, and so share its inverse."""
+    if other < 0:
+        return True
+    for a in range(precision.shape[2]):
+        for b in range(a + 1):
+            if precision[lane, i, a, b] != precision[lane, other, a, b]:
+                return True
+    return False
+
+
+@kernel
+def condition(
+    precision: Array, linear: Array, origin: Array, means: Array, covs: Array, tightness: Array
+) -> tuple[Array, Array]:
+    """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
+    subjects, size = origin.shape
+    out, deviations = np.empty((len(means), subjects)), np.zeros((len(means), subjects, size))
+    cov, offset, point, pull = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
+    atoms = len(tightness) == 0
+    for r in range(len(means)):
+        lane, constant = min(r, len(precision) - 1), 0.0
+        for i in range(subjects):
+            if _differs(precision, lane, i, i - 1):
+                constant = 0.0
+                for a in range(size):
+                    for b in range(size):
+                        against = precision[lane, i, a, b] if atoms else tightness[r, a, b]
+                        cov[a, b] = precision[lane, i, a, b] + against
+                        constant += against * covs[r, a, b]
+                if not atoms:
+                    constant += invert(cov)
+            for a in range(size):
+                offset[a] = point[a] = means[r, a] - origin[i, a]
+            total = constant
+            if not atoms:
+                for a in range(size):
+                    value = linear[lane, i, a]
+                    for b in range(size):
+                        value += tightness[r, a, b] * offset[b]
+                    pull[a] = value
+                for a in range(size):
+                    value = 0.0
+                    for b in range(size):
+                        value += cov[a, b] * pull[b]
+                    point[a] = value
+                    deviations[r, i, a] = value - offset[a]
+                for a in range(size):
+                    for b in range(size):
+                        total += deviations[r, i, a] * tightness[r, a, b] * deviations[r, i, b]
+            for a in range(size):
+                total -= 2 * linear[lane, i, a] * point[a]
+                for b in range(size):
+                    total += point[a] * precision[lane, i, a, b] * point[b]
+            out[r, i] = -0.5 * total
+    return out, deviations
+
+
+@kernel
+def conditional_covariances(precision: Array, tightness: Array, weights: Array, by_subject: bool) -> Array:
+    """Weighted sums of Cov[beta | cluster]: for each cluster, or for each subject. `weights` is (R, n)."""
+    clusters, subjects = weights.shape
+    size = precision.shape[2]
+    out, cov = np.zeros((subjects if by_subject else clusters, size, size)), np.empty((size, size))
+    for r in range(clusters):
+        lane, last = min(r, len(precision) - 1), -1
+        for i in range(subjects):
+            if weights[r, i] == 0:
+                continue
+            if _differs(precision, lane, i, last):
+                for a in range(size):
+                    for b in range(size):
+                        cov[a, b] = precision[lane, i, a, b] + tightness[r, a, b]
+                invert(cov)
+            last = i
+            for a in range(size):
+                for b in range(size):
+                    out[i if by_subject else r, a, b] += weights[r, i] * cov[a, b]
+    return out

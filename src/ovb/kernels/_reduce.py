@@ -1,0 +1,121 @@
+"""Passes over a subject's values. NaN is missing, and empty `labels` stand for a single label."""
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+
+_CHUNK = 1024
+
+
+@kernel
+def cell_sums(y: Array, labels: Array, levels: int) -> tuple[Array, Array]:
+    """The count and the sum of the values of each (visit, label)."""
+    counts, sums = np.zeros((len(y), levels)), np.zeros((len(y), levels))
+    for t in range(len(y)):
+        row = y[t]
+        if labels.size:
+            for k in range(row.size):
+                if row[k] == row[k]:
+                    counts[t, labels[k]] += 1
+                    sums[t, labels[k]] += row[k]
+            continue
+        count, total = 0, 0.0
+        for k in range(row.size):
+            seen = row[k] == row[k]
+            count += seen
+            total += np.float64(row[k]) if seen else 0.0
+        counts[t, 0], sums[t, 0] = count, total
+    return counts, sums
+
+
+@kernel
+def covariate_sums(y: Array, labels: Array, levels: int, voxel: Array) -> tuple[Array, Array]:
+    """Each voxel covariate's sum over each (visit, label), and its products with the covariates and then y."""
+    columns = len(voxel)
+    sums, products = np.zeros((columns, len(y), levels)), np.zeros((columns, columns + 1))
+    for c in range(columns):
+        for t in range(len(y)):
+            for k in range(y.shape[1]):
+                if y[t, k] == y[t, k]:
+                    value = np.float64(voxel[c, t, k])
+                    sums[c, t, labels[k] if labels.size else 0] += value
+                    products[c, columns] += value * y[t, k]
+                    for other in range(columns):
+                        products[c, other] += value * voxel[other, t, k]
+    return sums, products
+
+
+@kernel
+def residual_means(
+    y: Array, labels: Array, cell_fit: Array, voxel: Array, slopes: Array
+) -> tuple[Array, Array, float, float]:
+    """Each location's mean residual and count, then the residuals' sum of squares and its part in the means."""
+    locations = y.shape[1]
+    means, counts = np.empty(locations), np.empty(locations, np.float32)
+    fit, sums, seen_sums = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)
+    total = between = 0.0
+    for start in range(0, locations, _CHUNK):
+        width = min(_CHUNK, locations - start)
+        sums[:], seen_sums[:] = 0.0, 0.0
+        for t in range(len(y)):
+            if labels.size:
+                for k in range(width):
+                    fit[k] = cell_fit[t, labels[start + k]]
+            else:
+                fit[:] = cell_fit[t, 0]
+            for c in range(slopes.size):
+                for k in range(width):
+                    fit[k] += slopes[c] * voxel[c, t, start + k]
+            row = y[t, start:]
+            for k in range(width):
+                residual = row[k] - fit[k]
+                seen = residual == residual
+                residual = residual if seen else 0.0
+                sums[k] += residual
+                seen_sums[k] += 1.0 if seen else 0.0
+                total += residual * residual
+        chunk_means, chunk_counts = means[start:], counts[start:]
+        for k in range(width):
+            chunk_means[k] = sums[k] / max(seen_sums[k], 1.0)
+            chunk_counts[k] = seen_sums[k]
+            between += sums[k] * chunk_means[k]
+    return means, counts, total, between
+
+
+@kernel
+def weighted_columns(y: Array, labels: Array, table: Array, voxel: Array, weights: Array) -> Array:
+    """For each column c of X and of `weights` (T, m): the sum over observed t of weight * x, as (c, m, K)."""
+    columns = table.shape[2]
+    out = np.zeros((columns + len(voxel), weights.shape[1], y.shape[1]))
+    for c in range(len(out)):
+        for t in range(len(y)):
+            if c < columns and not table[t, :, c].any():
+                continue
+            for j in range(weights.shape[1]):
+                for k in range(y.shape[1]):
+                    if y[t, k] == y[t, k]:
+                        label = labels[k] if labels.size else 0
+                        x = table[t, label, c] if c < columns else voxel[c - columns, t, k]
+                        out[c, j, k] += weights[t, j] * x
+    return out
+
+
+@kernel
+def weighted_visits(y: Array, labels: Array, table: Array, voxel: Array, fields: Array) -> Array:
+    """The adjoint of `weighted_columns`: sums of fields (c, m, K) * x over c and observed k, as (T, m)."""
+    columns = table.shape[2]
+    out = np.zeros((len(y), fields.shape[1]))
+    for c in range(len(fields)):
+        for t in range(len(y)):
+            if c < columns and not table[t, :, c].any():
+                continue
+            for j in range(fields.shape[1]):
+                total = 0.0
+                for k in range(y.shape[1]):
+                    if y[t, k] == y[t, k]:
+                        label = labels[k] if labels.size else 0
+                        x = table[t, label, c] if c < columns else voxel[c - columns, t, k]
+                        total += fields[c, j, k] * x
+                out[t, j] += total
+    return out

@@ -1,0 +1,127 @@
+"""Products and conjugate-gradient solves with diag(diagonal) - coupling * D.
+
+`links` is D, as (shifts, weights, indptr, indices). With no indptr it is a stencil on a flat padded grid:
+each positive shift stands for itself and its mirror image. Places outside the graph hold zero in every
+solution, and zero in `diagonal`. Vectors may be single precision; sums are double.
+"""
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+
+Links = tuple[Array, Array, Array, Array]
+
+_CHUNK = 2048  # values worked on together, so that they stay in the first-level cache
+
+
+@kernel
+def _neighbour_chunk(links: Links, x: Array, start: int, out: Array) -> None:
+    shifts, weights, indptr, indices = links
+    out[:] = 0
+    if indptr.size:
+        for i in range(out.size):
+            for j in range(indptr[start + i], indptr[start + i + 1]):
+                out[i] += weights[np.uint64(j)] * x[np.uint32(indices[np.uint64(j)])]
+        return
+    margin = shifts[-1]
+    low, high = max(start, margin), min(start + out.size, x.size - margin)
+    if low >= high:
+        return
+    target = out[low - start : high - start]
+    for j in range(shifts.size):
+        weight, ahead, behind = weights[j], x[low + shifts[j] :], x[low - shifts[j] :]
+        for i in range(target.size):
+            target[i] += weight * (ahead[i] + behind[i])
+
+
+@kernel
+def neighbour_sum(links: Links, x: Array) -> Array:
+    """D x. Its values outside the graph mean nothing."""
+    out = np.empty_like(x)
+    for start in range(0, x.size, _CHUNK):
+        _neighbour_chunk(links, x, start, out[start : start + _CHUNK])
+    return out
+
+
+@kernel
+def _product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array) -> float:
+    """Write A x to `out` and return x' A x."""
+    pull = x.dtype.type(coupling)
+    total = 0.0
+    for start in range(0, x.size, _CHUNK):
+        target, own, scale = out[start : start + _CHUNK], x[start:], diagonal[start:]
+        _neighbour_chunk(links, x, start, target)
+        for i in range(target.size):
+            target[i] = scale[i] * own[i] - pull * target[i]
+            total += np.float64(target[i]) * own[i]
+    return total
+
+
+@kernel
+def reciprocal(diagonal: Array) -> Array:
+    """1 / diagonal, and zero outside the graph."""
+    out = np.empty_like(diagonal)
+    one, zero = diagonal.dtype.type(1), diagonal.dtype.type(0)
+    for i in range(out.size):
+        out[i] = one / diagonal[i] if diagonal[i] > 0 else zero
+    return out
+
+
+@kernel
+def solve(
+    links: Links,
+    diagonal: Array,
+    inverse: Array,
+    coupling: float,
+    residual: Array,
+    tolerance: float,
+    limit: int,
+) -> tuple[Array, Array, bool]:
+    """Solve A x = `residual`, which is overwritten, with the diagonal's `inverse` as preconditioner.
+
+    Returns x, each iteration's (step, ratio), from which the Lanczos matrix follows, and whether the
+    residual fell by the factor `tolerance` within `limit` iterations.
+    """
+    x, direction, image = np.zeros_like(residual), np.empty_like(residual), np.empty_like(residual)
+    path = np.empty((min(limit, 10 * x.size + 10), 2))
+    norm = 0.0
+    for i in range(x.size):
+        direction[i] = inverse[i] * residual[i]
+        norm += np.float64(direction[i]) * residual[i]
+    goal, done = norm * tolerance**2, 0
+    while norm > goal and done < len(path):
+        path[done, 0] = norm / _product(links, diagonal, coupling, direction, image)
+        step, previous, norm = x.dtype.type(path[done, 0]), norm, 0.0
+        for i in range(x.size):
+            residual[i] -= step * image[i]
+            norm += np.float64(residual[i] * inverse[i]) * residual[i]
+        path[done, 1] = norm / previous
+        ratio = x.dtype.type(path[done, 1])
+        for i in range(x.size):
+            x[i] += step * direction[i]
+            direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+        done += 1
+    return x, path[:done], norm <= goal
+
+
+@kernel
+def embed(values: Array, positions: Array, out: Array) -> Array:
+    """Put one value for each location at its place in the solver's vector."""
+    for k in range(positions.size):
+        out[positions[k]] = values[k]
+    return out
+
+
+@kernel
+def field_forms(
+    counts: Array, degree: Array, target: Array, x: Array, other_target: Array, other: Array, other_sum: Array
+) -> Array:
+    """(z - x)' N (z2 - x2), x' D+ x2 and x' D x2, for two targets z with their smoothed fields x."""
+    noise = own = pull = 0.0
+    for i in range(x.size):
+        value = np.float64(x[i])
+        noise += np.float64(counts[i] * (target[i] - x[i])) * (other_target[i] - other[i])
+        own += value * degree[i] * other[i]
+        pull += value * other_sum[i]
+    return np.array([noise, own, pull])

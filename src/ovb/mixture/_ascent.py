@@ -1,0 +1,130 @@
+"""Climbing the bound with a fixed number of clusters. No step is taken that lowers it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.mixture._information import SPREAD, THETA, Curvature, curvature, displaced
+
+_LONGEST_STEP = 1.5  # in the logarithm of a parameter
+
+
+def conjugate_update(problem: Problem, fit: Fit, membership: Array, *, bold: bool = False) -> Mixture:
+    """The sticks, the components and the shapes of q(theta), given the labels' probabilities."""
+    mixture, weights = fit.mixture, membership * problem.discounts
+    components = mixture.components
+    if components.means.size:
+        statistics = components.statistics(fit.messages, problem.evidence.origin, fit.deviations, weights)
+        components = components.updated(statistics, problem.priors, bold=bold)
+    sticks = problem.sticks(weights.sum(axis=1), mixture.sticks.alpha[1])
+    shapes = problem.priors.theta[0] + weights @ problem.evidence.walk_steps / 2
+    return replace(mixture, sticks=sticks, components=components, theta_shapes=shapes)
+
+
+def _conjugate_step(problem: Problem, fit: Fit) -> Fit:
+    for bold in (True, False) if fit.mixture.components.gaussian else (False,):
+        candidate = problem.evaluate(conjugate_update(problem, fit, fit.membership, bold=bold), fit.messages)
+        if candidate.bound >= fit.bound:
+            return candidate
+    return fit
+
+
+def _newton_direction(problem: Problem, shared: Array, local: Curvature) -> Array:
+    """Newton's step, with a parameter held where it presses against its limit."""
+    free = np.ones(len(local.score), bool)
+    while True:
+        step = local.covariance(free) @ local.score
+        blocked = [
+            index
+            for index, axis in enumerate(local.axes)
+            if axis < SPREAD
+            and step[index]
+            and shared[axis] == (problem.upper if step[index] > 0 else problem.lower)[axis]
+        ]
+        if not blocked:
+            return step
+        free[blocked[0]] = False
+
+
+def _moved(problem: Problem, mixture: Mixture, axes: Sequence[int], step: Array) -> Mixture:
+    common = np.zeros(THETA + 1)
+    common[list(axes)] = step[: len(axes)]
+    mixture = displaced(mixture, common)
+    mixture = replace(mixture, shared=np.clip(mixture.shared, problem.lower, problem.upper))
+    if not problem.options.has_walks:
+        return mixture
+    of_thetas, of_weights = np.exp(step[len(axes) :].reshape(2, -1))
+    counts = mixture.sticks.counts
+    of_weights *= counts.sum() / (counts @ of_weights)
+    shapes = problem.priors.theta[0] + (mixture.theta_shapes - problem.priors.theta[0]) * of_weights
+    sticks = problem.sticks(counts * of_weights, mixture.sticks.alpha[1])
+    return replace(mixture, thetas=mixture.thetas * of_thetas, theta_shapes=shapes, sticks=sticks)
+
+
+def _newton_step(problem: Problem, fit: Fit, axes: Sequence[int], tolerance: float) -> Fit:
+    local = curvature(problem, fit, axes)
+    direction = _newton_direction(problem, fit.mixture.shared, local)
+    attempts = [(direction, length) for length in (1.0, 0.4)]
+    if problem.options.has_walks:  # far from the optimum the weights' step misleads, so do without it
+        direction = (
+            local.covariance(np.arange(len(direction)) < len(direction) - len(fit.mixture)) @ local.score
+        )
+    attempts += [
+        (direction, length) for length in ((1.0,) if problem.options.has_walks else ()) + (0.15, 0.03, 0.003)
+    ]
+    for direction, length in attempts:
+        step = direction * length * min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
+        candidate = problem.evaluate(_moved(problem, fit.mixture, axes, step))
+        if candidate.bound >= fit.bound:
+            return candidate
+        if step @ local.score < tolerance:
+            break
+    return fit
+
+
+def free_axes(problem: Problem, mixture: Mixture, *, shared: bool = True) -> list[int]:
+    """The directions of Newton's steps, beside the thetas and the weights."""
+    axes = [axis for axis in problem.shared_axes if shared and problem.lower[axis] < problem.upper[axis]]
+    return [*axes, SPREAD] if mixture.components.gaussian else axes
+
+
+def climb(
+    problem: Problem,
+    fit: Fit,
+    tolerance: float,
+    *,
+    shared: bool = True,
+    rival: float | None = None,
+    rounds: int = 1000,
+    record: Callable[[Fit], None] | None = None,
+) -> tuple[Fit, bool]:
+    """Climb until a round gains less than `tolerance`, and say whether that happened.
+
+    With a `rival` bound, stop as soon as it is beaten, or is plainly out of reach.
+    """
+    axes = free_axes(problem, fit.mixture, shared=shared)
+    # Newton's step costs many conjugate ones, so while it gains less than they do it is tried less often.
+    wait = pause = 0 if shared or problem.options.has_walks else 4
+    previous = math.inf
+    for _ in range(rounds):
+        start = fit.bound
+        fit = _conjugate_step(problem, fit)
+        conjugate_gain, wait = fit.bound - start, wait - 1
+        if (axes or problem.options.has_walks) and (wait < 0 or (conjugate_gain < tolerance and shared)):
+            fit = _newton_step(problem, fit, axes, tolerance)
+            wait = pause = 0 if fit.bound - start > 4 * conjugate_gain else 2 * pause + 1
+        if record is not None:
+            record(fit)
+        gain = fit.bound - start
+        if gain < tolerance:
+            return fit, True
+        if rival is not None and (
+            fit.bound > rival or (gain < previous < math.inf and fit.bound + 20 * previous < rival)
+        ):
+            break
+        previous = gain
+    return fit, False

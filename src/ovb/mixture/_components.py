@@ -1,0 +1,174 @@
+"""What the clusters say about beta: q(m_r), and for gaussian mixing q(S_r^-1) and q(Psi)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.kernels._components import condition, conditional_covariances
+from ovb.models._evidence import Messages
+
+
+def inverse(matrices: Array) -> Array:
+    """Inverses of symmetric matrices, kept symmetric."""
+    out = np.linalg.inv(matrices)
+    return (out + out.swapaxes(-1, -2)) / 2
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[..., :, None] * right[..., None, :]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _halves(dof: Array | float, size: int) -> Array:
+    return (np.asarray(dof)[..., None] - np.arange(size)) / 2
+
+
+def _expected_log_det(dof: Array | float, mean: Array) -> Array:
+    """E[log det] under the Wishart law with this mean."""
+    size = mean.shape[-1]
+    return np.linalg.slogdet(mean)[1] + digamma(_halves(dof, size)).sum(axis=-1) - size * np.log(dof / 2)
+
+
+def _wishart_divergence(
+    dof: Array | float, mean: Array, log_det: Array, prior_dof: int, rate: Array, rate_log_det: Array | float
+) -> float:
+    """KL from a Wishart prior whose inverse scale has expectation `rate`, and E[log det] `rate_log_det`."""
+    size = len(rate)
+    own, prior = _halves(dof, size), _halves(prior_dof, size)
+    terms = dof / 2 * (digamma(own).sum(axis=-1) - size) - gammaln(own).sum(axis=-1) + gammaln(prior).sum()
+    terms += (rate * mean).sum(axis=(-1, -2)) / 2 - prior_dof / 2 * (
+        log_det + rate_log_det - size * np.log(2)
+    )
+    return float(np.sum(terms))
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """Sums over each cluster's members, taken about its current mean."""
+
+    counts: Array  # (R,)
+    pull: Array  # (R, g): the bound's gradient in m_r, less the prior's
+    stiffness: Array  # (R, g, g): its curvature, with the members' own betas free to follow
+    offset: Array | None = None  # (R, g): sum of E[beta - m]
+    scatter: Array | None = None  # (R, g, g): sum of E[(beta - m)(beta - m)']
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    means: Array  # (R, g)
+    covs: Array  # (R, g, g)
+    tightness: Array  # E[S_r^-1], (R, g, g); empty for atoms
+    dof: Array  # (R,) of q(S_r^-1)
+    psi: Array  # E[Psi]
+    psi_dof: float
+
+    @classmethod
+    def at_prior(cls, priors: Priors, clusters: int, gaussian: bool) -> "Components":
+        size = len(priors.beta_mean)
+        tightness = np.tile(inverse(priors.spread), (clusters if gaussian and size else 0, 1, 1))
+        means, covs = np.tile(priors.beta_mean, (clusters, 1)), np.tile(priors.beta_cov, (clusters, 1, 1))
+        return cls(
+            means, covs, tightness, np.full(clusters, size + 2.0), (size + 2) * priors.spread, 2.0 * size + 2
+        )
+
+    @property
+    def gaussian(self) -> bool:
+        return len(self.tightness) > 0
+
+    @cached_property
+    def _log_det(self) -> Array:
+        return _expected_log_det(self.dof, self.tightness)
+
+    def take(self, index: Array) -> "Components":
+        tightness = self.tightness[index] if self.gaussian else self.tightness
+        return replace(
+            self, means=self.means[index], covs=self.covs[index], tightness=tightness, dof=self.dof[index]
+        )
+
+    def widened(self, log_factor: float) -> "Components":
+        """Every S_r, and Psi, multiplied by one factor."""
+        return replace(self, tightness=self.tightness / np.exp(log_factor), psi=self.psi * np.exp(log_factor))
+
+    def spreads(self) -> Array:
+        """E[S_r]."""
+        return inverse(self.tightness) * (self.dof / (self.dof - len(self.psi) - 1))[:, None, None]
+
+    def log_evidence(self, messages: Messages, origin: Array) -> tuple[Array, Array]:
+        """Each (cluster, subject)'s log-likelihood with beta integrated out, and E[beta] - m."""
+        if not self.means.shape[1]:
+            shape = len(self.means), len(origin)
+            return np.broadcast_to(messages.constant, shape), np.empty((*shape, 0))
+        value, deviations = condition(
+            messages.precision, messages.linear, origin, self.means, self.covs, self.tightness
+        )
+        value += messages.constant
+        if self.gaussian:
+            value += self._log_det[:, None] / 2
+        return value, deviations
+
+    def statistics(self, messages: Messages, origin: Array, deviations: Array, weights: Array) -> Statistics:
+        """`weights` is (R, n): membership times discount."""
+        counts, size = weights.sum(axis=1), origin.shape[1]
+        if not self.gaussian:
+            flat = messages.precision.reshape(*messages.precision.shape[:2], size * size)
+            stiffness = (weights[:, None] @ flat).reshape(len(weights), size, size)
+            slopes = messages.linear - np.einsum(
+                "riab,rib->ria", messages.precision, self.means[:, None] - origin
+            )
+            return Statistics(counts, (weights[:, None] @ slopes)[:, 0], stiffness)
+        doubt = conditional_covariances(messages.precision, self.tightness, weights, False)
+        weighted = weights[..., None] * deviations
+        offset = weighted.sum(axis=1)
+        stiffness = counts[:, None, None] * self.tightness - self.tightness @ doubt @ self.tightness
+        scatter = doubt + weighted.swapaxes(1, 2) @ deviations
+        return Statistics(counts, times(self.tightness, offset), stiffness, offset, scatter)
+
+    def updated(self, statistics: Statistics, priors: Priors, *, bold: bool = False) -> "Components":
+        """One round of coordinate ascent. A `bold` one moves the means by Newton's step, and may overshoot."""
+        prior_precision = inverse(priors.beta_cov)
+        gradient = statistics.pull + (priors.beta_mean - self.means) @ prior_precision
+        if statistics.offset is None or statistics.scatter is None:
+            covs = inverse(prior_precision + statistics.stiffness)
+            return replace(self, means=self.means + times(covs, gradient), covs=covs)
+        size, counts = len(self.psi), statistics.counts[:, None, None]
+        covs = inverse(prior_precision + counts * self.tightness)
+        step = times(covs, gradient)
+        cross = outer(step, statistics.offset)
+        scatter = statistics.scatter - cross - cross.swapaxes(1, 2) + counts * (outer(step, step) + covs)
+        dof = size + 2 + statistics.counts
+        tightness = dof[:, None, None] * inverse(self.psi + scatter)
+        psi_dof = float(size + len(dof) * (size + 2))
+        psi = psi_dof * inverse(size * inverse(priors.spread) + tightness.sum(axis=0))
+        if bold:
+            step = times(inverse(prior_precision + statistics.stiffness), gradient)
+        covs = inverse(prior_precision + counts * tightness)
+        return Components(self.means + step, covs, tightness, dof, psi, psi_dof)
+
+    def psi_prior(self, priors: Priors) -> tuple[float, float]:
+        """The bound's terms in the factor of `widened`, apart from the subjects', as a Gamma (shape, rate)."""
+        size = len(self.psi)
+        return size**2 / 2, size * float((inverse(priors.spread) * self.psi).sum()) / 2
+
+    def divergence(self, priors: Priors) -> float:
+        size = len(self.psi)
+        if not size:
+            return 0.0
+        moments = self.covs + outer(self.means - priors.beta_mean, self.means - priors.beta_mean)
+        total = (inverse(priors.beta_cov) * moments).sum() - np.linalg.slogdet(self.covs)[1].sum()
+        total = float(total + len(self.means) * (np.linalg.slogdet(priors.beta_cov)[1] - size)) / 2
+        if self.gaussian:
+            psi_log_det, rate = _expected_log_det(self.psi_dof, self.psi), size * inverse(priors.spread)
+            total += _wishart_divergence(
+                self.dof, self.tightness, self._log_det, size + 2, self.psi, psi_log_det
+            )
+            total += _wishart_divergence(
+                self.psi_dof, self.psi, psi_log_det, size, rate, np.linalg.slogdet(rate)[1]
+            )
+        return total

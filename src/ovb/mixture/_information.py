@@ -1,0 +1,115 @@
+"""Score and information of the mixture's marginal likelihood, with labels, betas, fields and walks summed out.
+
+They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in
+at most five directions, and Louis's identity (1982) then sums out the labels.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.models._shared import NOISE, RHO, TAU
+
+SPREAD, THETA = 3, 4  # directions beyond the shared ones: log factors on every S_r, and on every theta_r
+_STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """In `axes`, followed in a model with walks by each log theta_r and each cluster's log weight."""
+
+    axes: Sequence[int]
+    score: Array
+    information: Array
+
+    def covariance(self, free: Array | None = None) -> Array:
+        """The inverse information of the `free` coordinates, with any upward curvature turned down."""
+        index = np.arange(len(self.score)) if free is None else np.flatnonzero(free)
+        block = self.information[np.ix_(index, index)]
+        units = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-6))
+        sizes, vectors = np.linalg.eigh(block / np.outer(units, units))
+        vectors /= units[:, None]
+        out = np.zeros_like(self.information)
+        out[np.ix_(index, index)] = vectors / np.maximum(np.abs(sizes), 1e-8) @ vectors.T
+        return out
+
+
+def displaced(mixture: Mixture, step: Array) -> Mixture:
+    """`step` has an entry for each of the five directions."""
+    components = mixture.components.widened(step[SPREAD]) if step[SPREAD] else mixture.components
+    thetas = mixture.thetas * np.exp(step[THETA])
+    return replace(mixture, shared=mixture.shared + step[:SPREAD], components=components, thetas=thetas)
+
+
+def _differences(
+    problem: Problem, fit: Fit, directions: Sequence[int], weights: Array
+) -> tuple[Array, Array]:
+    """First derivatives (d, R, n), and second derivatives summed over the subjects, (d, d, R)."""
+
+    def change(step: Array) -> Array:
+        moved = displaced(fit.mixture, step)
+        messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else fit.messages
+        return moved.components.log_evidence(messages, problem.evidence.origin)[0] - fit.log_evidence
+
+    steps = _STEP * np.eye(THETA + 1)[list(directions)]
+    ahead, behind = np.array([change(step) for step in steps]), np.array([change(-step) for step in steps])
+    second = np.empty((len(steps), len(steps), len(weights)))
+    for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
+        if a == b:
+            difference = ahead[a] + behind[a]
+        else:
+            # A one-sided difference would be cheaper, but its error can swamp a nearly flat direction.
+            difference = change(steps[a] + steps[b]) + change(-steps[a] - steps[b])
+            difference = (difference - ahead[a] - ahead[b] - behind[a] - behind[b]) / 2
+        second[a, b] = second[b, a] = np.einsum("ri,ri->r", weights, difference) / _STEP**2
+    return (ahead - behind) / (2 * _STEP), second
+
+
+def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
+    mixture, priors, walks = fit.mixture, problem.priors, problem.options.has_walks
+    count, clusters = len(axes), len(mixture)
+    weights = fit.membership * problem.discounts
+    first, second = _differences(problem, fit, [*axes, THETA] if walks else axes, weights)
+    expected = np.einsum("ari,ri->ai", first[:count], fit.membership)
+    centred = first[:count] - expected[:, None]
+    size = count + 2 * clusters * walks
+    score, information = np.zeros(size), np.zeros((size, size))
+    score[:count] = expected @ problem.discounts
+    flat = (centred * np.sqrt(weights)).reshape(count, weights.size)
+    information[:count, :count] = -second[:count, :count].sum(axis=2) - flat @ flat.T
+
+    gammas = {NOISE: priors.noise_precision, TAU: priors.tau}
+    for index, axis in enumerate(axes):
+        if axis == RHO:
+            score[index] -= 1
+            continue
+        shape, rate = mixture.components.psi_prior(priors) if axis == SPREAD else gammas[axis]
+        pull = rate if axis == SPREAD else rate * np.exp(mixture.shared[axis])
+        score[index] += shape - pull
+        information[index, index] += pull
+    if walks:
+        # A subject's score given its label r is nonzero only in theta_r and in weight r.
+        own = np.stack([first[count], np.ones_like(weights)])
+        spread = (own * fit.membership).reshape(2 * clusters, -1)
+        block = (spread * problem.discounts) @ spread.T
+        thetas, logits = np.arange(clusters), clusters + np.arange(clusters)
+        for (a, rows), (b, columns) in itertools.product(enumerate((thetas, logits)), repeat=2):
+            block[rows, columns] -= np.einsum("ri,ri->r", weights, own[a] * own[b])
+        block[thetas, thetas] += priors.theta[1] * mixture.thetas - second[count, count]
+        # The weights' normaliser. It leaves their common level free, and a last term pins that.
+        counts = mixture.sticks.counts + 1e-3
+        block[logits, logits] += counts
+        block[clusters:, clusters:] += (1 - np.outer(counts, counts)) / counts.sum()
+        cross = -np.einsum("ari,bri->abr", centred * weights, own)
+        cross[:, 0] -= second[:count, count]
+        information[count:, count:] = block
+        information[:count, count:] = cross.reshape(count, 2 * clusters)
+        information[count:, :count] = information[:count, count:].T
+        score[count:] = spread @ problem.discounts
+        score[count + thetas] += priors.theta[0] - priors.theta[1] * mixture.thetas
+        score[count + logits] -= mixture.sticks.counts
+    return Curvature(axes, score, information)

@@ -1,0 +1,164 @@
+"""Split, merge and delete moves. Each is kept only if it raises the bound."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.mixture._ascent import climb, conjugate_update
+from ovb.mixture._bound import Fit, Mixture, Problem, normalise
+from ovb.mixture._components import Components
+from ovb.mixture._partitions import halvings, k_means
+from ovb.models._evidence import Messages
+
+SEARCH_TOLERANCE = 0.02  # in the bound: enough to compare two fits
+_TRIAL_ROUNDS = 40
+_THETA_SPLIT = 0.5  # a split's two log thetas start this far either side of their parent's
+_MERGES_TRIED = 4
+
+
+def _taken(mixture: Mixture, parents: Array) -> Mixture:
+    components, thetas = mixture.components.take(parents), mixture.thetas[parents]
+    return replace(mixture, components=components, thetas=thetas, theta_shapes=mixture.theta_shapes[parents])
+
+
+def _regrouped(
+    problem: Problem, fit: Fit, parents: Array, membership: Array, thetas: Array | None = None
+) -> Fit:
+    """New clusters that start as copies of `parents` and settle on the given members."""
+    mixture = _taken(fit.mixture, parents)
+    if thetas is None:
+        messages = Messages(*(part if len(part) == 1 else part[parents] for part in fit.messages))
+    else:
+        mixture = replace(mixture, thetas=thetas)
+        messages = problem.messages(mixture)
+    for _ in range(3 if mixture.components.gaussian else 1):
+        log_evidence, deviations = mixture.components.log_evidence(messages, problem.evidence.origin)
+        held = Fit(mixture, messages, log_evidence, deviations, membership, -np.inf)
+        mixture = conjugate_update(problem, held, membership)
+    return problem.evaluate(mixture, messages)
+
+
+def _own_betas(problem: Problem, fit: Fit) -> Array:
+    """(n, g): each subject's beta, under one wide cluster so that atoms do not hide it."""
+    wide = Components.at_prior(problem.priors, 1, gaussian=True)
+    lanes = fit.membership.argmax(axis=0) if len(fit.messages.precision) > 1 else 0
+    own = (part[lanes, np.arange(len(problem.evidence))][None] for part in fit.messages[1:])
+    return wide.log_evidence(Messages(np.zeros((1, 1)), *own), problem.evidence.origin)[1][0]
+
+
+def _divided(fit: Fit, cluster: int, share: Array) -> tuple[Array, Array]:
+    membership = np.vstack([fit.membership, fit.membership[cluster] * share])
+    membership[cluster] *= 1 - share
+    return np.append(np.arange(len(fit.mixture)), cluster), membership
+
+
+def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fit]:
+    weights = fit.membership[cluster] * problem.discounts
+    if fit.membership[cluster].sum() < 1.5 or weights.sum() < 1e-3:
+        return
+    if fit.deviations.size:
+        points = _own_betas(problem, fit)
+        sides = halvings(points, weights, tries)
+        if not fit.mixture.components.gaussian:
+            sides.insert(0, k_means(points, weights, 2) > 0)
+        for side in sides:
+            yield _regrouped(problem, fit, *_divided(fit, cluster, side))
+    if problem.options.has_walks:
+        factors = np.exp([-_THETA_SPLIT, _THETA_SPLIT])
+        pair = _taken(fit.mixture, np.array([cluster, cluster]))
+        pair = replace(pair, thetas=pair.thetas * factors)
+        share = normalise(pair.components.log_evidence(problem.messages(pair), problem.evidence.origin)[0])[
+            0
+        ][1]
+        parents, membership = _divided(fit, cluster, share)
+        thetas = fit.mixture.thetas[parents]
+        thetas[[cluster, -1]] *= factors
+        yield _regrouped(problem, fit, parents, membership, thetas)
+
+
+def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
+    """Merges of the clusters that explain each other's members best, then deletions of the smallest."""
+    counts, everyone = fit.mixture.sticks.counts + 1e-300, np.arange(len(fit.mixture))
+    if len(counts) < 2:
+        return
+    weights = fit.membership * problem.discounts
+    explained = (weights / counts[:, None]) @ (fit.log_evidence - fit.log_evidence.max(axis=0)).T
+    loss = counts[:, None] * (explained.diagonal()[:, None] - explained)
+    pairs = sorted(itertools.combinations(everyone, 2), key=lambda pair: min(loss[pair], loss[pair[::-1]]))
+    for pair in pairs[:_MERGES_TRIED]:
+        gone, kept = sorted(pair, key=counts.__getitem__)
+        membership, thetas = fit.membership.copy(), fit.mixture.thetas.copy()
+        membership[kept] += membership[gone]
+        thetas[kept] = np.exp(np.average(np.log(thetas[[gone, kept]]), weights=counts[[gone, kept]]))
+        left = np.delete(everyone, gone)
+        yield _regrouped(
+            problem, fit, left, membership[left], thetas[left] if problem.options.has_walks else None
+        )
+    for gone in np.argsort(counts)[: min(2, len(counts) - 2)]:
+        left = np.delete(everyone, gone)
+        membership = normalise(fit.log_evidence[left] + fit.mixture.sticks.log_weights[left, None])[0]
+        yield _regrouped(problem, fit, left, membership)
+
+
+def _first_better(problem: Problem, fit: Fit, candidates: Iterator[Fit]) -> Fit | None:
+    # s and theta trade off in the temporal model. Elsewhere the clusters barely move the shared parameters.
+    shared, rival = problem.options.model == "temporal", fit.bound + SEARCH_TOLERANCE
+    for candidate in candidates:
+        candidate, _ = climb(
+            problem, candidate, SEARCH_TOLERANCE, shared=shared, rival=rival, rounds=_TRIAL_ROUNDS
+        )
+        if candidate.bound > rival:
+            return climb(problem, candidate, SEARCH_TOLERANCE, shared=shared, rounds=_TRIAL_ROUNDS)[0]
+    return None
+
+
+def _prune(problem: Problem, fit: Fit) -> Fit:
+    while better := _first_better(problem, fit, _removals(problem, fit)):
+        fit = better
+    return fit
+
+
+def search(problem: Problem, fit: Fit, *, tries: int = 1) -> Fit:
+    """Make moves until none helps. `tries` is the number of directions in which a cluster's betas are cut."""
+    for round_ in range(2 * problem.options.truncation):
+        grown = False
+        for cluster in np.argsort(-fit.mixture.sticks.counts):
+            if len(fit.mixture) < problem.options.truncation:
+                better = _first_better(problem, fit, _splits(problem, fit, cluster, tries))
+                fit, grown = better or fit, grown or better is not None
+        if not grown:
+            pruned = _prune(problem, fit)
+            if pruned is fit or round_ >= problem.options.truncation:
+                return pruned
+            fit = pruned
+    return _prune(problem, fit)
+
+
+def _cells(problem: Problem, fit: Fit, count: int) -> Fit:
+    """Clusters made of k-means cells of the subjects' betas."""
+    labels = k_means(_own_betas(problem, fit), problem.discounts, count)
+    membership = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
+    return _regrouped(problem, fit, (membership @ fit.membership.T).argmax(axis=1), membership)
+
+
+def spread_out(problem: Problem, fit: Fit) -> Fit:
+    """A start for a fit that makes no moves: as many clusters as allowed, all different."""
+    count = min(problem.options.truncation, len(problem.evidence))
+    if fit.deviations.size:
+        return _cells(problem, fit, count)
+    thetas = fit.mixture.thetas[0] * np.exp(np.linspace(-1, 1, count) * problem.options.has_walks)
+    membership = np.full((count, len(problem.evidence)), 1 / count)
+    return _regrouped(problem, fit, np.zeros(count, int), membership, thetas)
+
+
+def search_from_above(problem: Problem, fit: Fit) -> Fit:
+    """Start from too many clusters and prune. This finds groupings that no single split leads to."""
+    count = min(problem.options.truncation, 2 * len(fit.mixture) + 4, len(problem.evidence) // 4)
+    if count <= len(fit.mixture) or not fit.deviations.size:
+        return fit
+    start = _cells(problem, fit, count)
+    other = _prune(problem, climb(problem, start, SEARCH_TOLERANCE, shared=False, rounds=5)[0])
+    return search(problem, other) if other.bound > fit.bound + 1 else fit

@@ -1,0 +1,78 @@
+"""Guesses at how points divide, to start the moves from. None depends on the points' order or units."""
+
+import numpy as np
+
+from ovb._types import Array
+
+
+def _standardise(points: Array, weights: Array) -> Array:
+    centred = points - weights @ points / weights.sum()
+    spread = np.sqrt(weights @ centred**2 / weights.sum())
+    return centred / np.where(spread > 0, spread, 1)
+
+
+def _best_cuts(projections: Array, weights: Array) -> tuple[Array, Array]:
+    """For each column, the cut at which two Gaussians of one variance gain most over one, and that gain."""
+    order = np.argsort(projections, axis=0)
+    ranked, mass = np.take_along_axis(projections, order, axis=0), weights[order] / weights.sum()
+    share = np.clip(mass.cumsum(axis=0)[:-1], 1e-12, 1 - 1e-12)
+    explained = (mass * ranked).cumsum(axis=0)[:-1] ** 2 / (share * (1 - share))
+    gains = (
+        share * np.log(share)
+        + (1 - share) * np.log1p(-share)
+        - 0.5 * np.log(np.maximum(1 - explained, 1e-12))
+    )
+    # One Gaussian's own best cut takes off a tail. Subtracting it makes the cuts comparable.
+    gains += 0.19 * 2 * np.sqrt(share * (1 - share))
+    gains[np.minimum(share, 1 - share) * weights.sum() < 0.5 * weights.max()] = -np.inf
+    best, columns = gains.argmax(axis=0), np.arange(projections.shape[1])
+    return (ranked[best, columns] + ranked[best + 1, columns]) / 2, gains[best, columns]
+
+
+def halvings(points: Array, weights: Array, count: int) -> list[Array]:
+    """Up to `count` different ways to cut the weighted points in two, the most promising first."""
+    members = weights > 1e-3 * weights.max()
+    if members.sum() < 2:
+        return []
+    standard, mass = _standardise(points, weights), weights[members]
+    inside = standard[members]
+    sizes, axes = np.linalg.eigh((inside.T * mass) @ inside / mass.sum())
+    if sizes[-1] <= 0:
+        return []
+    white = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-9 * sizes[-1]]
+    rounded = inside @ white
+    # Clusters can hide along a short axis, where fourth moments still show them (Cardoso, 1989).
+    fourth = np.linalg.eigh((rounded.T * mass * (rounded**2).sum(axis=1)) @ rounded)[1]
+    directions = np.column_stack([white[:, ::-1], white @ fourth, np.eye(points.shape[1])])
+    projections = _standardise(standard @ directions, weights * members)
+    cuts, gains = _best_cuts(projections[members], mass)
+    found: list[Array] = []
+    for column in np.argsort(-gains, kind="stable"):
+        side = projections[:, column] > cuts[column]
+        overlaps = [weights @ (side == other) / weights.sum() for other in found]
+        if (
+            len(found) < count
+            and np.isfinite(gains[column])
+            and all(0.1 < overlap < 0.9 for overlap in overlaps)
+        ):
+            found.append(side)
+    return found
+
+
+def k_means(points: Array, weights: Array, count: int) -> Array:
+    """Labels of up to `count` cells, made by halving the widest cell and then by Lloyd's iterations."""
+    standard, labels = _standardise(points, weights), np.zeros(len(points), int)
+
+    def centres() -> Array:
+        mass = (labels == np.unique(labels)[:, None]) * (weights + 1e-300)
+        return mass @ standard / mass.sum(axis=1, keepdims=True)
+
+    for label in range(1, count):
+        offsets = standard - centres()[np.unique(labels, return_inverse=True)[1]]
+        widest = labels == np.bincount(labels, weights * (offsets**2).sum(axis=1)).argmax()
+        axis = np.linalg.eigh((offsets[widest].T * weights[widest]) @ offsets[widest])[1][:, -1]
+        labels[widest & (offsets @ axis > 0)] = label
+    for _ in range(10):
+        means = centres()
+        labels = ((means**2).sum(axis=1) - 2 * standard @ means.T).argmin(axis=1)
+    return np.unique(labels, return_inverse=True)[1]

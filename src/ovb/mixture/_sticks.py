@@ -1,0 +1,77 @@
+"""The clusters' weights, by stick breaking, and the concentration alpha.
+
+Only the clusters that a fit carries have sticks of their own. Later sticks keep their prior and add nothing
+to the bound, which is why the bound can compare fits with different numbers of clusters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, digamma, gammaln
+
+from ovb._posterior import Estimate
+from ovb._types import Array
+
+
+def gamma_divergence(shape: Array | float, mean: Array | float, prior: tuple[float, float]) -> float:
+    """KL(q || prior), summed, for Gamma laws q with this shape and mean."""
+    a, b = prior
+    terms = (shape - a) * digamma(shape) - gammaln(shape) + gammaln(a) + a * np.log(shape / (b * mean))
+    return float(np.sum(terms + b * mean - shape))
+
+
+def log_gap(shape: Array | float) -> Array:
+    """E[log x] - log E[x] under a Gamma law."""
+    return np.asarray(digamma(shape) - np.log(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Sticks:
+    """q(v) and q(alpha)."""
+
+    counts: Array  # (R,) each cluster's discounted members
+    log_weights: Array  # E[log pi]
+    weights: Array  # E[pi]; what they leave of 1 belongs to clusters not yet seen
+    alpha: tuple[float, float]  # shape and mean
+    divergence: float
+
+    @classmethod
+    def update(
+        cls,
+        counts: Array,
+        alpha_mean: float,
+        prior: tuple[float, float],
+        truncation: int,
+        *,
+        sort: bool = True,
+    ) -> "Sticks":
+        """Update q(v), then q(alpha). Breaking the largest cluster's stick first gives the highest bound."""
+        order = np.argsort(-counts, kind="stable") if sort else np.arange(len(counts))
+        ranked = counts[order]
+        free = min(len(counts), truncation - 1)  # the truncation's last stick takes all that is left
+        own, later = 1 + ranked[:free], alpha_mean + (ranked[::-1].cumsum()[::-1] - ranked)[:free]
+        both = digamma(own + later)
+        log_taken, log_left = digamma(own) - both, digamma(later) - both
+        log_weights, weights = np.empty((2, len(counts)))
+        log_ranked, mean_ranked = np.zeros(free + 1), np.ones(free + 1)
+        log_ranked[1:], mean_ranked[1:] = log_left.cumsum(), (later / (own + later)).cumprod()
+        log_ranked[:free] += log_taken
+        mean_ranked[:free] *= own / (own + later)
+        log_weights[order], weights[order] = log_ranked[: len(counts)], mean_ranked[: len(counts)]
+        shape = prior[0] + free
+        mean = shape / (prior[1] - log_left.sum())
+        entropy = (betaln(own, later) - (own - 1) * log_taken - (later - 1) * log_left).sum()
+        expected = free * (np.log(mean) + log_gap(shape)) + (mean - 1) * log_left.sum()
+        divergence = gamma_divergence(shape, mean, prior) - entropy - expected
+        return cls(counts, log_weights, weights, (shape, float(mean)), float(divergence))
+
+
+def concentration(clusters: int, subjects: float, prior: tuple[float, float]) -> Estimate:
+    """alpha given the partition, by quadrature (Escobar and West, 1995). q(alpha) alone is too narrow."""
+    logs = np.linspace(-30, 15, 9001)
+    alpha = np.exp(logs)
+    log_density = (prior[0] + clusters) * logs - prior[1] * alpha + betaln(alpha, subjects)
+    mass = np.exp(log_density - log_density.max())
+    mass /= mass.sum()
+    lower, upper = np.interp([0.025, 0.975], mass.cumsum() - mass / 2, alpha)
+    return Estimate(float(mass @ alpha), float(lower), float(upper))

@@ -1,0 +1,116 @@
+"""A graph laid out for the solver, with the probes that estimate its traces."""
+
+import itertools
+import math
+import threading
+from functools import cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.data._graph import Graph
+from ovb.kernels._probing import Probes
+from ovb.kernels._solver import Links, embed, neighbour_sum
+
+SINGLE_PRECISION_FROM = 30_000  # locations; smaller fields fit the cache in double precision
+TRACE_VARIANCE_SHARE = 0.05  # probing may add this share to the variance of the shared parameters' estimates
+_PROBED_PAIRS = 16_384  # locations times colours, at least, so that graphs up to 128 locations are exact
+_LEAST_STENCIL_FILL = 0.15  # a mask that fills less of its box is faster as a sparse matrix
+
+
+class Field:
+    """Vectors over a graph's locations. A grid's are padded, so that D is a stencil with no bounds to check."""
+
+    def __init__(self, graph: Graph, dtype: type) -> None:
+        self.size, self.dtype = graph.size, dtype
+        self._box: Array | None = None
+        self._reach, self._variance = 1, 1.0
+        if graph._mask is not None and graph._offsets is not None:
+            self._box = _bounding_box(graph._mask)
+            self._reach = int(np.abs(graph._offsets).max())
+            self._variance = float((graph._weights @ graph._offsets**2).max() / graph._weights.sum())
+        self.links: Links
+        if self._box is not None and graph.size >= _LEAST_STENCIL_FILL * self._box.size:
+            padded = np.pad(self._box, (0, self._reach))
+            shifts = graph._offsets @ np.array(padded.strides)
+            forward = np.flatnonzero(shifts > 0)[np.argsort(shifts[shifts > 0])]
+            self.length = padded.size + 2 * int(shifts.max())
+            self.positions = (np.flatnonzero(padded) + shifts.max()).astype(np.uint32)
+            weights = graph._weights[forward].astype(dtype)
+            self.links = (shifts[forward], weights, np.empty(0, np.int64), np.empty(0, np.int32))
+        else:
+            matrix = graph.adjacency()
+            self.length, self.positions = graph.size, np.arange(graph.size, dtype=np.uint32)
+            pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+            self.links = (np.empty(0, np.int64), matrix.data.astype(dtype), *pattern)
+        inside = self.embed(np.ones(graph.size, np.float32))
+        degree = neighbour_sum(self.links, inside)
+        self.degree = np.where(degree > 0, degree, 1) * inside  # D+; a location with no neighbour has 1
+
+    def embed(self, values: Array) -> Array:
+        return embed(values, self.positions, np.zeros(self.length, self.dtype))
+
+    def colour_count(self, rho: float, sharers: int) -> int:
+        """Colours enough for traces that `sharers` subjects will reuse, whose errors add up in step.
+
+        One probe is as noisy as one subject's score. C colours divide that variance by C, and again by the
+        decay of Q^-1 over the distance between locations of one colour.
+        """
+        pull = max(rho, 1e-9) * self._variance / self._reach**2
+        decay = math.acosh(1 + (1 - rho) / pull) / self._reach
+        ladder = (base << power for power in itertools.count() for base in (4, 6))
+        for count in itertools.takewhile(lambda count: count < self.size, ladder):
+            spacing = 0.0 if self._box is None else _lattice(count, self._box.ndim)[1]
+            distance = decay * max(spacing - self._reach, 0)
+            left = (1 + distance) * math.exp(-2 * distance) / count
+            if count * self.size >= _PROBED_PAIRS and sharers * left <= TRACE_VARIANCE_SHARE:
+                return count
+        return self.size
+
+    def probes(self, count: int, rng: np.random.Generator) -> Probes:
+        if self._box is None or count == self.size:
+            colours = np.arange(self.size, dtype=np.int32) % count
+        else:
+            axes = np.ix_(*(np.arange(length, dtype=np.int64) for length in self._box.shape))
+            steps = zip(_lattice(count, self._box.ndim)[0], axes, strict=True)
+            colours = sum((step * axis % count).astype(np.int32) for step, axis in steps)[self._box] % count  # type: ignore[index]
+        signs = 2 * rng.integers(0, 2, self.size, dtype=np.int8) - 1
+        placed = np.full(self.length, -1, np.int32), np.zeros(self.length, np.int8)
+        placed[0][self.positions], placed[1][self.positions] = colours, signs
+        return *placed, count
+
+
+def _bounding_box(mask: Array) -> Array:
+    axes = range(mask.ndim)
+    spans = [np.flatnonzero(mask.any(axis=tuple(other for other in axes if other != axis))) for axis in axes]
+    return np.ascontiguousarray(mask[tuple(slice(span[0], span[-1] + 1) for span in spans)])
+
+
+@cache
+def _lattice(count: int, axes: int) -> tuple[tuple[int, ...], float]:
+    """Steps (1, a, a^2) for the colouring `steps . position mod count`, and its least distance in a colour."""
+    if axes == 1:
+        return (1,), float(count)
+    bound = math.ceil(1.2 * count ** (1 / axes))
+    others = np.array([v for v in itertools.product(range(-bound, bound + 1), repeat=axes - 1) if any(v)])
+    bases = np.unique(np.linspace(1, count - 1, 256).astype(np.int64))
+    steps = np.stack([bases**power % count for power in range(axes)], axis=1)
+    first = steps[:, 1:] @ others.T % count
+    least = (np.minimum(first, count - first) ** 2 + (others**2).sum(axis=1)).min(axis=1)
+    return tuple(steps[least.argmax()].tolist()), math.sqrt(least.max())
+
+
+_fields: WeakKeyDictionary[Graph, dict[type, Field]] = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def field_of(graph: Graph | None, *, double: bool = False) -> Field:
+    """The graph's layout, built once and kept while the graph lives."""
+    assert graph is not None
+    dtype = np.float64 if double or graph.size < SINGLE_PRECISION_FROM else np.float32
+    with _lock:
+        layouts = _fields.setdefault(graph, {})
+        if dtype not in layouts:
+            layouts[dtype] = Field(graph, dtype)
+        return layouts[dtype]

@@ -1,0 +1,90 @@
+"""The first pass over a subject: ordinary least squares, without building X."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ovb._errors import InputError
+from ovb._types import Array
+from ovb.data._subject import Design, Subject
+from ovb.kernels._reduce import cell_sums, covariate_sums, residual_means
+from ovb.kernels._small import generalised_inverse
+
+_NO_LABELS = np.empty(0, np.int32)
+_LARGEST_VALUE = 1e100
+
+
+def design_of(subject: Subject) -> Design:
+    """The design of a subject that a fit has admitted."""
+    assert subject.design is not None
+    return subject.design
+
+
+def design_arrays(subject: Subject) -> tuple[Array, Array, Array]:
+    """(labels, table, voxel) as kernels take them."""
+    design = design_of(subject)
+    voxel = np.empty((0, 0, 0), subject.y.dtype) if design.voxel is None else design.voxel
+    return _NO_LABELS if design.labels is None else design.labels, design.table, voxel
+
+
+def design_times(subject: Subject, beta: Array) -> Array:
+    """X beta, as (T, K)."""
+    labels, table, voxel = design_arrays(subject)
+    cells = table @ beta[: table.shape[2]]
+    fit = cells[:, labels] if labels.size else np.repeat(cells, subject.y.shape[1], axis=1)
+    for slope, covariate in zip(beta[table.shape[2] :], voxel, strict=True):
+        fit += slope * covariate
+    return fit
+
+
+def check_values(subject: Subject, observations: float, total: float) -> None:
+    """Refuse a subject, given the count and the sum of its observed values."""
+    if not observations:
+        raise InputError(f"subject {subject.name!r}: no value is observed")
+    if not abs(total) < _LARGEST_VALUE:
+        raise InputError(
+            f"subject {subject.name!r}: y has infinite or enormous values; mark missing ones as NaN"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    beta: Array  # (g,); zero where the subject cannot tell
+    gram: Array  # X' X
+    rank: int
+    visit_counts: Array  # (T,) observed values at each visit
+    means: Array  # (K,) mean residual at each location
+    counts: Array  # (K,) observed values at each location
+    squares: float  # the residuals' sum of squares
+    between: float  # its part in the locations' means
+
+    @property
+    def observations(self) -> int:
+        return int(self.visit_counts.sum())
+
+    @property
+    def whole_visits(self) -> bool:
+        """Whether each visit is either complete or absent."""
+        return self.observations == np.count_nonzero(self.visit_counts) * self.counts.size
+
+
+def least_squares(subject: Subject) -> LeastSquares:
+    labels, table, voxel = design_arrays(subject)
+    counts, sums = cell_sums(subject.y, labels, table.shape[1])
+    check_values(subject, counts.sum(), sums.sum())
+    columns = table.shape[2]
+    rows = table.reshape(counts.size, columns)
+    gram, cross = (rows.T * counts.ravel()) @ rows, sums.ravel() @ rows
+    if len(voxel):
+        by_cell, products = covariate_sums(subject.y, labels, table.shape[1], voxel)
+        mixed = by_cell.reshape(len(voxel), -1) @ rows
+        gram = np.block([[gram, mixed.T], [mixed, products[:, :-1]]])
+        cross = np.concatenate([cross, products[:, -1]])
+    inverse, rank = generalised_inverse(gram)
+    beta = inverse @ cross
+    means, seen, squares, between = residual_means(
+        subject.y, labels, table @ beta[:columns], voxel, beta[columns:]
+    )
+    if squares <= 1e-24 * (beta @ cross):  # rounding error, not data
+        squares = between = 0.0
+    return LeastSquares(beta, gram, rank, counts.sum(axis=1), means, seen, squares, between)

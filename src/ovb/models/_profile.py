@@ -1,0 +1,89 @@
+"""From a subject's quadratic forms and traces to its summary."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._small import generalised_inverse
+from ovb.models._context import Traces
+from ovb.models._least_squares import LeastSquares
+from ovb.models._shared import NOISE, RHO, TAU, unpack
+from ovb.models._summary import Summary
+
+
+def profile(
+    forms: Array,
+    fit: LeastSquares,
+    anchor: Array,
+    traces: Sequence[Traces],
+    locations: int,
+    structure: str,
+    solved: bool,
+) -> Summary:
+    """`forms` (3, g + 1, g + 1) multiply (s, tau, -tau rho), in (X, y - X fit.beta); `traces` has one a field."""
+    noise, tau, rho = unpack(anchor)
+    size, count = len(fit.beta), fit.observations
+    # The form's derivatives in the three shared parameters; the first two add up to the form itself.
+    rates = np.array([[noise, 0, 0], [0, tau, -tau * rho], [0, 0, -tau * (1 - rho)]])
+    slopes = (rates @ forms.reshape(3, -1)).reshape(forms.shape)
+    whole = slopes[NOISE] + slopes[TAU]
+    inverse, rank = generalised_inverse(np.ascontiguousarray(whole[:size, :size]))
+    shift = inverse @ whole[:size, size]
+    residual = np.append(-shift, 1.0)
+    parts = forms[:, :size].copy()
+    parts[..., size] = forms[:, :size] @ residual
+    squares = slopes @ residual @ residual
+    misfit = max(squares[NOISE] + squares[TAU], 0.0)
+
+    slope, information = sum(part.slope for part in traces), sum(part.information for part in traces)
+    assert isinstance(slope, np.ndarray) and isinstance(information, np.ndarray)
+    slope[NOISE] += count / 2
+    information[NOISE, NOISE] += count / 2
+    # What beta's own directions tell comes through its message, and must not count twice.
+    relative = inverse @ slopes[:, :size, :size]
+    information -= 0.5 * np.einsum("aij,bji->ab", relative, relative)
+    informative = count > rank and misfit > 1e-12
+    curvature = np.zeros((3, 3))
+    if count > rank:
+        along_scale = information[NOISE] + information[TAU]
+        curvature = information - np.outer(along_scale, along_scale) / (0.5 * (count - rank))
+    return Summary(
+        origin=fit.beta + shift,
+        parts=parts,
+        anchor=anchor,
+        value=0.5 * count * math.log(noise / (2 * math.pi)) + sum(part.value for part in traces),
+        slope=slope,
+        misfit=misfit,
+        direction=squares / misfit if informative else np.array([1.0, 0.0, 0.0]),
+        curvature=curvature,
+        degrees_of_freedom=count - rank,
+        observations=count,
+        squares=fit.squares,
+        field_values=locations * len(traces),
+        structure=structure,
+        solved=solved and all(part.solved for part in traces),
+        exact=all(part.exact for part in traces),
+    )
+
+
+def without_tau(summary: Summary) -> Summary:
+    """Profile out tau, for a field whose scale the subject's own walks can take over."""
+    score = summary.slope - 0.5 * summary.misfit * summary.direction
+    information = summary.curvature + 0.5 * summary.misfit * np.outer(summary.direction, summary.direction)
+    information -= np.outer(information[TAU], information[TAU]) / max(information[TAU, TAU], 1e-12)
+    half = max(information[NOISE, NOISE], 1e-12)
+    direction = np.array([1.0, 0.0, information[NOISE, RHO] / half])
+    curvature = np.zeros((3, 3))
+    curvature[RHO, RHO] = max(information[RHO, RHO] - half * direction[RHO] ** 2, 0.0)
+    return replace(
+        summary,
+        value=summary.value + half - 0.5 * summary.misfit,
+        slope=score * [1, 0, 1] + half * direction,
+        misfit=2 * half,
+        direction=direction,
+        curvature=curvature,
+        degrees_of_freedom=max(2 * (half + score[NOISE]), 0.0),
+    )

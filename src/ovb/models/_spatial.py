@@ -1,0 +1,153 @@
+"""The spatial model, y_t = eta + X_t beta + noise, with the CAR field eta integrated out.
+
+Deviations from a location's mean over visits do not involve eta. The means z do, through
+min over x of s (z - x)' N (z - x) + tau x' Q x, which takes one solve for y and one for each independent
+column of the locations' mean design.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.data._subject import Subject
+from ovb.kernels._reduce import weighted_columns
+from ovb.kernels._small import RANK_TOLERANCE
+from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
+from ovb.models._context import Context, digest
+from ovb.models._field import Field, field_of
+from ovb.models._least_squares import LeastSquares, design_arrays, least_squares
+from ovb.models._profile import profile
+from ovb.models._shared import unpack
+from ovb.models._summary import Summary
+
+
+class Smoother:
+    """Solves for the field that best explains given location means."""
+
+    def __init__(self, layout: Field, counts: Array, context: Context) -> None:
+        noise, tau, rho = unpack(context.shared)
+        self.layout, self.counts, self.ratio = layout, layout.embed(counts), tau / noise
+        diagonal = self.ratio * layout.degree + self.counts
+        self._system = layout.links, diagonal, reciprocal(diagonal), self.ratio * rho
+        self._limits = context.limits(layout)
+
+    def __call__(self, target: Array) -> tuple[Array, bool]:
+        x, _, solved = solve(*self._system, self.counts * target, *self._limits)
+        return x, solved
+
+    def forms(self, targets: list[Array], fields: list[Array]) -> Array:
+        """(3, len(fields)): the three quadratic forms between each field and the last."""
+        last = targets[-1], fields[-1], neighbour_sum(self.layout.links, fields[-1])
+        pairs = zip(targets, fields, strict=True)
+        return np.array([field_forms(self.counts, self.layout.degree, *pair, *last) for pair in pairs]).T
+
+
+@dataclass(frozen=True, eq=False)
+class _SmoothedDesign:
+    """The mean design as basis @ loadings, with each column of the basis smoothed."""
+
+    smoother: Smoother
+    between: Array  # mean design' N mean design
+    loadings: Array  # (p, g)
+    targets: list[Array]
+    fields: list[Array]
+    forms: Array  # (3, p, p)
+    solved: bool
+
+
+def structure_of(subject: Subject, fit: LeastSquares | None = None) -> str:
+    """A key that is equal where the graph and the counts of observations are."""
+    assert subject.graph is not None
+    fit = fit or least_squares(subject)
+    gaps = str(np.count_nonzero(fit.visit_counts)) if fit.whole_visits else digest(fit.counts)
+    return f"{subject.graph._key}:{gaps}"
+
+
+def mean_design(subject: Subject, fit: LeastSquares) -> tuple[Array, Array | None]:
+    """Each location's design averaged over its observed visits, as rows and each location's row.
+
+    With no index there is one row for all the locations, or one for each.
+    """
+    labels, table, voxel = design_arrays(subject)
+    if fit.whole_visits and not len(voxel):
+        seen = fit.visit_counts > 0
+        return table[seen].sum(axis=0) / np.count_nonzero(seen), labels if labels.size else None
+    sums = weighted_columns(subject.y, labels, table, voxel, np.ones((len(table), 1)))[:, 0]
+    return (sums / np.maximum(fit.counts, 1)).T, None
+
+
+def sum_by_row(values: Array, rows: Array, index: Array | None) -> Array:
+    if index is not None:
+        return np.bincount(index, values, len(rows))
+    return values.sum(dtype=float, keepdims=True) if len(rows) == 1 else values
+
+
+def _smooth_design(
+    layout: Field, fit: LeastSquares, rows: Array, index: Array | None, context: Context
+) -> _SmoothedDesign:
+    smoother = Smoother(layout, fit.counts, context)
+    between = (rows.T * sum_by_row(fit.counts, rows, index)) @ rows
+    units = np.sqrt(np.where(between.diagonal() > 0, between.diagonal(), 1))
+    values, vectors = np.linalg.eigh(between / np.outer(units, units))
+    vectors = vectors[:, values > RANK_TOLERANCE]
+    targets, fields, solved = [], [], True
+    forms = np.zeros((3, vectors.shape[1], vectors.shape[1]))
+    for j, vector in enumerate(vectors.T):
+        column = rows @ (vector / units)
+        targets.append(layout.embed(np.full(layout.size, column) if index is None else column[index]))
+        smoothed, converged = smoother(targets[-1])
+        fields.append(smoothed)
+        solved &= converged
+        forms[:, j, : j + 1] = forms[:, : j + 1, j] = smoother.forms(targets, fields)
+    return _SmoothedDesign(smoother, between, vectors.T * units, targets, fields, forms, solved)
+
+
+def summarise(subject: Subject, context: Context) -> Summary:
+    fit, layout = least_squares(subject), field_of(subject.graph, double=context.with_bound)
+    structure = structure_of(subject, fit)
+    rows, index = mean_design(subject, fit)
+    design = context.once(
+        structure,
+        digest(rows, "" if index is None else index),
+        lambda: _smooth_design(layout, fit, rows, index, context),
+        size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
+    )
+    smoother = design.smoother
+    traces = context.once(
+        structure,
+        "traces",
+        lambda: context.traces(
+            layout, smoother.counts, smoother.ratio, context.probes(layout, structure, subject)
+        ),
+    )
+    # In units of the noise, so that single precision neither overflows nor underflows.
+    unit = math.sqrt(unpack(context.shared)[0])
+    target = layout.embed(fit.means * unit)
+    smoothed, solved = smoother(target)
+    last = smoother.forms([*design.targets, target], [*design.fields, smoothed]) / unit
+
+    size = len(fit.beta)
+    forms = np.empty((3, size + 1, size + 1))
+    forms[:, :size, :size] = design.loadings.T @ design.forms @ design.loadings
+    forms[:, :size, size] = last[:, :-1] @ design.loadings
+    forms[:, size, size] = last[:, -1] / unit
+    within = fit.gram - design.between
+    forms[0, :size, :size] += np.where(np.abs(within) > 1e-13 * np.abs(fit.gram), within, 0)
+    forms[0, :size, size] -= sum_by_row(fit.counts * fit.means, rows, index) @ rows
+    forms[0, size, size] += fit.squares - fit.between
+    forms[:, size, :size] = forms[:, :size, size]
+    return profile(forms, fit, context.shared, [traces], layout.size, structure, solved and design.solved)
+
+
+def posterior_field(subject: Subject, residuals: Array, context: Context) -> Array:
+    """E[eta], (K,), from y - X beta."""
+    layout = field_of(subject.graph)
+    counts = np.isfinite(residuals).sum(axis=0, dtype=np.float32)
+    means = np.nansum(residuals, axis=0) / np.maximum(counts, 1)
+    unit = math.sqrt(unpack(context.shared)[0])
+    return (
+        Smoother(layout, counts, context)(layout.embed(means * unit))[0][layout.positions].astype(float)
+        / unit
+    )

@@ -1,0 +1,104 @@
+"""The summary of a subject in the regression, spatial and factor models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.models._evidence import Evidence, Messages, Scale
+from ovb.models._shared import unpack
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A subject's log-likelihood, taken at the shared parameters `anchor` and good near them.
+
+    At beta = origin and a step d from the anchor it is
+
+        value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2,
+
+    which is concave, has the right gradient and information at the anchor, and is exact when s and tau
+    change by one factor. The rest, a quadratic in beta - origin, is linear in (s, tau, -tau rho), with the
+    three `parts`. In the regression model all of this is exact.
+    """
+
+    origin: Array  # (g,)
+    parts: Array  # (3, g, g + 1): the precision, then the linear term
+    anchor: Array  # (3,)
+    value: float  # has the log-determinants only where a bound was asked for
+    slope: Array  # (3,)
+    misfit: float
+    direction: Array  # (3,)
+    curvature: Array  # (3, 3)
+    degrees_of_freedom: float
+    observations: int
+    squares: float  # of the least-squares residuals
+    field_values: int = 0
+    structure: str = ""  # equal where the graph and the gaps are, and so the traces
+    solved: bool = True
+    exact: bool = True  # no trace was estimated
+    # Factor model, for walks scaled by tau^-1/2: (factors, visits, E|first value|^2, E sum |step|^2 / gap).
+    walks: Array | None = None
+
+
+class SummaryEvidence(Evidence):
+    def __init__(self, summaries: Sequence[Summary]) -> None:
+        def stack(name: str) -> Array:
+            return np.array([getattr(summary, name) for summary in summaries], float)
+
+        self.origin, self.observations = stack("origin"), stack("observations")
+        self.field_values, self._squares = stack("field_values"), stack("squares")
+        parts = np.moveaxis(stack("parts"), 1, 0)
+        self._precision, self._linear = parts[..., :-1].copy(), parts[..., -1].copy()
+        self._anchor, self._value, self._slope = stack("anchor"), stack("value"), stack("slope")
+        self._misfit, self._direction, self._curvature = (
+            stack("misfit"),
+            stack("direction"),
+            stack("curvature"),
+        )
+        self._freedom = stack("degrees_of_freedom")
+        self._walks = None if summaries[0].walks is None else stack("walks").T
+        self.walk_steps = np.zeros(len(summaries)) if self._walks is None else self._walks[0] * self._walks[1]
+
+    def _misfits(self, step: Array) -> Array:
+        return self._misfit * np.exp(np.einsum("ia,ia->i", self._direction, step))
+
+    def messages(self, shared: Array, thetas: Array, priors: Priors) -> Messages:
+        noise, tau, rho = unpack(shared)
+        step = shared - self._anchor
+        gradient = self._slope - 0.5 * np.einsum("iab,ib->ia", self._curvature, step)
+        constant = (self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self._misfits(step))[None]
+        weights = (noise, tau, -tau * rho)
+        if self._walks is not None:
+            factors, visits, first, steps = self._walks
+            start, link = (tau / (priors.walk_variance + 1 / thetas))[:, None], (tau * thetas)[:, None]
+            normalisers = factors * (np.log(start) + (visits - 1) * np.log(link))
+            constant = constant + 0.5 * (normalisers - start * first - link * steps)
+            weights = (noise, 1.0, -rho)
+        # Plain sums, not a matrix product, so that subjects with equal parts get equal bits.
+        linear, precision = (
+            weights[0] * parts[0] + weights[1] * parts[1] + weights[2] * parts[2]
+            for parts in (self._linear, self._precision)
+        )
+        return Messages(constant, linear[None], precision[None])
+
+    def scale(self) -> Scale:
+        if self._squares.any():
+            return Scale(float(self._squares.sum() / self.observations.sum()))
+        # Each subject fits its own design exactly, so only differences between subjects show the units.
+        return Scale(float(self.origin.var(axis=0).sum()) if (self._freedom < 1).all() else 0.0)
+
+    def misfit(self, shared: Array, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+        return self._misfits(shared - self._anchor), self._freedom
+
+    def information(self) -> Array:
+        """About the shared parameters, summed over the subjects, each at its own anchor."""
+        return self._curvature.sum(axis=0) + (self._direction.T * self._misfit / 2) @ self._direction
+
+    def distance_from_anchors(self, shared: Array) -> Array:
+        """(n,) how far each summary is being extrapolated, in the directions in which it is not exact."""
+        step = shared - self._anchor
+        ratio = step[:, 0] - (step[:, 1] if self._walks is None else 0)
+        return np.maximum(np.abs(ratio), np.abs(step[:, 2]))
