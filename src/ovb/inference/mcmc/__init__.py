@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo for the four models: the reference that the variational fits are held to."""

@@ -1,0 +1,53 @@
+"""R-hat and effective sample sizes, and the verdict on them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Container
+from importlib.util import find_spec
+
+import numpy as np
+
+from ovb._errors import InputError
+from ovb._types import Array
+
+# The largest R-hat and the least ESS: for the shared parameters, and for the summaries of the mixture.
+STRICT, LENIENT = (1.01, 400), (1.05, 100)
+
+
+def require_arviz() -> None:
+    if find_spec("arviz") is None:
+        raise InputError("--method mcmc needs ArviZ, which is in the mcmc extra: pip install 'ovb[mcmc]'")
+
+
+def _measure(trace: Array) -> tuple[float, float]:
+    """Rank-normalised split R-hat and bulk ESS of (chains, draws)."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        import arviz
+
+        if np.ptp(trace) == 0:
+            return 1.0, float(trace.size)
+        # ArviZ wants two chains of four draws, so one chain is cut in halves, which overlap if they must.
+        half = max(trace.shape[1] // 2, 4)
+        chains = trace if len(trace) > 1 else np.vstack([trace[:, :half], trace[:, -half:]])
+        r_hat, ess = float(arviz.rhat(chains)), float(arviz.ess(trace))
+    # Chains that each stand still give an infinite R-hat, which JSON cannot hold.
+    return (r_hat if r_hat < 1e6 else 1e6), (ess if np.isfinite(ess) else 0.0)
+
+
+def diagnose(traces: dict[str, Array], shared: Container[str]) -> tuple[dict[str, float], str | None]:
+    """The figures for each trace, and a warning if any falls short."""
+    figures, faults = {}, []
+    for name, trace in traces.items():
+        figures[f"r_hat.{name}"], figures[f"ess.{name}"] = r_hat, ess = _measure(trace)
+        highest, least = STRICT if name in shared else LENIENT
+        if r_hat > highest or ess < least:
+            faults.append(
+                (ess / least, f"{name} has R-hat {r_hat:.3g} and ESS {ess:.0f} (needs {highest}, {least})")
+            )
+    if not faults:
+        return figures, None
+    worst = [text for _, text in sorted(faults)]
+    more = f"; and {len(worst) - 3} more" if len(worst) > 3 else ""
+    return figures, f"MCMC has not converged: {'; '.join(worst[:3])}{more}. Raise mcmc.iterations."

@@ -1,0 +1,130 @@
+"""What the mixture asks of a model, and the simplest answer: regression."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.data._subject import Subject
+from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_prior
+
+if TYPE_CHECKING:
+    from ovb.inference.mcmc._mixture import Mixture
+
+
+class Messages(NamedTuple):
+    """-2 log p(y | beta) = offset + [1, -d]' gram [1, -d], where d = beta - reference; one for each row."""
+
+    gram: Array
+    offset: Array
+
+    def forms(self, deviations: Array) -> Array:
+        """The quadratic forms at d."""
+        vectors = np.concatenate([np.ones((len(deviations), 1)), -deviations], axis=1)
+        return np.einsum("ia,iab,ib->i", vectors, self.gram, vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Roughly where the posterior is. It sets the sampler's speed and never its target."""
+
+    beta: Array  # (n, g); residuals are taken from here, so that a large mean costs no digits
+    point: Array  # log s; then, with a field, log tau and the coordinate of rho
+    sds: Array  # of `point`
+    theta: float
+
+
+def columns(subject: Subject, reference: Array, level: float = 0.0) -> tuple[Array, Array]:
+    """Z = [y - level - X reference, X] as (T, K, g + 1), zero where y is missing, and where it is not."""
+    assert subject.design is not None
+    observed = ~np.isnan(subject.y)
+    stacked = np.empty((*observed.shape, reference.size + 1))
+    stacked[..., 1:] = subject.design.dense(observed.shape[1])
+    stacked[..., 0] = subject.y - (level + stacked[..., 1:] @ reference)
+    stacked[~observed] = 0
+    return stacked, observed
+
+
+def low_rank(matrix: Array) -> tuple[Array, Array]:
+    """`matrix` as orthonormal columns times as few rows as rounding allows."""
+    scales = np.sqrt((matrix**2).sum(axis=0))
+    left, singular, right = np.linalg.svd(matrix / np.where(scales > 0, scales, 1), full_matrices=False)
+    kept = singular > 1e-12
+    return left[:, kept], singular[kept, None] * right[kept] * scales
+
+
+class Likelihood:
+    """The subjects' data and one chain's shared parameters, which `point` holds as `Guess` describes."""
+
+    has_theta = False
+    point: Array
+
+    def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
+        self.priors, self.guess = priors, guess
+        self.reference = np.ascontiguousarray(guess.beta, float)
+        self.observations = np.array([np.count_nonzero(~np.isnan(subject.y)) for subject in subjects])
+
+    def for_chain(self, point: Array, tuning: int) -> Self:
+        """A copy that shares the data and has a state of its own."""
+        twin = copy.copy(self)
+        twin.point = point
+        twin._begin(tuning)
+        return twin
+
+    def _begin(self, tuning: int) -> None:
+        self._metropolis = Metropolis(self.guess.sds, tuning)
+
+    def shared(self) -> dict[str, float]:
+        return {"noise_precision": float(np.exp(self.point[0]))}
+
+    def messages(self, subjects: Array, components: Array, thetas: Array) -> Messages:
+        """Row p is for subject `subjects[p]`, if its theta were `thetas[components[p]]`."""
+        raise NotImplementedError
+
+    def theta_guess(self, subjects: Array, groups: Array, count: int) -> tuple[Array, Array]:
+        """The rough mean and SD of log theta for each of `count` groups, whatever the mixture's state."""
+        raise NotImplementedError
+
+    def log_prior(self, point: Array) -> float:
+        return float(log_gamma_prior(point[0], self.priors.noise_precision))
+
+    def open_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
+        """Move the shared parameters, with the fields and every beta_i integrated out."""
+
+        def log_target(point: Array) -> float:
+            prior = self.log_prior(point)
+            if not np.isfinite(prior):
+                return -np.inf
+            self.point = point
+            return prior + mixture.evidence(mixture.own_messages(self)).sum()
+
+        self.point = self._metropolis.step(self.point, log_target, rng)
+
+    def close_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
+        """Draw whatever the model keeps that the messages integrated out."""
+
+    def full_messages(self, mixture: Mixture) -> Messages:
+        """The subjects' messages about beta between sweeps."""
+        return mixture.own_messages(self)
+
+    def misfit(self, mixture: Mixture) -> Array:
+        """Each subject's mean squared standardised residual."""
+        return mixture.own_messages(self).forms(mixture.beta - self.reference) / self.observations
+
+
+class Regression(Likelihood):
+    def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
+        super().__init__(subjects, priors, guess)
+        stacks = (columns(subject, beta)[0] for subject, beta in zip(subjects, self.reference, strict=True))
+        self._gram = np.array([np.tensordot(z, z, ((0, 1), (0, 1))) for z in stacks])
+
+    def messages(self, subjects: Array, components: Array, thetas: Array) -> Messages:
+        gram = self._gram.take(subjects, axis=0)
+        gram *= np.exp(self.point[0])
+        return Messages(gram, -self.point[0] * self.observations[subjects])

@@ -1,0 +1,82 @@
+"""Metropolis steps for a few numbers, and the unbounded coordinates in which they move."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ovb._types import Array
+
+FREEDOM = 5  # of every Student t proposal
+MAX_RHO_COORDINATE = 25.0  # 1 - rho = 3e-11; beyond it Q is singular to rounding
+
+
+def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+    """The Metropolis decision. NaN is a refusal."""
+    return bool(log_ratio > -rng.standard_exponential())
+
+
+def log_gamma_prior(logarithm: Array | float, law: tuple[float, float]) -> Array:
+    """The log-density of log x where x ~ Ga(shape, rate), up to a constant."""
+    return law[0] * logarithm - law[1] * np.exp(logarithm)
+
+
+def rho_coordinate(rho: float) -> float:
+    """w = log((1 + rho) / (1 - rho)). Every likelihood here is analytic in w up to |Im w| = pi."""
+    return float(2 * np.arctanh(min(rho, 1 - 1e-10)))
+
+
+def rho_at(coordinate: float) -> float:
+    return float(np.tanh(coordinate / 2))
+
+
+def log_rho_prior(coordinate: float) -> float:
+    """The log-density of w where rho is uniform on [0, 1), up to a constant."""
+    return -2 * np.log(np.cosh(coordinate / 2)) if 0 <= coordinate < MAX_RHO_COORDINATE else -np.inf
+
+
+def log_student(squared_distance: Array | float, dimension: int = 1) -> Array:
+    """The log-density of the standard t proposal, up to a constant."""
+    return -0.5 * (FREEDOM + dimension) * np.log1p(squared_distance / FREEDOM)
+
+
+class Metropolis:
+    """A random-walk step, then an independent t step. Both learn their shape in the first `tuning` calls."""
+
+    def __init__(self, sds: Array, tuning: int) -> None:
+        self._root = np.diag(sds)
+        self._stride = 2.4 / np.sqrt(len(sds))
+        self._centre: Array | None = None
+        self._tuning = tuning
+        self._refits = {tuning >> halvings for halvings in range(32) if tuning >> halvings >= 40}
+        self._visited: list[Array] = []
+
+    def step(self, point: Array, log_target: Callable[[Array], float], rng: np.random.Generator) -> Array:
+        current = log_target(point)
+        proposal = point + self._stride * self._root @ rng.standard_normal(point.size)
+        proposed = log_target(proposal)
+        moved = accepts(proposed - current, rng)
+        if moved:
+            point, current = proposal, proposed
+        if self._centre is not None:
+            jump = rng.standard_normal(point.size) * np.sqrt(FREEDOM / rng.chisquare(FREEDOM))
+            back = np.linalg.solve(self._root, point - self._centre)
+            proposal = self._centre + self._root @ jump
+            correction = log_student(back @ back, point.size) - log_student(jump @ jump, point.size)
+            if accepts(log_target(proposal) - current + float(correction), rng):
+                point = proposal
+        if len(self._visited) < self._tuning:
+            self._learn(point, moved)
+        return point
+
+    def _learn(self, point: Array, moved: bool) -> None:
+        self._visited.append(point)
+        calls = len(self._visited)
+        self._stride *= np.exp((moved - 0.3) * min(1.0, 4 / np.sqrt(calls)))
+        if calls in self._refits:
+            recent = np.array(self._visited[calls // 2 :])
+            if len(np.unique(recent, axis=0)) > 3 * point.size:
+                covariance = np.atleast_2d(np.cov(recent.T))
+                self._root = np.linalg.cholesky(covariance + np.diag(np.diag(covariance)) / len(recent) ** 2)
+                self._centre, self._stride = recent.mean(axis=0), 2.4 / np.sqrt(point.size)

@@ -1,0 +1,163 @@
+"""One chain's Dirichlet-process mixture, updated from the subjects' messages."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.inference.mcmc._likelihood import Likelihood, Messages
+from ovb.inference.mcmc._metropolis import FREEDOM, accepts, log_gamma_prior, log_student
+from ovb.kernels import _gibbs_mixture as kernels
+
+SLICE_CAP = 0.05  # a component this heavy is offered to every subject; a lighter one, in proportion
+SMALLEST_THETA = 1e-100  # a vague Gamma prior draws exact zeros
+
+
+def wishart(freedom: Array, inverse_scale: Array, rng: np.random.Generator) -> Array:
+    """A stack of draws of W(freedom, inverse_scale^-1), by Bartlett's decomposition."""
+    g = inverse_scale.shape[-1]
+    diagonal = np.arange(g)
+    bartlett = rng.standard_normal((len(freedom), g, g)) * (diagonal[:, None] > diagonal)
+    bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(freedom[:, None] - diagonal))
+    root = np.linalg.solve(np.linalg.cholesky(inverse_scale).mT, bartlett)
+    return root @ root.mT
+
+
+def normal(precision: Array, pull: Array, rng: np.random.Generator) -> Array:
+    """A draw of N(precision^-1 pull, precision^-1), or a stack of them."""
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*pull.shape, 1))
+    return np.linalg.solve(precision, pull[..., None] + noise)[..., 0]
+
+
+class Mixture:
+    """The labels z, alpha, each component's m, S^-1 and theta, the clusters' common scale Psi, and beta.
+
+    The sticks and the empty components are integrated out, except while `draw_labels` needs them.
+    """
+
+    def __init__(self, priors: Priors, reference: Array, truncation: int, gaussian: bool) -> None:
+        n, g = reference.shape
+        self.priors, self.reference = priors, reference
+        self.gaussian = gaussian and g > 0
+        self.everyone = np.arange(n)
+        self.prior_root = np.linalg.cholesky(priors.beta_cov)
+        self.prior_precision = np.linalg.inv(priors.beta_cov)
+        self.labels = np.zeros(n, np.int64)
+        self.alpha = priors.alpha[0] / priors.alpha[1]
+        self.theta = np.ones(truncation)
+        self.mean = np.tile(np.asarray(priors.beta_mean, float), (truncation, 1))
+        self.scale = np.array(priors.spread, float) if self.gaussian else np.empty((0, 0))
+        self.scale_precision = len(self.scale) * np.linalg.inv(self.scale)  # Psi ~ W(g, this^-1)
+        self.precision = np.tile(np.linalg.inv(self.scale), (truncation, 1, 1))
+        self.beta = reference.copy()
+        self.log_evidence = 0.0
+
+    def counts(self) -> Array:
+        return np.bincount(self.labels, minlength=self.theta.size)
+
+    def own_messages(self, likelihood: Likelihood) -> Messages:
+        """Each subject's message, under the theta of its cluster."""
+        return likelihood.messages(self.everyone, self.labels, self.theta)
+
+    def evidence(self, messages: Messages, pairs: tuple[Array, Array] | None = None) -> Array:
+        """log p(y_i | component) with beta_i integrated out, for each subject's own component by default."""
+        subjects, components = pairs or (self.everyone, self.labels)
+        scores = kernels.log_evidence(
+            *messages, subjects, components, self.reference, self.mean, self.precision
+        )
+        if self.gaussian:
+            scores += np.linalg.slogdet(self.precision)[1][components] / 2
+        return scores
+
+    def draw_labels(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        """z, with beta_i integrated out. A slice variable spares most subjects the lightest components."""
+        counts = self.counts()
+        self._draw_empty(counts == 0, likelihood.has_theta, rng)
+        later = counts[:0:-1].cumsum()[::-1]
+        taken, left = rng.standard_gamma(1.0 + counts[:-1]), rng.standard_gamma(self.alpha + later)
+        weights = np.ones(counts.size)
+        weights[1:] = np.cumprod(left / (taken + left))
+        weights[:-1] *= taken / (taken + left)
+        heights = np.minimum(weights, SLICE_CAP)
+        pairs = kernels.candidates(heights[self.labels] * (1 - rng.random(self.labels.size)), heights)
+        scores = self.evidence(likelihood.messages(*pairs, self.theta), pairs)
+        odds = scores + np.log(np.maximum(weights, SLICE_CAP))[pairs[1]]
+        chosen = kernels.choose(pairs[0], odds, rng.random(self.labels.size))
+        self.labels, self.log_evidence = pairs[1][chosen], float(scores[chosen].sum())
+
+    def _draw_empty(self, empty: Array, has_theta: bool, rng: np.random.Generator) -> None:
+        count, g = np.count_nonzero(empty), self.mean.shape[1]
+        self.mean[empty] = self.priors.beta_mean + rng.standard_normal((count, g)) @ self.prior_root.T
+        if self.gaussian:
+            self.precision[empty] = wishart(np.full(count, g + 2), self.scale, rng)
+        if has_theta:
+            shape, rate = self.priors.theta
+            self.theta[empty] = np.maximum(rng.gamma(shape, 1 / rate, count), SMALLEST_THETA)
+
+    def draw_thetas(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        """An independent step and a random-walk step for every cluster's log theta, beta_i integrated out."""
+        used = np.flatnonzero(self.counts())
+        centre, sd = (
+            part[used] for part in likelihood.theta_guess(self.everyone, self.labels, self.theta.size)
+        )
+
+        def log_target(logs: Array) -> Array:
+            self.theta[used] = np.exp(logs)
+            scores = np.bincount(self.labels, self.evidence(self.own_messages(likelihood)))[used]
+            return scores + log_gamma_prior(logs, self.priors.theta)
+
+        logs = np.log(self.theta[used])
+        current = log_target(logs)
+        for independent in (True, False):
+            jump = rng.standard_t(FREEDOM, used.size)
+            proposal = centre + sd * jump if independent else logs + 2 * sd * jump
+            correction = log_student(((logs - centre) / sd) ** 2) - log_student(jump**2) if independent else 0
+            proposed = log_target(proposal)
+            moved = proposed - current + correction > -rng.standard_exponential(used.size)
+            logs, current = np.where(moved, proposal, logs), np.where(moved, proposed, current)
+        self.theta[used] = np.exp(logs)
+
+    def mean_conditionals(self, messages: Messages, used: Array) -> tuple[Array, Array]:
+        """The precision and the gradient of log p(m_r | z, S_r) at m_r, with beta_i integrated out."""
+        gradient, information = kernels.pool(
+            messages.gram, self.labels, self.reference, self.mean, self.precision
+        )
+        prior_pull = (self.priors.beta_mean - self.mean[used]) @ self.prior_precision
+        return information[used] + self.prior_precision, gradient[used] + prior_pull
+
+    def draw_coefficients(self, messages: Messages, rng: np.random.Generator) -> None:
+        """Every m_r and beta_i, in one block."""
+        if not self.beta.size:
+            return
+        used = self.counts() > 0
+        self.mean[used] += normal(*self.mean_conditionals(messages, used), rng)
+        if self.gaussian:
+            noise = rng.standard_normal(self.beta.shape)
+            components = self.mean, self.precision
+            self.beta = kernels.draw_coefficients(
+                messages.gram, self.labels, self.reference, *components, noise
+            )
+        else:
+            self.beta = self.mean[self.labels]
+
+    def draw_order_and_alpha(self, rng: np.random.Generator) -> None:
+        """Swap labels, to which stick breaking is not indifferent, and move alpha; sticks integrated out."""
+        counts = self.counts()
+        swaps = 2 * counts.size
+        pairs = rng.integers(counts.size, size=(swaps, 2))
+        pairs[::2] = (rng.geometric(0.3, (counts.size, 2)) - 1) % counts.size  # clusters gather at the front
+        order = kernels.shuffle_labels(counts, self.alpha, pairs, -rng.standard_exponential(swaps))
+        self.labels, counts = np.argsort(order)[self.labels], counts[order]
+        self.theta, self.mean, self.precision = self.theta[order], self.mean[order], self.precision[order]
+
+        def log_target(alpha: float) -> float:
+            return kernels.log_label_prior(counts, alpha) + float(
+                log_gamma_prior(np.log(alpha), self.priors.alpha)
+            )
+
+        current = log_target(self.alpha)
+        for factor in np.exp(np.array([2.0, 1.0, 0.5]) * rng.standard_normal(3)):
+            proposed = log_target(self.alpha * factor)
+            if accepts(proposed - current, rng):
+                self.alpha, current = float(self.alpha * factor), proposed

@@ -1,0 +1,182 @@
+"""A Metropolis move that splits one cluster or merges two, in the manner of Jain and Neal.
+
+Two subjects, the anchors, are picked at random. If they share a cluster, its other members are dealt between
+them; if not, their clusters merge. A cluster's parameters are proposed from nearly their conditional law, so
+their importance weight stands for its marginal likelihood.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.inference.mcmc._likelihood import Likelihood
+from ovb.inference.mcmc._metropolis import FREEDOM, log_gamma_prior, log_student
+from ovb.inference.mcmc._mixture import Mixture, normal, wishart
+from ovb.kernels._gibbs_mixture import allocate, log_evidence, log_label_prior, pool
+
+LAUNCH_ROUNDS = 3
+STUDENT_CONSTANT = math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
+
+
+class Component(NamedTuple):
+    theta: float
+    mean: Array
+    precision: Array
+    log_weight: float  # log of prior times likelihood over proposal
+
+
+def _log_wishart_constant(freedom: int, inverse_scale: Array) -> float:
+    g = len(inverse_scale)
+    gammas = sum(math.lgamma((freedom - j) / 2) for j in range(g))
+    return gammas + freedom * (g * math.log(2) - np.linalg.slogdet(inverse_scale)[1]) / 2
+
+
+class _Move:
+    """Gaussian clusters are judged on their members' current beta, and atoms on the messages."""
+
+    def __init__(self, mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        self.mixture, self.likelihood, self.rng = mixture, likelihood, rng
+
+    def component(self, members: Array, label: int | None = None) -> Component:
+        """New parameters for a cluster of `members`, or those that `label` has, with their weight."""
+        mixture, theta, weight = self.mixture, 1.0, 0.0
+        zeros = np.zeros(members.size, np.int64)
+        if self.likelihood.has_theta:
+            (centre,), (sd,) = self.likelihood.theta_guess(members, zeros, 1)
+            log = (
+                centre + sd * self.rng.standard_t(FREEDOM) if label is None else np.log(mixture.theta[label])
+            )
+            shape, rate = mixture.priors.theta
+            prior = log_gamma_prior(log, (shape, rate)) + shape * math.log(rate) - math.lgamma(shape)
+            proposal = log_student(((log - centre) / sd) ** 2) + STUDENT_CONSTANT - np.log(sd)
+            theta, weight = np.exp(log), float(prior - proposal)
+        if mixture.gaussian:
+            centre, precision, constant = self._width(members, label)
+            weight += constant + self._given_beta(members, theta).sum()
+            information, gradient = members.size * precision, np.zeros(centre.size)
+        else:
+            precision, centre = mixture.scale, mixture.reference[members[0]]
+            messages = self.likelihood.messages(members, zeros, np.array([theta]))
+            atom = centre[None], precision[None]
+            weight += log_evidence(*messages, members, zeros, mixture.reference, *atom).sum()
+            if not centre.size:
+                return Component(theta, centre, precision, weight)
+            (gradient,), (information,) = pool(messages.gram, zeros, mixture.reference[members], *atom)
+        # The mean's conditional law is Gaussian, so its share of the weight is an exact integral.
+        away = mixture.priors.beta_mean - centre
+        prior_pull = mixture.prior_precision @ away
+        information, gradient = information + mixture.prior_precision, gradient + prior_pull
+        logdet = np.linalg.slogdet(information)[1] + 2 * np.log(mixture.prior_root.diagonal()).sum()
+        weight += (gradient @ np.linalg.solve(information, gradient) - away @ prior_pull - logdet) / 2
+        mean = centre + normal(information, gradient, self.rng) if label is None else mixture.mean[label]
+        return Component(theta, mean, precision, weight)
+
+    def _width(self, members: Array, label: int | None) -> tuple[Array, Array, float]:
+        """The members' average, S^-1, and the weight of S^-1 with the mean put at that average."""
+        mixture = self.mixture
+        beta = mixture.beta[members]
+        centre = beta.mean(axis=0)
+        scatter = mixture.scale + (beta - centre).T @ (beta - centre)
+        freedom = centre.size + 1 + members.size
+        if label is None:
+            precision = wishart(np.array([freedom]), scatter, self.rng)[0]
+        else:
+            precision = mixture.precision[label]
+        constant = _log_wishart_constant(freedom, scatter) - _log_wishart_constant(
+            centre.size + 2, mixture.scale
+        )
+        return centre, precision, constant + np.linalg.slogdet(precision)[1] / 2
+
+    def _given_beta(self, members: Array, theta: float) -> Array:
+        """The part of log p(y_i | beta_i, theta) that can depend on the cluster."""
+        if not self.likelihood.has_theta:
+            return np.zeros(members.size)
+        messages = self.likelihood.messages(members, np.zeros(members.size, np.int64), np.array([theta]))
+        return -(messages.offset + messages.forms((self.mixture.beta - self.mixture.reference)[members])) / 2
+
+    def _scores(self, members: Array, component: Component) -> Array:
+        mixture = self.mixture
+        if mixture.gaussian:
+            deviations = mixture.beta[members] - component.mean
+            distances = ((deviations @ component.precision) * deviations).sum(axis=1)
+            logdet = np.linalg.slogdet(component.precision)[1]
+            return self._given_beta(members, component.theta) + (logdet - distances) / 2
+        zeros = np.zeros(members.size, np.int64)
+        messages = self.likelihood.messages(members, zeros, np.array([component.theta]))
+        atom = component.mean[None], component.precision[None]
+        return log_evidence(*messages, members, zeros, mixture.reference, *atom)
+
+    def launch(self, anchors: Array, others: Array) -> Array:
+        """The log-odds that each of `others` belongs with the second anchor, found without their labels.
+
+        Half the time they are zero, which suits two clusters that are near copies of each other.
+        """
+        log_odds = np.zeros(others.size)
+        if others.size and self.rng.random() < 0.5:
+            parts = anchors[:1], anchors[1:]
+            for _ in range(LAUNCH_ROUNDS):
+                first, second = (self._scores(others, self.component(part)) for part in parts)
+                log_odds = np.nan_to_num(second - first)
+                parts = _parts(anchors, others, log_odds > self.rng.logistic(size=others.size))
+        return log_odds
+
+    def _placements(self, counts: Array, label: int, moved: int) -> tuple[Array, Array]:
+        """The empty labels, and the log prior ratio of moving `moved` members of `label` to each."""
+        empty = np.flatnonzero(counts == 0)
+        trials = np.tile(counts, (empty.size, 1))
+        trials[:, label] -= moved
+        trials[np.arange(empty.size), empty] = moved
+        priors = np.array([log_label_prior(trial, self.mixture.alpha) for trial in trials])
+        return empty, priors - log_label_prior(counts, self.mixture.alpha)
+
+    def run(self) -> None:
+        mixture, rng = self.mixture, self.rng
+        anchors = rng.choice(mixture.labels.size, 2, replace=False)
+        kept, other = mixture.labels[anchors]
+        counts = mixture.counts()
+        inside = (mixture.labels == kept) | (mixture.labels == other)
+        members = np.flatnonzero(inside)
+        inside[anchors] = False
+        others = rng.permutation(np.flatnonzero(inside))
+        side, uniforms = mixture.labels[others] == other, rng.random(others.size)
+        threshold = -rng.standard_exponential()
+        if kept != other:
+            parts = _parts(anchors, others, side)
+            counts[kept], counts[other] = members.size, 0
+            merged = self.component(members)
+            ratio = merged.log_weight - np.logaddexp.reduce(self._placements(counts, kept, parts[1].size)[1])
+            ratio -= self.component(parts[0], kept).log_weight + self.component(parts[1], other).log_weight
+            # The deal's probability can only lower the ratio, so most merges are refused without a launch.
+            if ratio > threshold:
+                ratio += allocate(self.launch(anchors, others), uniforms, side, False)
+            if ratio > threshold:
+                self._install(members, kept, merged)
+        elif not counts.all():
+            ratio = -allocate(self.launch(anchors, others), uniforms, side, True)
+            parts = _parts(anchors, others, side)
+            first, second = (self.component(part) for part in parts)
+            empty, priors = self._placements(counts, kept, parts[1].size)
+            ratio += np.logaddexp.reduce(priors) + first.log_weight + second.log_weight
+            if ratio - self.component(members, kept).log_weight > threshold:
+                self._install(parts[0], kept, first)
+                self._install(parts[1], empty[np.argmax(priors + rng.gumbel(size=empty.size))], second)
+
+    def _install(self, members: Array, label: int, component: Component) -> None:
+        mixture = self.mixture
+        mixture.labels[members] = label
+        mixture.theta[label], mixture.mean[label], mixture.precision[label] = component[:3]
+        if not mixture.gaussian:
+            mixture.beta[members] = component.mean
+
+
+def _parts(anchors: Array, others: Array, side: Array) -> tuple[Array, Array]:
+    return np.concatenate([anchors[:1], others[~side]]), np.concatenate([anchors[1:], others[side]])
+
+
+def split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    if mixture.labels.size > 1:
+        _Move(mixture, likelihood, rng).run()

@@ -1,0 +1,89 @@
+"""The widths S_r of Gaussian clusters and their common scale Psi.
+
+Drawing them given beta is quick where each subject's data fix its beta, and crawls where they do not, as
+when an intercept competes with a field's mean. The other two moves are quick in just that case.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.inference.mcmc._likelihood import Messages
+from ovb.inference.mcmc._mixture import Mixture, normal, wishart
+from ovb.kernels._gibbs_mixture import sum_rows
+
+MAX_CONDITION = 1e11  # of Psi's correlation matrix; the prior is cut here so that it can be factored
+MAX_INTERWOVEN = 16  # coefficients; the move solves for g^2 numbers
+WEAK = 3.0  # a direction is weak where a cluster's variance is under this many error variances
+
+
+def _factorable(scale: Array) -> bool:
+    sds = np.sqrt(scale.diagonal())
+    values = np.linalg.eigvalsh(scale / np.outer(sds, sds))
+    return bool(values[0] * MAX_CONDITION > values[-1])
+
+
+def draw_given_beta(mixture: Mixture, rng: np.random.Generator) -> None:
+    """S_r given beta, then Psi given the occupied S_r; both are Wishart."""
+    counts, (n, g) = mixture.counts(), mixture.beta.shape
+    used = counts > 0
+    deviations = mixture.beta - mixture.mean[mixture.labels]
+    products = (deviations[:, :, None] * deviations[:, None]).reshape(n, -1)
+    scatter = sum_rows(products, mixture.everyone, mixture.labels, counts.size)[used].reshape(-1, g, g)
+    mixture.precision[used] = precisions = wishart(g + 2 + counts[used], mixture.scale + scatter, rng)
+    freedom = np.array([g + (g + 2) * len(precisions)])
+    scale = wishart(freedom, mixture.scale_precision + precisions.sum(axis=0), rng)[0]
+    if _factorable(scale):
+        mixture.scale = scale
+
+
+def interweave(mixture: Mixture, messages: Messages, rng: np.random.Generator) -> None:
+    """Draw C, where Psi = C C', holding C^-1 (beta_i - m_r) and C' S_r^-1 C fixed.
+
+    Psi's Wishart prior makes the columns of C Gaussian, and beta is linear in C, so this is a Gaussian draw.
+    """
+    n, g = mixture.beta.shape
+    if g > MAX_INTERWOVEN:
+        return
+    root, centres = np.linalg.cholesky(mixture.scale), mixture.mean[mixture.labels]
+    white = (mixture.beta - centres) @ np.linalg.inv(root).T
+    information = messages.gram[:, 1:, 1:]
+    pulls = messages.gram[:, 0, 1:] - np.einsum("iab,ib->ia", information, centres - mixture.reference)
+    precision = (white[:, :, None] * white[:, None]).reshape(n, -1).T @ information.reshape(n, -1)
+    precision += np.outer(np.eye(g), mixture.scale_precision)
+    precision = precision.reshape(g, g, g, g).swapaxes(1, 2).reshape(g * g, g * g)
+    drawn = normal(precision, (white.T @ pulls).ravel(), rng).reshape(g, g).T
+    if _factorable(drawn @ drawn.T):
+        back = root @ np.linalg.inv(drawn)
+        used = mixture.counts() > 0
+        mixture.precision[used] = _congruent(mixture.precision[used], back)
+        mixture.scale, mixture.beta = drawn @ drawn.T, centres + white @ drawn.T
+
+
+def _congruent(matrices: Array, change: Array) -> Array:
+    product = change.mT @ matrices @ change
+    return (product + product.mT) / 2
+
+
+def stretch(mixture: Mixture, messages: Messages, rng: np.random.Generator) -> None:
+    """Stretch each S_r along one direction of which the data say little, with beta_i integrated out."""
+    root = np.linalg.cholesky(mixture.scale)
+    strengths, directions = np.linalg.eigh(root.T @ messages.gram[:, 1:, 1:].mean(axis=0) @ root)
+    if strengths[0] > WEAK:
+        return
+    choice, g = rng.integers(np.count_nonzero(strengths <= WEAK)), len(root)
+    projection = np.outer(root @ directions[:, choice], np.linalg.solve(root.T, directions[:, choice]))
+    counts = mixture.counts()
+    used = np.flatnonzero(counts)
+    reliability = strengths[choice] / (1 + strengths[choice])
+    logs = 1.7 * rng.standard_normal(used.size) / np.sqrt(counts[used] * reliability**2 + g + 2)
+
+    def log_target() -> Array:
+        scores = np.bincount(mixture.labels, mixture.evidence(messages))[used]
+        return scores - np.einsum("rab,ab->r", mixture.precision[used], mixture.scale) / 2
+
+    old, current = mixture.precision[used], log_target()
+    mixture.precision[used] = _congruent(old, np.eye(g) + np.expm1(logs)[:, None, None] * projection)
+    refused = ~(log_target() - current + (g + 2) * logs > -rng.standard_exponential(used.size))
+    mixture.precision[used[refused]] = old[refused]

@@ -1,0 +1,220 @@
+"""The sampler's loops over subjects: each one's message about beta, met with a component of the mixture.
+
+Entry p of `gram` belongs to subject `subjects[p]` under component `components[p]`, and says that
+-2 log p(y | beta) = [1, -d]' gram[p] [1, -d] + a constant, with d = beta - reference[subject].
+`precisions` is (R, g, g) for Gaussian components and (R, 0, 0) for atoms.
+"""
+
+import math
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+
+
+@kernel
+def _recentre(gram: Array, p: int, reference: Array, i: int, means: Array, r: int, pull: Array) -> float:
+    """The quadratic form at the component's mean. Leaves the gradient of the log-likelihood in `pull`."""
+    form = gram[p, 0, 0]
+    for a in range(pull.size):
+        total = gram[p, 0, a + 1]
+        for b in range(pull.size):
+            total -= gram[p, a + 1, b + 1] * (means[r, b] - reference[i, b])
+        pull[a] = total
+        form -= (total + gram[p, 0, a + 1]) * (means[r, a] - reference[i, a])
+    return form
+
+
+@kernel
+def _whiten(gram: Array, p: int, precisions: Array, r: int, root: Array, pull: Array) -> None:
+    """Factor beta's conditional precision, and solve `pull` forwards. The diagonal of `root` is inverted."""
+    for a in range(root.shape[0]):
+        for b in range(a + 1):
+            total = gram[p, a + 1, b + 1] + precisions[r, a, b]
+            for c in range(b):
+                total -= root[a, c] * root[b, c]
+            root[a, b] = total * root[b, b] if b < a else 1 / np.sqrt(total)
+        for c in range(a):
+            pull[a] -= root[a, c] * pull[c]
+        pull[a] *= root[a, a]
+
+
+@kernel
+def log_evidence(
+    gram: Array,
+    offset: Array,
+    subjects: Array,
+    components: Array,
+    reference: Array,
+    means: Array,
+    precisions: Array,
+) -> Array:
+    """log p(y_i | component) with beta_i integrated out, less half the log-determinant of the precision."""
+    size = precisions.shape[1]
+    out, pull, root = np.empty(subjects.size), np.empty(means.shape[1]), np.empty((size, size))
+    for p in range(subjects.size):
+        deviance = offset[p] + gram[p, 0, 0]
+        if pull.size:
+            deviance = offset[p] + _recentre(gram, p, reference, subjects[p], means, components[p], pull)
+        if size:
+            _whiten(gram, p, precisions, components[p], root, pull)
+            for a in range(size):
+                deviance -= pull[a] ** 2 + 2 * np.log(root[a, a])
+        out[p] = -0.5 * deviance
+    return out
+
+
+@kernel
+def pool(
+    gram: Array, components: Array, reference: Array, means: Array, precisions: Array
+) -> tuple[Array, Array]:
+    """The members' summed gradient and information about each component's mean, beta_i integrated out."""
+    count, g = means.shape
+    size = precisions.shape[1]
+    gradient, information = np.zeros((count, g)), np.zeros((count, g, g))
+    pull, root = np.empty(g), np.empty((size, size))
+    left, right = np.empty((g, g)), np.empty((g, g))
+    for i in range(components.size):
+        r = components[i]
+        _recentre(gram, i, reference, i, means, r, pull)
+        if size == 0:
+            for a in range(g):
+                gradient[r, a] += pull[a]
+                for b in range(g):
+                    information[r, a, b] += gram[i, a + 1, b + 1]
+            continue
+        # With L the component's precision and P the message's, L (L + P)^-1 P subtracts nothing.
+        _whiten(gram, i, precisions, r, root, pull)
+        for a in range(g):
+            for b in range(g):
+                first, second = precisions[r, a, b], gram[i, a + 1, b + 1]
+                for c in range(a):
+                    first -= root[a, c] * left[b, c]
+                    second -= root[a, c] * right[b, c]
+                left[b, a], right[b, a] = first * root[a, a], second * root[a, a]
+        for a in range(g):
+            for c in range(g):
+                gradient[r, a] += left[a, c] * pull[c]
+                for b in range(g):
+                    information[r, a, b] += left[a, c] * right[b, c]
+    return gradient, information
+
+
+@kernel
+def draw_coefficients(
+    gram: Array, components: Array, reference: Array, means: Array, precisions: Array, noise: Array
+) -> Array:
+    """Each beta_i given its Gaussian component, from standard normal `noise`."""
+    g = means.shape[1]
+    out, pull, root = np.empty((components.size, g)), np.empty(g), np.empty((g, g))
+    for i in range(components.size):
+        r = components[i]
+        _recentre(gram, i, reference, i, means, r, pull)
+        _whiten(gram, i, precisions, r, root, pull)
+        for a in range(g - 1, -1, -1):
+            total = pull[a] + noise[i, a]
+            for c in range(a + 1, g):
+                total -= root[c, a] * pull[c]
+            pull[a] = total * root[a, a]
+            out[i, a] = means[r, a] + pull[a]
+    return out
+
+
+@kernel
+def candidates(slices: Array, heights: Array) -> tuple[Array, Array]:
+    """The pairs (subject, component) whose height reaches the subject's slice, subject by subject."""
+    subjects = np.empty(slices.size * heights.size, np.int64)
+    components = np.empty(slices.size * heights.size, np.int64)
+    count = 0
+    for i in range(slices.size):
+        for r in range(heights.size):
+            if heights[r] >= slices[i]:
+                subjects[count], components[count] = i, r
+                count += 1
+    return subjects[:count], components[:count]
+
+
+@kernel
+def choose(subjects: Array, scores: Array, uniforms: Array) -> Array:
+    """For each subject, one of its pairs, with log-odds `scores`."""
+    chosen, odds = np.empty(uniforms.size, np.int64), np.empty(scores.size)
+    end = 0
+    for i in range(uniforms.size):
+        begin, top = end, -np.inf
+        while end < subjects.size and subjects[end] == i:
+            if scores[end] > top:
+                top = scores[end]
+            end += 1
+        total = 0.0
+        for p in range(begin, end):
+            if scores[p] > top - 40:
+                total += np.exp(scores[p] - top)
+            odds[p] = total
+        while begin < end - 1 and odds[begin] <= uniforms[i] * total:
+            begin += 1
+        chosen[i] = begin
+    return chosen
+
+
+@kernel
+def allocate(log_odds: Array, uniforms: Array, side: Array, draw: bool) -> float:
+    """Deal members between two anchors by a Polya urn tilted by `log_odds`; the log-probability of the deal.
+
+    Fills `side` if `draw`, and otherwise reads it.
+    """
+    first, second, total = 1.0, 1.0, 0.0
+    for i in range(log_odds.size):
+        odds = second * np.exp(min(max(log_odds[i], -30.0), 30.0))
+        if draw:
+            side[i] = uniforms[i] * (first + odds) < odds
+        total += np.log((odds if side[i] else first) / (first + odds))
+        if side[i]:
+            second += 1
+        else:
+            first += 1
+    return total
+
+
+@kernel
+def log_label_prior(counts: Array, alpha: float) -> float:
+    """log p(z | alpha) under truncated stick breaking, with the sticks integrated out."""
+    total, later = 0.0, float(counts[-1])
+    for r in range(counts.size - 2, -1, -1):
+        if counts[r] > 0:
+            total += np.log(alpha) + math.lgamma(1.0 + counts[r]) + math.lgamma(alpha + later)
+            later += counts[r]
+            total -= math.lgamma(1.0 + alpha + later)
+        elif later > 0:
+            total += np.log(alpha / (alpha + later))
+    return total
+
+
+@kernel
+def shuffle_labels(counts: Array, alpha: float, pairs: Array, thresholds: Array) -> Array:
+    """Metropolis swaps of the labels in each row of `pairs`. Returns the old label at each new place."""
+    counts, order = counts.copy(), np.arange(counts.size)
+    current = log_label_prior(counts, alpha)
+    for step in range(thresholds.size):
+        a, b = pairs[step, 0], pairs[step, 1]
+        if counts[a] == counts[b]:
+            continue
+        counts[a], counts[b] = counts[b], counts[a]
+        proposed = log_label_prior(counts, alpha)
+        if proposed - current > thresholds[step]:
+            current = proposed
+            order[a], order[b] = order[b], order[a]
+        else:
+            counts[a], counts[b] = counts[b], counts[a]
+    return order
+
+
+@kernel
+def sum_rows(values: Array, rows: Array, groups: Array, count: int) -> Array:
+    """The sum of `values[rows]` within each of `count` groups."""
+    out = np.zeros((count, values.shape[1]))
+    for p in range(rows.size):
+        row, group = rows[p], groups[p]
+        for c in range(values.shape[1]):
+            out[group, c] += values[row, c]
+    return out

@@ -1,0 +1,69 @@
+"""The sampler's Kalman filter: many subjects in one call, each under a theta of its own."""
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+
+
+@kernel
+def filter_series(
+    subjects: Array,
+    components: Array,
+    thetas: Array,
+    noise_variance: float,
+    walk_variance: float,
+    first_block: Array,
+    blocks: Array,
+    gaps: Array,
+    values: Array,
+    longest: int,
+) -> tuple[Array, Array]:
+    """For each pair (subject, component), Z' C^-1 Z and log det C, where C is the covariance of its series.
+
+    A subject owns the rows of `blocks` from `first_block[i]` up to the next subject's. A block holds series
+    seen at the same times: (start in `gaps`, length, series, start in `values`, stored series). Each row of
+    `values` is one visit of a stored series, and its columns are those of Z.
+    """
+    width = values.shape[1]
+    gram, logdet = np.zeros((subjects.size, width, width)), np.zeros(subjects.size)
+    # The gains depend on the times and theta alone, so each component keeps its last ones.
+    held, held_logdet = np.full(thetas.size, -1), np.empty(thetas.size)
+    gain, weight = np.empty((thetas.size, longest)), np.empty((thetas.size, longest))
+    level, surprise = np.empty(width), np.empty(width)
+    for p in range(subjects.size):
+        r = components[p]
+        for b in range(first_block[subjects[p]], first_block[subjects[p] + 1]):
+            pattern, length, row = blocks[b, 0], blocks[b, 1], blocks[b, 3]
+            if held[r] != pattern:
+                variance, step, total, product = walk_variance, 1 / thetas[r], 0.0, 1.0
+                for t in range(length):
+                    variance += gaps[pattern + t] * step
+                    inverse = 1 / (variance + noise_variance)
+                    weight[r, t], gain[r, t] = inverse, variance * inverse
+                    variance *= inverse * noise_variance
+                    product *= inverse
+                    if not 1e-100 < product < 1e100:
+                        total, product = total - np.log(product), 1.0
+                held[r], held_logdet[r] = pattern, total - np.log(product)
+            logdet[p] += blocks[b, 2] * held_logdet[r]
+            for _ in range(blocks[b, 4]):
+                if width == 1:
+                    mean, total = 0.0, 0.0
+                    for t in range(length):
+                        error = values[row + t, 0] - mean
+                        total += error * error * weight[r, t]
+                        mean += gain[r, t] * error
+                    gram[p, 0, 0] += total
+                else:
+                    level[:] = 0.0
+                    for t in range(length):
+                        for a in range(width):
+                            surprise[a] = values[row + t, a] - level[a]
+                            level[a] += gain[r, t] * surprise[a]
+                        for a in range(width):
+                            scaled = surprise[a] * weight[r, t]
+                            for c in range(width):
+                                gram[p, a, c] += scaled * surprise[c]
+                row += length
+    return gram, logdet
