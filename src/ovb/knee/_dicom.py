@@ -8,6 +8,7 @@ from __future__ import annotations
 import gzip
 import io
 import math
+import re
 import tarfile
 import warnings
 import zlib
@@ -111,6 +112,8 @@ def _datasets(path: Path, *, pixels: bool) -> Iterator[tuple[str, pydicom.Datase
         if Path(name).name.startswith(".") or Path(name).name.upper() == "DICOMDIR":
             continue
         if content[128:132] != b"DICM" and not bare:
+            if len(content) < 132 and re.fullmatch(r"\d+|.*\.dcm", Path(name).name, re.IGNORECASE):
+                raise InputError(f"{path}: DICOM file {name!r} is truncated")
             continue
         with _parsing(path, name):
             dataset = pydicom.dcmread(io.BytesIO(content), force=bare, stop_before_pixels=not pixels)
@@ -207,7 +210,12 @@ def read_dicom(path: Path) -> sitk.Image:
     for name, dataset, content in _datasets(path, pixels=True):
         with _parsing(path, name):
             fingerprint = (str(dataset.get("SOPInstanceUID")), zlib.crc32(content))
-            if fingerprint in seen or "Rows" not in dataset:  # a second copy, or not an image
+            kind = dataset.file_meta.get("MediaStorageSOPClassUID")
+            if "Rows" not in dataset and kind and kind.name != kind and "Image" not in kind.name:
+                continue  # a report or the like
+            if "Rows" not in dataset and not (kind and kind.is_private):
+                raise InvalidDicomError("it ends before its pixels")
+            if fingerprint in seen or "Rows" not in dataset:  # a second copy, or a vendor's own data
                 continue
             seen.add(fingerprint)
             voxels += math.prod((dataset.Rows, dataset.Columns, int(dataset.get("NumberOfFrames") or 1)))

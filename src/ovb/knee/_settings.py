@@ -1,0 +1,121 @@
+"""The `knee:` block of the workflow's config. docs/knee.md says what each setting does."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from ovb._options import Positive, Settings
+
+# Months since baseline, by the OAI's visit number (V00 to V10), for the visits that had MRI.
+MONTHS = {0: 0, 1: 12, 2: 18, 3: 24, 4: 30, 5: 36, 6: 48, 8: 72, 10: 96}
+VISIT_NUMBER = {months: number for number, months in MONTHS.items()}
+PAPER_VISITS = (0, 12, 24, 36)
+
+Name = Annotated[str, BeforeValidator(str)]  # YAML reads 9000099 as a number
+Range = tuple[float, float]
+
+
+class SyntheticSettings(Settings):
+    subjects: int = Field(default=131, ge=4, le=100_000)
+    matrix: int = Field(default=128, ge=32, le=512)
+    slices: int = Field(default=40, ge=16, le=320)
+    effect: float = Field(default=0.25, gt=-1, le=4)
+    faults: bool = True
+    seed: int = Field(default=0, ge=0)
+
+
+class CohortSettings(Settings):
+    """Who is in the study."""
+
+    side: Literal["right", "left", "worse"] = "right"
+    visits: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(default=None, min_length=1)
+    complete: bool = True
+    oa_rule: Literal["grade-or-pain", "grade", "pain"] = "grade-or-pain"
+    oa_grade: int = Field(default=2, ge=1, le=4)
+    subjects: Annotated[int, Field(ge=1)] | tuple[Name, ...] | None = None
+    seed: int = Field(default=0, ge=0)
+    columns: dict[str, str] = Field(default_factory=dict)
+    encoding: str | None = None
+
+    @field_validator("visits")
+    @classmethod
+    def _in_order(cls, visits: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        return visits and tuple(sorted(set(visits)))
+
+
+class PreprocessSettings(Settings):
+    """What is done to each scan."""
+
+    bias_correction: bool = False
+    middle_slices: int = Field(default=50, ge=1)
+    slice_step: int = Field(default=4, ge=1)
+    scale: Positive = 100.0
+    segment: Literal["baseline", "every-visit"] = "baseline"
+    label_map: str | dict[int, int] = "oai-zib"
+
+    @field_validator("label_map")
+    @classmethod
+    def _known_map(cls, value: str | dict[int, int]) -> str | dict[int, int]:
+        from ovb.knee._masks import LABEL_MAPS
+
+        if isinstance(value, str) and value.lower() not in LABEL_MAPS:
+            raise ValueError(f"must be one of {', '.join(LABEL_MAPS)}, or a mapping of labels")
+        return value
+
+
+class CheckSettings(Settings):
+    """When a scan is flagged and left out. Volumes are in cubic centimetres, over the whole scan."""
+
+    femur: Range = (60, 450)
+    tibia: Range = (35, 350)
+    cartilage: Range = (5, 70)
+    correlation: float = Field(default=0.75, ge=-1, le=1)
+    rotation: Positive = 20.0
+    coverage: float = Field(default=0.7, ge=0, le=1)
+    keep: tuple[Name, ...] = ()
+    exclude: tuple[Name, ...] = ()
+
+
+class KneeSettings(Settings):
+    images: Path | None = None
+    clinical: Path | None = None
+    scans: Path | None = None
+    masks: str | None = None
+    seeds: str | None = None
+    jobs: int = Field(default=2, ge=1, le=10_000)
+    cohort: CohortSettings = CohortSettings()
+    preprocess: PreprocessSettings = PreprocessSettings()
+    checks: CheckSettings = CheckSettings()
+    synthetic: SyntheticSettings = SyntheticSettings()
+    fit: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("images", "clinical", "scans", mode="before")
+    @classmethod
+    def _expanded(cls, value: Any) -> Any:
+        return Path(value).expanduser() if isinstance(value, str) and value else value or None
+
+    @field_validator("masks", "seeds")
+    @classmethod
+    def _names_a_scan(cls, pattern: str | None) -> str | None:
+        if pattern and "{barcode}" not in pattern and "{subject}" not in pattern:
+            raise ValueError("must be a path with {subject} or {barcode} in it")
+        return pattern
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.images and self.scans:
+            raise ValueError("set knee.images or knee.scans, not both")
+        if not self.scans and bool(self.images) != bool(self.clinical):
+            raise ValueError("an OAI download needs both knee.images and knee.clinical")
+        if not self.scans and (unknown := set(self.cohort.visits or ()) - set(VISIT_NUMBER)):
+            raise ValueError(
+                f"knee.cohort.visits: the OAI has MRI at months {list(VISIT_NUMBER)}, not {min(unknown)}"
+            )
+        return self
+
+    @property
+    def is_synthetic(self) -> bool:
+        return not (self.images or self.scans)

@@ -1,0 +1,81 @@
+"""The synthetic cohort's subjects, and their clinical tables in the OAI's ASCII form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ovb._atomic import atomic_path
+from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings
+
+# Subjects beyond the number asked for, each with a fault that the study has to notice.
+FAULTS = ("missed visit", "truncated series", "no knee in the scan", "no clinical data")
+_OA_SHARE = 0.6
+_SUBGROUP_SHARE = 0.6  # of those with OA
+_MISSING = ".: Missing Form/Incomplete Workbook"
+
+
+@dataclass(frozen=True)
+class Person:
+    number: int
+    side: str  # the knee under study; the other one is healthy
+    grade: int
+    pain: dict[int, bool]  # by follow-up visit
+    affected: bool  # in the subgroup that has the effect
+    fault: str
+
+    @property
+    def subject(self) -> str:
+        return str(9_000_001 + self.number)
+
+    @property
+    def has_oa(self) -> bool:
+        return self.grade >= 2 or any(self.pain.values())
+
+
+def draw_people(settings: SyntheticSettings, visits: Sequence[int], side: str) -> list[Person]:
+    """Status has a random stream of its own, so that without the effect it says nothing about the images."""
+    rng = np.random.default_rng([settings.seed, 0])
+    count, follow_ups = settings.subjects, [visit for visit in visits if visit]
+    ranks = (rng.permutation(count) + 0.5) / count
+    people = []
+    for number, fault in enumerate([""] * count + list(FAULTS if settings.faults else ())):
+        rank = 1.0 if fault else ranks[number]
+        oa = rank < _OA_SHARE
+        by_grade = oa and (not follow_ups or rng.random() < 0.7)
+        grade = int(rng.integers(2, 5) if by_grade else rng.integers(0, 2))
+        pain = {visit: bool(oa and rng.random() < 0.5) for visit in follow_ups}
+        if oa and not by_grade:
+            pain[int(rng.choice(follow_ups))] = True
+        knee = side if side != "worse" else "left" if grade and number % 2 else "right"
+        people.append(Person(number, knee, grade, pain, bool(rank < _OA_SHARE * _SUBGROUP_SHARE), fault))
+    return people
+
+
+def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text("".join("|".join(map(str, row)) + "\n" for row in rows), encoding="ascii")
+
+
+def write_clinical(people: Sequence[Person], visits: Sequence[int], folder: Path) -> None:
+    grades: list[Sequence[object]] = [("ID", "SIDE", "READPRJ", "V00XRKL")]
+    for person in (person for person in people if person.fault != "no clinical data"):
+        for side, code in (("right", "1: Right"), ("left", "2: Left")):
+            grade = person.grade if side == person.side else 0
+            grades.append((person.subject, code, 15, f"{grade}: {grade}"))
+            if person.number % 3 == 0:  # a second reading project, which disagrees
+                grades.append((person.subject, code, 37, (grade + 2) % 5))
+    _write(folder / "kxr_sq_bu00.txt", grades)
+    for visit in visits:
+        prefix = f"V{VISIT_NUMBER[visit]:02d}" if visit else "P01"
+        pain = [["ID", f"{prefix}KPR12CV", f"{prefix}KPL12CV"]]
+        for person in people:
+            hurts = person.side if person.pain.get(visit) else None
+            answers = ["1: Yes" if side == hurts else "0: No" for side in ("right", "left")]
+            pain.append(
+                [person.subject, *([_MISSING] * 2 if person.fault == "no clinical data" else answers)]
+            )
+        _write(folder / f"AllClinical{VISIT_NUMBER[visit]:02d}.txt", pain)

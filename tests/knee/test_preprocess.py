@@ -1,0 +1,166 @@
+"""From scans to a manifest. True labels are supplied as masks, so these tests do not rest on segmentation."""
+
+import json
+
+import nibabel
+import numpy as np
+import pandas as pd
+import pytest
+import SimpleITK as sitk
+
+from ovb.data._tables import read_table, write_table
+from ovb.knee._cohort import select_cohort
+from ovb.knee._collect import collect
+from ovb.knee._preprocess import correct_bias, folder_name, middle_slices, preprocess_batch, preprocess_knee
+from ovb.knee._records import Scan
+from ovb.knee._scans import image_like, write_scan
+from ovb.knee._settings import KneeSettings, PreprocessSettings
+from ovb.knee.phantom._anatomy import Anatomy
+from ovb.knee.phantom._scanner import scan_knee
+
+NAMES = ["../x", "a b;c", "<b>", "=1+1", "007"]
+OWN_MASKS = PreprocessSettings(label_map="ovb")
+
+
+def test_the_papers_slices():
+    assert list(range(160)[middle_slices(160, 0.7, OWN_MASKS)]) == list(range(55, 105, 4))
+    assert list(range(160)[middle_slices(160, 0.69999, OWN_MASKS)]) == list(range(55, 105, 4))
+    assert list(range(40)[middle_slices(40, 2.8, OWN_MASKS)]) == list(range(13, 26))
+    assert list(range(8)[middle_slices(8, 0.7, OWN_MASKS)]) == [0, 4]
+
+
+def test_folder_names_are_plain_and_distinct():
+    names = [folder_name(name) for name in [*NAMES, "a_b_c", "A B;C", "..", "é" * 300]]
+    assert len({name.lower() for name in names}) == len(names)
+    assert all(name.replace("-", "").replace("_", "").isalnum() and len(name) < 64 for name in names)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Two visits of one knee, and scans that are wrong in some way."""
+    folder, rng = tmp_path_factory.mktemp("scans"), np.random.default_rng(0)
+    anatomy = Anatomy.draw(rng)
+    first, later = (
+        scan_knee(anatomy, rng, matrix=96, slices=32, bias=0, gain=(gain, 1, 1)) for gain in (1, 1.3)
+    )
+    noise = image_like(rng.rayleigh(15, (32, 96, 96)), first.image)
+    images = {"first": first.image, "mask": first.labels, "later": later.image, "later-mask": later.labels}
+    images |= {"noise": noise, "leak": first.labels + (first.labels == 0) * 2, "blank": first.image * 0}
+    images |= {"rescaled": later.image * 10}
+    for name in ("first", "mask"):
+        images[f"left-{name}"] = mirrored = sitk.Image(images[name])
+        mirrored.SetDirection((np.reshape(mirrored.GetDirection(), (3, 3)) * [[-1], [1], [1]]).ravel())
+    for name, image in images.items():
+        write_scan(image, folder / f"{name}.nii")
+    (folder / "cut.nii").write_bytes((folder / "later.nii").read_bytes()[:5000])
+    return folder
+
+
+def process(files, out, *pairs, side="right"):
+    scans = [
+        Scan(subject="1", visit=12 * number, side=side, image=files / image, mask=mask and files / mask)
+        for number, (image, mask) in enumerate(pairs)
+    ]
+    return preprocess_knee(scans, OWN_MASKS, out)
+
+
+def test_slices_keep_their_place_and_scale(files, tmp_path):
+    knee = process(files, tmp_path, ("first.nii", "mask.nii"))
+    slab, scan = nibabel.load(tmp_path / knee.visits[0].image), nibabel.load(files / "first.nii")
+    voxels = np.argwhere(np.ones(slab.shape))
+    index = nibabel.affines.apply_affine(np.linalg.inv(scan.affine) @ slab.affine, voxels)
+    np.testing.assert_allclose(index, index.round(), atol=1e-3)
+    expected = scan.get_fdata()[tuple(index.round().astype(int).T)] / 100
+    np.testing.assert_allclose(slab.get_fdata().ravel(), expected, rtol=1e-6)
+
+
+def test_a_mirrored_knee_gives_the_same_arrays(files, tmp_path):
+    right = process(files, tmp_path / "r", ("first.nii", "mask.nii"))
+    process(files, tmp_path / "l", ("left-first.nii", "left-mask.nii"), side="left")
+    for name in (right.labels, right.visits[0].image):
+        one, other = (nibabel.load(tmp_path / side / name) for side in "rl")
+        np.testing.assert_array_equal(one.get_fdata(), other.get_fdata())
+        assert (nibabel.aff2axcodes(one.affine)[2], nibabel.aff2axcodes(other.affine)[2]) == ("R", "L")
+
+
+@pytest.mark.parametrize("mask", [None, "later-mask.nii"])
+def test_a_change_in_one_compartment_survives(files, tmp_path, mask):
+    first, later = process(files, tmp_path, ("first.nii", "mask.nii"), ("later.nii", mask)).visits
+    ratios = {name: later.medians[name] / first.medians[name] for name in first.medians}
+    assert ratios == pytest.approx({"femur": 1.3, "tibia": 1, "cartilage": 1}, rel=0.07)
+    assert (later.coverage < 0.95) == bool(mask)
+
+
+def test_bias_correction_removes_shading_and_keeps_the_scale(files):
+    image = sitk.ReadImage(files / "first.nii", sitk.sitkFloat32)
+    shaded = image * image_like(
+        np.exp(np.linspace(-0.4, 0.4, 96, dtype=np.float32)) * np.ones((32, 96, 1), "f"), image
+    )
+    bone = np.isin(sitk.GetArrayFromImage(sitk.ReadImage(files / "mask.nii")), [1, 2])
+
+    def log_ratio(one):
+        return np.log((sitk.GetArrayFromImage(one)[bone] + 1) / (sitk.GetArrayFromImage(image)[bone] + 1))
+
+    corrected = correct_bias(shaded)
+    assert log_ratio(corrected).std() < 0.6 * log_ratio(shaded).std()
+    assert abs(log_ratio(corrected).mean()) < 0.1
+
+
+@pytest.fixture(scope="module")
+def gather(files):
+    cases = dict.fromkeys(NAMES, ("mask", "later")) | {"leak": ("leak", "later")}
+    cases |= {name: ("mask", name) for name in ("cut", "noise", "blank", "rescaled")}
+    rows = [
+        row
+        for name, (mask, later) in cases.items()
+        for row in ((name, 0, "first.nii", f"{mask}.nii", "OA"), (name, 12, f"{later}.nii", "", "OA"))
+    ]
+    write_table(
+        pd.DataFrame(rows, columns=["subject", "visit", "image", "mask", "group"]), files / "scans.csv"
+    )
+    selection = select_cohort(KneeSettings(scans=files / "scans.csv"))
+    batches = [files / "out" / str(batch) for batch in range(2)]
+    for batch, folder in enumerate(batches):
+        preprocess_batch(selection, OWN_MASKS, folder, batch, 2)
+
+    def run(**settings):
+        collect(selection, batches, KneeSettings(scans=files / "scans.csv", **settings), files / "out")
+        return read_table(files / "out" / "manifest.csv"), read_table(files / "out" / "excluded.csv")
+
+    return run
+
+
+def test_bad_scans_are_listed_and_the_rest_go_on(gather, files):
+    manifest, excluded = gather()
+    assert sorted(manifest["subject"]) == sorted(NAMES * 2)
+    reasons = excluded[excluded["visit"] != "all"].set_index("subject")["reason"]
+    causes = {"cut": "truncated", "noise": "registration", "blank": "blank", "leak": "tibia volume"}
+    causes |= {"rescaled": "another intensity scale"}
+    assert {name: cause in reasons[name] for name, cause in causes.items()} == dict.fromkeys(causes, True)
+    cohort = json.loads((files / "out" / "cohort.json").read_text())
+    assert (cohort["synthetic"], cohort["subjects"], cohort["left_out"]) == (False, 5, 5)
+
+
+def test_incomplete_subjects_and_overruled_flags(gather):
+    manifest, _ = gather(cohort={"complete": False}, checks={"keep": ["leak", "cut"], "exclude": ["007"]})
+    counts = manifest["subject"].value_counts()
+    assert [counts.get(name, 0) for name in ("cut", "noise", "leak", "007")] == [1, 1, 2, 0]
+
+
+def test_names_stay_text(gather, files):
+    manifest, _ = gather()
+    out = files / "out"
+    assert all((out / name).resolve().parents[2] == out.resolve() for name in manifest["image"])
+    page = (out / "qc.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;" in page and "<b>" not in page
+    assert page.count("<img") == 10
+    assert all("\n'=1+1," in (out / name).read_text() for name in ("manifest.csv", "medians.csv"))
+
+
+def test_the_manifest_is_an_ordinary_study(gather, files):
+    from ovb import read_study
+
+    gather()
+    subjects = [source() for source in read_study(files / "out" / "manifest.csv", model="spatial")]
+    assert [subject.name for subject in subjects] == sorted(NAMES)
+    assert (len(subjects[0].design.names), subjects[0].group) == (6, "OA")
