@@ -1,6 +1,8 @@
 """The `ovb` command. Its modules import the numerical libraries only when a command runs."""
 
+import atexit
 import errno
+import gc
 import sys
 from typing import Annotated, NoReturn
 
@@ -41,6 +43,9 @@ def _stop(status: int, message: object) -> NoReturn:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 for bad input or options, and 1 where the machine or the fit failed."""
+    # The libraries' many objects live to the end, and searching them for garbage slows a small fit.
+    gc.set_threshold(2000, 20, 1000)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="ovb")
     except InputError as error:

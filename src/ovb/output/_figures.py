@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy.special import ndtri
 from ovb._posterior import Posterior
 from ovb._types import Array
 from ovb.output._density import central_range
-from ovb.output._style import COLOURS, GREY, figure, plain
+from ovb.output._style import COLOURS, GREY, Margins, figure, plain
 from ovb.output._tables import Curves
 
 MAX_PANELS = 12
@@ -27,10 +28,13 @@ class Example:
     name: str
     times: Array
     residuals: Array  # a sample of y less its fit
-    visit_residuals: Array  # their mean at each visit
+    visit_residuals: Array  # (2, T): their mean and SD at each visit
     series: Array  # (2, T): y and its fit at the best observed location
     fields: list[Array]  # each a 2-D slice, or a row where there is no grid
     aspect: float
+
+
+_figure = partial(figure, margins=Margins())
 
 
 def _counted(axis: Any) -> None:
@@ -40,7 +44,7 @@ def _counted(axis: Any) -> None:
 def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
     names = posterior.coefficients[:MAX_PANELS]
     groups = list(curves)[: len(COLOURS) + 1]
-    with figure(path, len(names), size=(3.4, 2.4) if len(names) > 1 else (6, 3)) as axes:
+    with _figure(path, len(names), size=(3.4, 2.4) if len(names) > 1 else (6, 3)) as axes:
         for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
             betas = posterior.beta_mean[:, place]
             # The prior's share is very wide; the tails cut here hide it, and no subject.
@@ -50,7 +54,7 @@ def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
             limits = low - 0.15 * (high - low), high + 0.15 * (high - low)
             for number, group in enumerate(groups):
                 colour = COLOURS[number - 1] if number else "black" if len(groups) > 1 else COLOURS[0]
-                panel.plot(*curves[group][place], color=colour, label=plain(group, 24))
+                panel.plot(*curves[group][place], color=colour, label=plain(group, 14))
             rug = betas[:: 1 + len(betas) // _MAX_POINTS]
             foot = panel.get_xaxis_transform()
             panel.plot(
@@ -59,14 +63,15 @@ def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
             panel.set(title=plain(name), xlim=limits, ylim=(0, None), ylabel="" if place % 3 else "density")
             panel.locator_params(nbins=5)
         if len(groups) > 1:
-            axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=5)
+            axes[0].set_ylim(0, axes[0].get_ylim()[1] * (1 + 0.15 * -(-len(groups) // 3)))
+            axes[0].legend(loc="upper center", ncols=3, columnspacing=1, handlelength=1, borderaxespad=0)
 
 
 def draw_clusters(path: Path, posterior: Posterior) -> None:
     clusters, names = posterior.clusters, posterior.coefficients[:MAX_PANELS]
     thetas = [cluster.theta for cluster in clusters if cluster.theta]
     colours = [COLOURS[min(place, len(COLOURS) - 1)] for place in range(len(clusters))]
-    with figure(path, 1 + bool(thetas) + bool(names)) as axes:
+    with _figure(path, 1 + bool(thetas) + bool(names), size=(3.4 if thetas else 4.6, 2.6)) as axes:
         axes[0].bar(range(len(clusters)), [cluster.weight for cluster in clusters], 0.6, color=colours)
         axes[0].set(title="weight")
         for place, theta in enumerate(thetas):
@@ -89,12 +94,15 @@ def draw_clusters(path: Path, posterior: Posterior) -> None:
             axes[-1].set_yticks(rows, [plain(name, 26) for name in names], fontsize=8)
             axes[-1].set(title="mean \N{PLUS-MINUS SIGN} SD", ylim=(len(names) - 0.4, -0.6))
             axes[-1].locator_params("x", nbins=4)
+            box, longest = axes[-1].get_position(), min(26, max(map(len, names)))
+            shift = max(0, 0.07 * longest - 0.6) / axes[-1].figure.get_figwidth()
+            axes[-1].set_position((box.x0 + shift, box.y0, box.width - shift, box.height))
 
 
 def draw_stream(path: Path, posterior: Posterior) -> None:
     (step, steps), *columns = posterior.history.items()
     columns = [(name, values) for name, values in columns if name != "bound_error"][:MAX_PANELS]
-    with figure(path, len(columns), size=(3.4, 2.2)) as axes:
+    with _figure(path, len(columns), columns=4 if len(columns) == 4 else 3, size=(2.8, 2.2)) as axes:
         for panel, (name, values) in zip(axes, columns, strict=True):
             panel.plot(steps, values, marker="o" if len(steps) < 30 else "", markersize=3, linewidth=1.1)
             if final := posterior.shared.get(name):
@@ -107,7 +115,7 @@ def draw_stream(path: Path, posterior: Posterior) -> None:
 
 
 def draw_residuals(path: Path, posterior: Posterior, example: Example | None) -> None:
-    with figure(path, 3 if example else 1) as axes:
+    with _figure(path, 3 if example else 1) as axes:
         misfit = posterior.misfit
         order = np.arange(1, len(misfit) + 1)
         # Wilson and Hilferty's quantiles of chi-squared over its degrees of freedom
@@ -128,12 +136,12 @@ def draw_residuals(path: Path, posterior: Posterior, example: Example | None) ->
             axes[1].plot(normal, found, ".", markersize=3)
             axes[1].set(title=f"residuals of {plain(example.name, 20)}", xlabel="normal quantile")
             axes[2].axhline(0, color=GREY)
-            axes[2].plot(example.times, example.visit_residuals, "o", markersize=3)
-            axes[2].set(title="their mean at each visit", xlabel="time")
+            axes[2].errorbar(example.times, *example.visit_residuals, fmt="o", markersize=3, linewidth=1)
+            axes[2].set(title="their mean \N{PLUS-MINUS SIGN} SD by visit", xlabel="time")
 
 
 def draw_example(path: Path, example: Example) -> None:
-    with figure(path, 1 + len(example.fields), size=(3.6, 3) if example.fields else (7, 2.8)) as axes:
+    with _figure(path, 1 + len(example.fields), size=(3.6, 3) if example.fields else (7, 2.8)) as axes:
         axes[0].plot(example.times, example.series[0], "o", color=GREY, markersize=3, label="observed")
         axes[0].plot(example.times, example.series[1], ".-", markersize=2, label="fitted")
         axes[0].set(title=f"{plain(example.name, 20)}, at one location", xlabel="time", ylabel="y")
@@ -151,7 +159,9 @@ def draw_example(path: Path, example: Example) -> None:
             )
             panel.set(xticks=[], yticks=[], facecolor="#BBBBBB")
             panel.spines[:].set_visible(False)
-            panel.figure.colorbar(image, shrink=0.85)
+            box = panel.get_position(original=True)
+            panel.set_position((box.x0 - 0.18 * box.width, box.y0, box.width, box.height))
+            panel.figure.colorbar(image, panel.inset_axes((1.04, 0, 0.04, 1)))
 
 
 def draw_all(folder: Path, posterior: Posterior, curves: Curves, example: Example | None) -> list[str]:

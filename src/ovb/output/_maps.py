@@ -147,7 +147,8 @@ def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
     residuals = np.where(seen, y - fitted, 0)
     place = np.argmax(seen.sum(axis=0) - np.abs(np.arange(y.shape[1]) / y.shape[1] - 0.49))
     with np.errstate(invalid="ignore"):
-        by_visit = residuals.sum(axis=1) / seen.sum(axis=1)
+        mean, square = (np.sum(residuals**power, axis=1) / seen.sum(axis=1) for power in (1, 2))
+    by_visit = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
     fields, aspect = [] if found.fields is None else list(found.fields[:5]), 1.0
     if isinstance(study, Manifest) and found.fields is not None:
         fields, aspect = _slices(study.layout(index), found.fields[:5])

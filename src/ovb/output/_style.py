@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ovb._atomic import atomic_path
 
@@ -22,18 +22,27 @@ TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.titlesize": 10,
-    "axes.titlelocation": "left",
     "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#555555",
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 6),
     "lines.linewidth": 1.6,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
     "savefig.dpi": 130,
 }
+
+
+class Margins(NamedTuple):
+    """Inches around each panel."""
+
+    left: float = 0.75
+    bottom: float = 0.5
+    right: float = 0.15
+    top: float = 0.3
 
 
 def plain(text: str, length: int = 40) -> str:
@@ -44,9 +53,18 @@ def plain(text: str, length: int = 40) -> str:
 
 @contextmanager
 def figure(
-    path: Path, panels: int = 1, *, columns: int = 3, size: tuple[float, float] = (3.4, 2.6), **shared: Any
+    path: Path,
+    panels: int = 1,
+    *,
+    columns: int = 3,
+    size: tuple[float, float] = (3.4, 2.6),
+    margins: Margins | None = None,
+    **shared: Any,
 ) -> Iterator[list[Any]]:
-    """Yield a list of axes, each of `size` inches, then write the figure whole. `shared` goes to subplots."""
+    """Yield a list of axes, each of `size` inches, then write the figure whole. `shared` goes to subplots.
+
+    Fixed `margins` halve the time that a figure takes; by default Matplotlib fits them to the labels.
+    """
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -54,10 +72,19 @@ def figure(
     rows = -(-panels // columns)
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+        canvas = Figure((size[0] * columns, size[1] * rows), layout=None if margins else "constrained")
         axes = canvas.subplots(rows, columns, squeeze=False, **shared).ravel().tolist()
         for spare in axes[panels:]:
             spare.remove()
+        for place, panel in enumerate(axes[:panels] if margins else ()):
+            _place(panel, divmod(place, columns), size, margins or Margins())
         yield axes[:panels]
         with atomic_path(path) as scratch:
             canvas.savefig(scratch)
+
+
+def _place(panel: Any, cell: tuple[int, int], size: tuple[float, float], margins: Margins) -> None:
+    width, height = panel.figure.get_size_inches()
+    left, bottom = cell[1] * size[0] + margins.left, height - (cell[0] + 1) * size[1] + margins.bottom
+    across, up = size[0] - margins.left - margins.right, size[1] - margins.bottom - margins.top
+    panel.set_position((left / width, bottom / height, across / width, up / height))
