@@ -1,0 +1,28 @@
+"""What every script does."""
+
+import contextlib
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+
+@contextlib.contextmanager
+def logged(snakemake: Any) -> Iterator[None]:
+    """Send the job's output to its log. A failure also reaches the terminal: bad input as one line."""
+    from ovb._errors import InputError
+
+    with (
+        Path(snakemake.log[0]).open("w", buffering=1, encoding="utf-8") as log,
+        contextlib.redirect_stdout(log),
+        contextlib.redirect_stderr(log),
+    ):
+        try:
+            yield
+        except InputError as error:
+            print(f"error: {error}")
+            sys.exit(f"error: {error}")
+        except Exception:
+            traceback.print_exc()
+            raise

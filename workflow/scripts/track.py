@@ -1,0 +1,14 @@
+import sys
+from pathlib import Path
+
+from experiments.jobs import logged
+from experiments.tracking import track
+
+from ovb.tracking._mlflow import TrackingError
+
+try:
+    with logged(snakemake):
+        receipt = Path(snakemake.output[0])
+        track(snakemake.input, snakemake.params.uri, receipt, receipt.with_name(f".{receipt.stem}.keys"))
+except TrackingError as error:
+    sys.exit(f"error: {error}\nThe fits are safe. Run snakemake again to log them.")
