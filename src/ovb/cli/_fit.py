@@ -21,9 +21,9 @@ def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
     """Flags win over the file, whose paths are relative to itself."""
     from ovb._run import parse_settings
 
-    values = {name: value for name, value in read_config(config).items() if value is not None}
+    values = read_config(config)
     for name in ("graph", "out"):
-        if name in values:
+        if values.get(name) is not None:
             values[name] = config.parent / Path(str(values[name])).expanduser()
     if isinstance(values.get("columns"), dict) and "columns" in flags:
         flags = flags | {"columns": values["columns"] | flags["columns"]}
@@ -76,7 +76,7 @@ def fit(
         settings.pop(name, None)
     settings = _with_config(settings, config) if config else settings
     for name in ("model", "out"):
-        if name not in settings:
+        if settings.get(name) is None:
             raise InputError(f"--{name} is required, on the command line or in the config")
     folder = settings.pop("out")
 

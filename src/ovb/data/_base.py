@@ -17,7 +17,7 @@ from ovb._types import Array
 from ovb.data._formula import DesignFormula, unidentified
 from ovb.data._graph import window_radius
 from ovb.data._sources import LazySubjects
-from ovb.data._tables import MISSING, TableFile, header_key
+from ovb.data._tables import MISSING, TableFile, clean, header_key
 from ovb.data._values import NumberReader, looks_numeric, read_times
 
 COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels")
@@ -37,7 +37,8 @@ class DataOptions(Settings):
     @field_validator("formula", mode="before")
     @classmethod
     def _text(cls, value: Any) -> Any:
-        return str(value) if type(value) is int else value  # YAML reads `formula: 1` as a number
+        # YAML reads `formula: 1` as a number.
+        return clean(str(value)) if type(value) in (int, str) else value
 
     @field_validator("voxel_covariates", mode="before")
     @classmethod

@@ -131,8 +131,11 @@ class TableFile:
         self._width = max(map(len, [header, *body]))
         self._head = body
         ours = set(spelling.values())
+        exact = {header_key(name) for name in self._header if spelling.get(header_key(name)) == name}
         self.names = [
-            spelling.get(header_key(name), f"{name}_" if name in ours else name) for name in self._header
+            # Beside a column y, a column Y keeps its name.
+            name if header_key(name) in exact else spelling.get(header_key(name), name + "_" * (name in ours))
+            for name in self._header
         ]
 
     def _row_names(self, body: list[list[str]], lines: list[str]) -> bool:

@@ -68,6 +68,10 @@ def _encoding(path: Path, given: str | None, notes: list[str]) -> str:
                 block = handle.read(2**20)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
+            if re.search(rb"[\xc2\xc3][\x80-\xbf]", block) and not re.search(rb"[\x80-\xff]{6}", block):
+                raise InputError(
+                    f"{path}: UTF-8 is mixed with another encoding; save it all as UTF-8"
+                ) from None
             # Western text has an accent here and there; other scripts have whole words of high bytes.
             if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", block):
                 raise InputError(

@@ -16,6 +16,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
+_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _DATE = re.compile(r"\d{1,4}([./-])\d{1,2}\1\d{1,4}.*|(?=.*[A-Za-z]{3})(?=.*\d{1,2}\D+\d\d).*")
 
 
@@ -46,7 +47,7 @@ class NumberReader:
         """Floats, with NaN for missing cells. The index holds the row numbers, for messages."""
         if column.dtype.kind in "fiu":
             values = column.to_numpy(float)
-            if self._mark != "." and (fractional := np.abs(values - np.trunc(values)) > 0).any():
+            if self._mark != "." and (fractional := np.abs(values) > np.floor(np.abs(values))).any():
                 if self._mark:
                     raise self._fault(column.index[fractional.argmax()], "has a point among decimal commas")
                 self._mark = "."
@@ -121,6 +122,8 @@ def _year_first(cells: pd.Series, path: Path) -> pd.Series:
 def read_times(cells: pd.Series, path: Path, separator: str) -> tuple[Array, str | None]:
     """Numbers as they are, or dates as days since the earliest, which is returned too."""
     cells = cells.map(_plain)
+    if all(_COMPACT_DATE.fullmatch(cell) for cell in cells if cell):
+        cells = cells.map(lambda cell: _COMPACT_DATE.sub(r"\1-\2-\3", cell))
     filled = cells[cells != ""]
     if filled.empty or not _DATE.fullmatch(filled.iloc[0]):
         return NumberReader(path, "time", separator)(cells), None

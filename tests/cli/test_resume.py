@@ -1,0 +1,125 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from command import contents, numbers, ovb, summary
+
+from ovb.output._staging import exclusive
+
+FIT = "fit in/data.csv --model spatial --threads 1"
+# A fit that saves after every subject, and is killed as it is about to rename a checkpoint.
+KILLED = """
+import os, signal, sys
+from ovb import _estimator
+from ovb.cli._main import main
+_estimator._CHECKPOINT_SECONDS, _estimator._CHECKPOINT_SHARE = 0, 1e9
+saves = []
+def watch(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("checkpoint.npz"):
+        saves.append(event)
+        if len(saves) == 12:
+            os.kill(os.getpid(), signal.SIGKILL)
+sys.addaudithook(watch)
+main()
+"""
+
+
+@pytest.fixture(autouse=True)
+def manifest(_in_scratch, no_figures):
+    """30 subjects with label images, of which the first 20 are fitted in `fit`."""
+    ovb("simulate spatial --subjects 30 --grid 50x50 --visits 2 --rho 0.5 --out in")
+    labels = np.arange(2500, dtype=np.int16).reshape(50, 50, 1) % 2 + 1
+    table = pd.read_csv("in/data.csv").assign(labels=lambda rows: rows["image"] + ".labels.nii")
+    for name in table["labels"]:
+        nib.Nifti1Image(labels, np.eye(4)).to_filename(f"in/{name}")
+    table[:20].to_csv("in/data.csv", index=False)
+    assert ovb(f"{FIT} --out fit") == 0
+    table.to_csv("in/data.csv", index=False)
+    return table
+
+
+def uninterrupted():
+    assert ovb(f"{FIT} --out whole") == 0
+    return numbers("whole")
+
+
+def test_a_moved_fit_grows_without_its_old_images(manifest):
+    expected = uninterrupted()
+    for name in manifest[["image", "labels"]][:20].to_numpy().ravel():
+        Path("in", name).unlink()
+    shutil.move("fit", "moved")
+    assert ovb(f"{FIT} --resume --out moved") == 0
+    assert numbers("moved") == expected
+    assert ovb(f"{FIT} --resume --maps --out moved") == 0
+    assert summary("moved")["rho"] == expected["rho"]
+    assert len(list(Path("moved/maps").glob("*.nii.gz"))) == 10
+    assert "no maps for 20" in summary("moved")["warnings"][-1]
+
+
+def test_changed_options_are_refused_and_leave_no_trace(capsys):
+    before = contents("fit")
+    for change, name in [("--mixing atoms", "mixing"), ("--formula 1", "formula"), ("--decay 0", "decay")]:
+        assert ovb(f"{FIT} --resume {change} --out fit") == 2
+        assert f"fit: cannot resume with changed options: {name}" in capsys.readouterr().err
+    assert contents("fit") == before
+    assert not Path("fit/unfinished").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_fit_resumes_and_spares_the_earlier_result():
+    before = contents("fit")
+    killed = subprocess.run([sys.executable, "-c", KILLED, *FIT.split(), "--out", "fit"], check=False)
+    assert killed.returncode == -signal.SIGKILL
+    assert contents("fit") == before
+    expected = uninterrupted()
+    Path("in/images/s00001.nii").unlink()
+    assert ovb(f"{FIT} --resume --out fit") == 0
+    assert numbers("fit") == expected
+    assert not Path("fit/unfinished").exists()
+
+
+@pytest.mark.parametrize("allowed", [0, 2, 4, 9])
+def test_a_full_disk_loses_nothing(allowed, monkeypatch, capsys):
+    before, budget = contents("fit"), iter(range(allowed))
+
+    def fsync(descriptor):
+        if next(budget, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert ovb(f"{FIT} --resume --out fit") == 1
+    assert "the disk is full" in capsys.readouterr().err
+    assert contents("fit") == before
+    assert ovb(f"{FIT} --resume --out fit") == 0
+    assert numbers("fit") == uninterrupted()
+
+
+def test_resume_with_nothing_to_go_on_from_is_a_fresh_fit():
+    assert ovb(f"{FIT} --resume --out new") == 0
+    assert numbers("new") == uninterrupted()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_one_fit_at_a_time(capsys):
+    with exclusive(Path("fit")):
+        assert ovb(f"{FIT} --out fit") == 2
+    assert "another fit" in capsys.readouterr().err
+
+
+def test_a_new_visit_of_an_old_subject_is_not_ignored_in_silence():
+    ovb("simulate temporal --subjects 5 --visits 10 --out series")
+    command = "fit series/data.csv --model temporal --resume --out walks"
+    ovb(command)
+    with Path("series/data.csv").open("a") as handle:
+        handle.write("s00002,11,0.5\n")
+    assert ovb(command) == 0
+    assert "such as 's00002', have other visits" in summary("walks")["warnings"][-1]
