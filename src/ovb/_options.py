@@ -51,10 +51,10 @@ class PriorOptions(Settings):
 class SamplerOptions(Settings):
     """The MCMC schedule; the defaults are the paper's."""
 
-    chains: int = Field(4, ge=1, le=64)
-    iterations: int = Field(5000, ge=8)
-    burn_in: int = Field(1000, ge=0)
-    thin: int = Field(5, ge=1)
+    chains: int = Field(default=4, ge=1, le=64)
+    iterations: int = Field(default=5000, ge=8)
+    burn_in: int = Field(default=1000, ge=0)
+    thin: int = Field(default=5, ge=1)
 
     @model_validator(mode="after")
     def _keeps_draws(self) -> Self:
@@ -71,17 +71,19 @@ class FitOptions(Settings):
     family: Literal["structured", "mean-field"] = "structured"
     mixing: Literal["gaussian", "atoms"] = "gaussian"
     discount: Literal["none", "1/l"] | float = "none"
-    shuffle: int | None = Field(None, ge=0)
-    factors: int = Field(2, ge=1, le=32)
-    seed: int = Field(0, ge=0)
-    truncation: int = Field(20, ge=1, le=200)
+    shuffle: int | None = Field(default=None, ge=0)
+    factors: int = Field(default=2, ge=1, le=32)
+    seed: int = Field(default=0, ge=0)
+    truncation: int = Field(default=20, ge=1, le=200)
     moves: bool | None = None  # split, merge and delete; on by default, except for mean-field atoms
-    rho_grid: int | None = Field(None, ge=0, le=10_000)  # mean-field's M, 100 by default; 0 is continuous
-    rho_epsilon: float = Field(0.01, gt=0, lt=1)  # the grid's last point is (M - epsilon) / M
+    rho_grid: int | None = Field(
+        default=None, ge=0, le=10_000
+    )  # mean-field's M, 100 by default; 0 is continuous
+    rho_epsilon: float = Field(default=0.01, gt=0, lt=1)  # the grid's last point is (M - epsilon) / M
     tolerance: Positive = 1e-6
-    solver_tolerance: float = Field(1e-6, gt=0, lt=1)
-    solver_iterations: int = Field(20_000, ge=1)
-    max_passes: int = Field(100, ge=1)
+    solver_tolerance: float = Field(default=1e-6, gt=0, lt=1)
+    solver_iterations: int = Field(default=20_000, ge=1)
+    max_passes: int = Field(default=200, ge=1)
     priors: PriorOptions = PriorOptions()
     mcmc: SamplerOptions = SamplerOptions()
 

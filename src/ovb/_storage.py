@@ -30,16 +30,21 @@ def _classes() -> dict[str, type]:
     from ovb.inference._online import StructuredStream
     from ovb.inference._passes import Anchor
     from ovb.inference._reading import Roster
+    from ovb.inference.mean_field._globals import Totals
+    from ovb.inference.mean_field._online import MeanFieldStream
     from ovb.mixture._bound import Mixture
     from ovb.mixture._components import Components, Statistics
     from ovb.mixture._sticks import Sticks
     from ovb.models._summary import Summary
     from ovb.models._temporal import Series
+    from ovb.models.mean_field._expected import Expected
 
     results = (Posterior, Cluster, Estimate, Marginals, Priors)
     mixtures = (Anchor, Mixture, Components, Statistics, Sticks)
     streams = (StructuredStream, Roster, Summary, Series, Subject, Design, Graph)
-    return {kind.__name__: kind for kind in (*results, *mixtures, *streams)}
+    return {
+        kind.__name__: kind for kind in (*results, *mixtures, *streams, MeanFieldStream, Totals, Expected)
+    }
 
 
 @cache
@@ -81,7 +86,7 @@ class _Writer:
             return {"options": value.model_dump(mode="json")}
         return {
             type(value).__name__: {
-                name: self.encode(getattr(value, name)) for name in _stored_fields(type(value))
+                name: self.encode(getattr(value, name)) for name in _stored_fields(value.__class__)
             }
         }
 

@@ -25,7 +25,7 @@ _NOISE_SPREAD = 0.25  # the standard deviation of log noise variance, beyond cha
 def history_row(mixture: Mixture, has_field: bool, **first: float) -> Row:
     noise, tau, rho = unpack(mixture.shared)
     step, *rest = first.items()
-    clusters = max(np.count_nonzero(mixture.sticks.counts >= 1 - 1e-9), 1)
+    clusters = max(int((mixture.sticks.counts >= 1 - 1e-9).sum()), 1)
     row = dict([step]) | {"clusters": clusters, "noise_precision": noise}
     return {
         name: float(value)

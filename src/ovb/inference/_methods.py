@@ -10,10 +10,12 @@ from ovb.inference._batch import Reader, fit_batch
 from ovb.inference._online import StructuredStream
 from ovb.inference._reading import Progress
 from ovb.inference._stream import Stream
+from ovb.inference.mean_field._batch import fit_batch as fit_mean_field_batch
+from ovb.inference.mean_field._online import MeanFieldStream
 
 
 def new_stream(options: FitOptions) -> Stream:
-    return StructuredStream(options)
+    return StructuredStream(options) if options.family == "structured" else MeanFieldStream(options)
 
 
 def fit_whole_study(
@@ -24,7 +26,7 @@ def fit_whole_study(
         raise InputError("there are no subjects to fit")
     read = Reader(sources, options, threads, progress)
     if options.method == "batch":
-        return fit_batch(read)
+        return fit_batch(read) if options.family == "structured" else fit_mean_field_batch(read)
     from ovb.inference.mcmc._sampler import sample
 
     # The default online fit settles the priors, so that both methods answer one question.

@@ -64,7 +64,7 @@ class StructuredStream(Stream):
         self.anchor, self.block, self._context = anchor or self.anchor, (count, count + size), None
 
     def _refreshed(self) -> Anchor | None:
-        previous = self.anchor and self.anchor.mixture
+        previous = self.anchor.mixture if self.anchor else None
         shared = previous.shared if previous else None
         # The first subjects may all be constant, or too few. Only the whole study can be refused for that.
         with contextlib.suppress(InputError):

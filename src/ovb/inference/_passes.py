@@ -32,6 +32,7 @@ from ovb.models._structured import evidence_of, summarise
 from ovb.models._summary import Summary, SummaryEvidence
 
 TRUST_RADIUS = 1.5
+_STALLED = 0.5  # a gain in the bound that is one posterior standard deviation away
 _SETTLED = 0.05  # a warm-up ends when its step, squared, is this small in posterior standard deviations
 
 
@@ -95,7 +96,7 @@ def warm_up(subjects: Sequence[Subject], options: FitOptions, workers: int) -> W
     layout = field_of(subjects[0].graph)
     shared, _ = starting_values(scale, options, float(layout.degree.sum()) / layout.size)
     sharers = Counter(structure_of(subject) for subject in subjects if options.model == "spatial")
-    context = Context(options, shared, sharers=sharers, probe_rho=0.0)
+    context = Context(options, shared, sharers=sharers, probe_rho=0.0, earlier={})
     mixture, radius, last_step, converged = None, TRUST_RADIUS, np.zeros(3), False
     for number in range(options.max_passes):
         summaries = [
@@ -117,9 +118,8 @@ def warm_up(subjects: Sequence[Subject], options: FitOptions, workers: int) -> W
             radius = min(1.3 * radius, TRUST_RADIUS)
         shared, last_step = mixture.shared, step
         # Probes only ever grow, or a change in their number could keep the passes from settling.
-        context = anchor.context(
-            options, sharers=sharers, probe_rho=max(context.probe_rho or 0, unpack(shared)[2])
-        )
+        probe_rho = max(context.probe_rho or 0, unpack(shared)[2])
+        context = anchor.context(options, sharers=sharers, probe_rho=probe_rho, earlier=context.earlier)
     assert isinstance(problem.evidence, SummaryEvidence)
     axes = [0, 2] if options.model == "factor" else [0, 1, 2]
     least = np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0]
@@ -142,10 +142,11 @@ def batch_passes(
 ) -> tuple[Pass, bool]:
     """Batch VB for a model with a field. `read` makes one pass; a pass that lowers the bound is not kept."""
     probe_rho = unpack(first.anchor.mixture.shared)[2]
+    walks: dict[str | None, Any] = {}
     anchor, radius, best = first.anchor, TRUST_RADIUS, None
     for number in range(options.max_passes):
         shared = anchor.mixture.shared
-        summaries = read(anchor.context(options, probe_rho=probe_rho, with_bound=True))
+        summaries = read(anchor.context(options, probe_rho=probe_rho, with_bound=True, earlier=walks))
         problem = problem_of(summaries, options, shared, best.problem.priors if best else None)
         held, tolerance = near(problem, shared, 0.0), _refit.tolerance(problem)
         fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
@@ -174,7 +175,11 @@ def batch_passes(
         if proposal.bound - best.fit.bound < 10 * tolerance:
             proposal, _ = _refit.polish(around, proposal)
             if proposal.bound - best.fit.bound < 20 * tolerance:
-                return best, True
+                # The region may have closed in only because passes kept failing.
+                wide = near(best.problem, best.fit.mixture.shared, TRUST_RADIUS)
+                return best, climb(wide, proposal, tolerance)[
+                    0
+                ].bound - best.fit.bound < _STALLED + 20 * tolerance
         anchor = Anchor(proposal.mixture, best.problem.priors)
     assert best is not None
     return best, False

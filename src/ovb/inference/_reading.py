@@ -81,13 +81,16 @@ class Roster:
     def __len__(self) -> int:
         return len(self.groups)
 
-    def add(self, entry: Entry) -> None:
+    def check(self, entry: Entry) -> None:
         if entry.name in self.groups:
             raise InputError(f"subject {entry.name!r} appears twice")
         if entry.group == "all":
             raise InputError(f"subject {entry.name!r}: the group name 'all' is kept for the whole study")
         if self.groups:
             self.check_coefficients(entry)
+
+    def add(self, entry: Entry) -> None:
+        self.check(entry)
         self.groups[entry.name], self.coefficients = entry.group, entry.coefficients
         self.largest = (
             max(self.largest[0], entry.visits * entry.locations),

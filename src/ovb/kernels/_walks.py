@@ -172,3 +172,40 @@ def smooth_factors(precision: Array, linear: Array, links: Array) -> tuple[Array
         for b in range(size):
             moments[0, a, b] = covs[0, a, b] + means[0, a] * means[0, b]
     return means, covs, moments, log_det
+
+
+@kernel
+def factor_evidence(sites: Array, starts: Array, first_links: Array, links: Array) -> Array:
+    """log of the integral of exp(site) times the walks' prior, for each (prior, subject).
+
+    Subject i has the rows `starts[i]:starts[i + 1]` of `sites`. A row is (m, m + 3): the precision and the
+    gradient of that time's Gaussian evidence, the point they are taken at, and the gap. A prior is the
+    precision of the first value and of a unit step. Working about that point avoids cancellation.
+    """
+    size = sites.shape[1]
+    out = np.empty((len(links), len(starts) - 1))
+    cov, pull, carried = np.empty((size, size)), np.empty(size), np.empty(size)
+    for r in range(len(links)):
+        for i in range(len(starts) - 1):
+            total = 0.0
+            for t in range(starts[i], starts[i + 1]):
+                first, last = t == starts[i], t == starts[i + 1] - 1
+                link = first_links[r] if first else links[r] / sites[t, 0, size + 2]
+                ahead = 0.0 if last else links[r] / sites[t + 1, 0, size + 2]
+                for a in range(size):
+                    step = sites[t, a, size + 1] - (0.0 if first else sites[t - 1, a, size + 1])
+                    pull[a] = sites[t, a, size] - link * step + (0.0 if first else link * carried[a])
+                    if not last:
+                        pull[a] += ahead * (sites[t + 1, a, size + 1] - sites[t, a, size + 1])
+                    total -= link * step**2
+                    for b in range(size):
+                        cov[a, b] = sites[t, a, b] - (0.0 if first else link**2 * cov[a, b])
+                    cov[a, a] += link + ahead
+                total += size * np.log(link) - invert(cov)
+                for a in range(size):
+                    carried[a] = 0.0
+                    for b in range(size):
+                        carried[a] += cov[a, b] * pull[b]
+                    total += pull[a] * carried[a]
+            out[r, i] = total / 2
+    return out

@@ -59,6 +59,19 @@ class Statistics:
     offset: Array | None = None  # (R, g): sum of E[beta - m]
     scatter: Array | None = None  # (R, g, g): sum of E[(beta - m)(beta - m)']
 
+    def plus(self, other: "Statistics", kept: float) -> "Statistics":
+        """These, times `kept`, and the other's."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Statistics(*(kept * mine + theirs for mine, theirs in pairs if mine is not None))
+
+    def about(self, step: Array, components: "Components") -> "Statistics":
+        """The same sums about the means of `components`, which have moved by `step`."""
+        if self.offset is None or self.scatter is None:
+            return replace(self, pull=self.pull - times(self.stiffness, step))
+        offset = self.offset - self.counts[:, None] * step
+        scatter = self.scatter - outer(step, self.offset) - outer(offset, step)
+        return replace(self, pull=times(components.tightness, offset), offset=offset, scatter=scatter)
+
 
 @dataclass(frozen=True, eq=False)
 class Components:
@@ -140,8 +153,7 @@ class Components:
         size, counts = len(self.psi), statistics.counts[:, None, None]
         covs = inverse(prior_precision + counts * self.tightness)
         step = times(covs, gradient)
-        cross = outer(step, statistics.offset)
-        scatter = statistics.scatter - cross - cross.swapaxes(1, 2) + counts * (outer(step, step) + covs)
+        scatter = statistics.about(step, self).scatter + counts * covs
         dof = size + 2 + statistics.counts
         tightness = dof[:, None, None] * inverse(self.psi + scatter)
         psi_dof = float(size + len(dof) * (size + 2))

@@ -102,7 +102,7 @@ def report(
         lean = own @ components.tightness[best]
         covs = covs + lean @ mean_covs[best] @ lean.swapaxes(1, 2)
     squares, freedom = problem.evidence.misfit(mixture.shared, mixture.thetas, problem.priors, fit.membership)
-    occupied = max(np.count_nonzero(mixture.sticks.counts >= 0.5), 1)
+    occupied = max(int((mixture.sticks.counts >= 0.5).sum()), 1)
     alpha = concentration(occupied, max(float(problem.discounts.sum()), occupied), problem.priors.alpha)
     return Posterior(
         model=problem.options.model,

@@ -44,6 +44,7 @@ class Context:
     with_bound: bool = False
     believe: Callable[[Any], Belief] | None = None  # summary -> the current mixture's view of it
     walk_variance: float = 1.0
+    earlier: dict[str | None, Any] | None = None  # over several passes: each subject's last q(mu)
     _kept: OrderedDict[str, list[Any]] = field(default_factory=OrderedDict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 

@@ -133,49 +133,53 @@ class _Ascent:
         self._smoothness = weighted - self.rho * sums  # Q times each field
         return fields, (forms + forms.transpose(0, 2, 1)) / 2, counts
 
-    def summary(self, forms: Array, walks: Walks, traces: list[Traces]) -> Summary:
-        anchor = pack(self.noise, 1.0, self.rho)
-        summary = without_tau(profile(forms, self.fit, anchor, traces, self.layout.size, "", self.solved))
-        visits, factors = walks.means.shape
-        squares = np.einsum("tjj->t", walks.steps) / self.gaps
-        entropy = 0.5 * (visits * factors - walks.log_det - factors * np.log(self.gaps).sum())
-        moments = np.array([factors, visits, squares[0], squares[1:].sum()])
-        return replace(summary, value=summary.value + entropy, walks=moments)
-
-    def belief(self, summary: Summary) -> Belief:
-        if self.context.believe is not None:
-            return self.context.believe(summary)
-        assert summary.walks is not None  # no mixture yet: the subject's own estimates
-        factors, visits, first, steps = summary.walks
-        theta = factors * visits / (first + steps) / self.tau
-        return Belief(summary.origin, np.zeros((len(summary.origin),) * 2), np.ones(1), np.array([theta]))
-
-    def update_walks(self, fields: Array, counts: Array, belief: Belief) -> Walks:
-        """q(mu), at its best scale."""
+    def field_variances(self, counts: Array) -> Array:
+        """(m, length): the diagonal of each field's covariance."""
         layout, ratio = self.layout, 1 / self.noise
-        limits = self.context.limits(layout, self.probes)
-        system = [
-            (layout.links, ratio * layout.degree + n, ratio * self.rho, self.probes, *limits) for n in counts
-        ]
-        variances = ratio * np.array([inverse_diagonal(*arguments) for arguments in system])
+        rest = ratio * self.rho, self.probes, *self.context.limits(layout, self.probes)
+        return ratio * np.array(
+            [inverse_diagonal(layout.links, ratio * layout.degree + n, *rest) for n in counts]
+        )
+
+    def site(self, fields: Array, variances: Array, belief: Belief) -> tuple[Array, Array, Array]:
+        """What q(eta, beta) says about each mu_t, as (precision, linear), and the fields mixed by E[b b']."""
         residual = np.append(self.fit.beta - belief.beta_mean, 1.0)
         moment = np.outer(residual, residual)
         moment[:-1, :-1] += belief.beta_cov
-        mixed = np.tensordot(moment, fields, 1)
+        mixed = (moment @ fields.reshape(len(fields), -1)).reshape(fields.shape)
         linear = self.residuals @ mixed[-1].T
         linear += weighted_visits(self.subject.y, *design_arrays(self.subject), mixed[:-1])
         products = np.einsum("cik,cjk->ijk", fields, mixed)
-        products[np.diag_indices(len(products))] += variances[:, layout.positions]
-        precision = np.ascontiguousarray(np.tensordot(self.seen, products, (1, 2)))
+        for j, variance in enumerate(variances):
+            products[j, j] += variance[self.layout.positions]
+        precision = (self.seen @ products.reshape(-1, self.layout.size).T).reshape(-1, *products.shape[:2])
+        return self.noise * precision, self.noise * linear, mixed
+
+    def with_walks(self, summary: Summary, walks: Walks, precision: Array, linear: Array) -> Summary:
+        """Let each cluster integrate the walks under its own theta, in place of the q(mu) in the forms."""
+        gradient = linear - np.einsum("tab,tb->ta", precision, walks.means)
+        gaps = np.broadcast_to(self.gaps[:, None], gradient.shape)
+        sites = np.concatenate([precision, np.stack([gradient, walks.means, gaps], axis=2)], axis=2)
+        return replace(summary, value=summary.value + float((precision * walks.covs).sum()) / 2, walks=sites)
+
+    def summary(self, forms: Array, traces: list[Traces]) -> Summary:
+        anchor = pack(self.noise, 1.0, self.rho)
+        return without_tau(profile(forms, self.fit, anchor, traces, self.layout.size, "", self.solved))
+
+    def own_belief(self, summary: Summary, walks: Walks) -> Belief:
+        """The subject's own estimates, for want of a mixture."""
+        theta = walks.means.size / (np.einsum("tjj->t", walks.steps) / self.gaps).sum() / self.tau
+        return Belief(summary.origin, np.zeros((len(summary.origin),) * 2), np.ones(1), np.array([theta]))
+
+    def update_walks(self, site: tuple[Array, Array, Array], hidden: Array, belief: Belief) -> Walks:
+        """q(mu), at its best scale. `hidden` is each field's tr(Q Cov[eta])."""
+        precision, linear, mixed = site
         links = self.tau * (belief.membership @ belief.thetas) / self.gaps
         links[0] = self.tau * belief.membership @ (1 / (self.context.walk_variance + 1 / belief.thetas))
-        walks = Walks(*smooth_factors(self.noise * precision, self.noise * linear, links))
-        hidden = np.maximum(
-            layout.size - self.noise * (variances * counts).sum(axis=1), 0
-        )  # tr(Q Cov[eta_j])
-        field_moment = np.einsum("cik,cjk->ij", self._smoothness, mixed) + np.diag(hidden + 1e-9)
-        walk_moment = np.tensordot(links, walks.steps, 1)
-        return walks.transformed(best_rescaling(field_moment, walk_moment, layout.size - len(links)))
+        walks = Walks(*smooth_factors(precision, linear, links))
+        field_moment = np.einsum("cik,cjk->ij", self._smoothness, mixed) + np.diag(np.maximum(hidden, 1e-9))
+        walk_moment = np.einsum("t,tab->ab", links, walks.steps)
+        return walks.transformed(best_rescaling(field_moment, walk_moment, self.layout.size - len(links)))
 
     def rotated(self, walks: Walks) -> Walks:
         vectors = np.linalg.eigh(np.tensordot(self.fit.visit_counts, walks.moments, 1))[1][:, ::-1]
@@ -183,20 +187,27 @@ class _Ascent:
         return walks.transformed((vectors * signs).T)
 
     def run(self) -> tuple[Summary, Array, Walks]:
-        walks, change = self.rotated(self.start()), math.inf
+        context, change, belief = self.context, math.inf, None
+        walks = (context.earlier or {}).get(self.subject.name) or self.rotated(self.start())
         # The scale of the walks carries the score for rho, whose noise is about 1 / sqrt(K).
-        tolerance = (
-            self.context.options.tolerance if self.context.with_bound else 1e-3 / self.layout.size**0.5
-        )
+        tolerance = (1e-4 if context.with_bound else 1e-2) / math.sqrt(self.layout.size)
         for remaining in range(_MAX_ROUNDS, -1, -1):
             fields, forms, counts = self.update_fields(walks)
+            variances, rough = self.field_variances(counts), self.summary(forms, [_NO_TRACES])
+            belief = belief if belief and context.believe else self.own_belief(rough, walks)
+            site = self.site(fields, variances, belief)
+            if context.believe:
+                belief = context.believe(self.with_walks(rough, walks, *site[:2]))
+                site = self.site(fields, variances, belief)
             if change < tolerance or not remaining:
                 break
-            updated = self.update_walks(fields, counts, self.belief(self.summary(forms, walks, [_NO_TRACES])))
-            before, walks = walks, self.rotated(updated)
+            hidden = self.layout.size - self.noise * (variances * counts).sum(axis=1)
+            before, walks = walks, self.rotated(self.update_walks(site, hidden, belief))
             change = _relative_change(before, walks)
-        traces = [self.context.traces(self.layout, n, 1 / self.noise, self.probes) for n in counts]
-        return self.summary(forms, walks, traces), fields, walks
+        if context.earlier is not None:
+            context.earlier[self.subject.name] = walks
+        traces = [context.traces(self.layout, n, 1 / self.noise, self.probes) for n in counts]
+        return self.with_walks(self.summary(forms, traces), walks, *site[:2]), fields, walks
 
 
 def _relative_change(before: Walks, after: Walks) -> float:

@@ -37,7 +37,7 @@ class Field:
             forward = np.flatnonzero(shifts > 0)[np.argsort(shifts[shifts > 0])]
             self.length = padded.size + 2 * int(shifts.max())
             self.positions = (np.flatnonzero(padded) + shifts.max()).astype(np.uint32)
-            weights = graph._weights[forward].astype(dtype)
+            weights: Array = graph._weights[forward].astype(dtype)
             self.links = (shifts[forward], weights, np.empty(0, np.int64), np.empty(0, np.int32))
         else:
             matrix = graph.adjacency()

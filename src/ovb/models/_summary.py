@@ -7,6 +7,7 @@ import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
+from ovb.kernels._walks import factor_evidence
 from ovb.models._evidence import Evidence, Messages, Scale
 from ovb.models._shared import unpack
 
@@ -39,7 +40,7 @@ class Summary:
     structure: str = ""  # equal where the graph and the gaps are, and so the traces
     solved: bool = True
     exact: bool = True  # no trace was estimated
-    # Factor model, for walks scaled by tau^-1/2: (factors, visits, E|first value|^2, E sum |step|^2 / gap).
+    # The factor model's Gaussian evidence about its walks, scaled by tau^-1/2, as `factor_evidence` takes it.
     walks: Array | None = None
 
 
@@ -59,8 +60,9 @@ class SummaryEvidence(Evidence):
             stack("curvature"),
         )
         self._freedom = stack("degrees_of_freedom")
-        self._walks = None if summaries[0].walks is None else stack("walks").T
-        self.walk_steps = np.zeros(len(summaries)) if self._walks is None else self._walks[0] * self._walks[1]
+        sites = [summary.walks for summary in summaries if summary.walks is not None]
+        self._walks = (np.concatenate(sites), np.cumsum([0, *map(len, sites)])) if sites else None
+        self.walk_steps = np.array([site[..., 0].size for site in sites] or [0] * len(summaries), float)
 
     def _misfits(self, step: Array) -> Array:
         return self._misfit * np.exp(np.einsum("ia,ia->i", self._direction, step))
@@ -72,10 +74,8 @@ class SummaryEvidence(Evidence):
         constant = (self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self._misfits(step))[None]
         weights = (noise, tau, -tau * rho)
         if self._walks is not None:
-            factors, visits, first, steps = self._walks
-            start, link = (tau / (priors.walk_variance + 1 / thetas))[:, None], (tau * thetas)[:, None]
-            normalisers = factors * (np.log(start) + (visits - 1) * np.log(link))
-            constant = constant + 0.5 * (normalisers - start * first - link * steps)
+            first = tau / (priors.walk_variance + 1 / thetas)
+            constant = constant + factor_evidence(*self._walks, first, tau * thetas)
             weights = (noise, 1.0, -rho)
         # Plain sums, not a matrix product, so that subjects with equal parts get equal bits.
         linear, precision = (

@@ -121,7 +121,7 @@ def _blocks(summaries: Sequence[Series]) -> Iterator[_Block]:
     lengths = np.array([len(summary.times) for summary in summaries])
     for length in np.unique(lengths):
         members = np.flatnonzero(lengths == length)
-        group = [summaries[index] for index in members]
+        group = [summaries[index] for index in members.tolist()]
         widths = [summary.roles.shape[1] for summary in group]
         values = np.concatenate([summary.values.T for summary in group]).T
         levels, copies = np.concatenate([summary.roles for summary in group], axis=1)

@@ -1,0 +1,1 @@
+"""Online and batch schedules for the mean-field family."""

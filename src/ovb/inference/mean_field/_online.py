@@ -1,0 +1,178 @@
+"""The paper's online algorithm (section 4), corrected.
+
+statistics <- (1 - h) statistics + the new subject's, and posterior = prior + statistics. It starts from the
+prior, and a subject's share of each cluster is settled when it is read. With moves, the mixture is also
+refitted to the summaries each time their number doubles.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ovb._posterior import Posterior
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.data._subject import Source, Subject
+from ovb.inference._finish import finish, history_row, unsettled
+from ovb.inference._reading import Entry, discounts, load
+from ovb.inference._stream import Stream
+from ovb.inference.mean_field._globals import (
+    MAX_ITERATIONS,
+    Totals,
+    context_of,
+    factor_intervals,
+    field_first,
+    gamma_factor,
+    rough_summary,
+    totals_of,
+    update_field,
+)
+from ovb.mixture import _refit
+from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.mixture._components import Components
+from ovb.mixture._defaults import resolve_priors
+from ovb.mixture._sticks import Sticks
+from ovb.models._shared import NOISE, pack
+from ovb.models._structured import evidence_of
+from ovb.models.mean_field._expected import ExpectedEvidence
+from ovb.models.mean_field._local import summarise
+from ovb.models.mean_field._rho import RhoGrid
+
+_SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their scale
+
+
+@dataclass(eq=False)
+class MeanFieldStream(Stream):
+    priors: Priors | None = None
+    mixture: Mixture | None = None
+    totals: Totals | None = None
+    rho: Array = field(default_factory=lambda: np.empty(0))  # q(rho) on the grid
+
+    @cached_property
+    def _grid(self) -> RhoGrid:
+        return RhoGrid(self.options)
+
+    def warming(self) -> bool:
+        return self.priors is None
+
+    def try_warm_up(self, threads: int, *, must: bool) -> None:
+        if not must and len(self.held) < _SUBJECTS_FOR_PRIORS:
+            return
+        options, grid = self.options, self._grid
+        self.priors = priors = resolve_priors(
+            evidence_of([rough_summary(s, options) for s in self.held]), options
+        )
+        noise, tau, theta, alpha = (
+            a / b for a, b in (priors.noise_precision, priors.tau, priors.theta, priors.alpha)
+        )
+        count = 1 if options.uses_moves else options.truncation
+        self.mixture = Mixture(
+            pack(noise, tau, float(grid.prior @ grid.points) * options.has_field),
+            Sticks.update(np.zeros(count), alpha, priors.alpha, options.truncation, sort=False),
+            Components.at_prior(priors, count, options.mixing == "gaussian"),
+            np.full(count, theta),
+            np.full(count, priors.theta[0]),
+        )
+        held, self.held = self.held, []
+        for subject in held:
+            self._absorb(subject)
+
+    def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
+        for source in sources:
+            subject = load(source, len(self.roster), self.options)
+            self.roster.check(Entry.of(subject))
+            self._absorb(subject)
+            self.roster.add(Entry.of(subject))
+            yield
+
+    def _absorb(self, subject: Subject) -> None:
+        assert self.priors is not None and self.mixture is not None
+        context = context_of(self.mixture, self.priors, self.options)
+        assert context.believe is not None
+        theta = float(np.average(self.mixture.thetas, weights=self.mixture.sticks.counts + 1e-12))
+        summary = summarise(subject, context, self.priors, self._grid, theta)
+        self._update_globals(ExpectedEvidence([summary]), context.believe(summary).membership[:, None])
+        self.summaries.append(summary)
+        count = len(self.summaries)
+        if self.options.uses_moves and count >= 8 and count.bit_count() == 1:
+            problem, fit = self._restarted()
+            self.mixture = mixture = (fit := _refit.refresh(problem, fit)).mixture
+            assert isinstance(problem.evidence, ExpectedEvidence)
+            self.totals = totals_of(problem.evidence, mixture, self.priors, fit.membership, problem.discounts)
+        if not self.history or count >= 1.1 * self.history[-1]["subjects"]:
+            self.history.append(history_row(self.mixture, self.options.has_field, subjects=count))
+
+    def _update_globals(self, evidence: ExpectedEvidence, membership: Array) -> None:
+        assert self.priors is not None and self.mixture is not None
+        options, priors, mixture, earlier = self.options, self.priors, self.mixture, self.totals
+        kept = 1 - options.forgetting(len(self.summaries) + 1)
+        for _ in range(MAX_ITERATIONS):  # q(s) and the components depend on each other
+            totals = totals_of(evidence, mixture, priors, membership, np.ones(1))
+            totals = totals if earlier is None else earlier.plus(totals, kept)
+            shared, components = mixture.shared.copy(), mixture.components
+            shared[NOISE] = np.log(gamma_factor(totals.noise, priors.noise_precision)[1])
+            change = 0.0
+            if evidence.origin.size:
+                components = components.updated(totals.clusters, priors)
+                step = components.means - mixture.components.means
+                # Sums are kept about the current means.
+                totals = replace(totals, clusters=totals.clusters.about(step, components))
+                earlier = earlier and replace(earlier, clusters=earlier.clusters.about(step, components))
+                change = max(
+                    abs(shared[NOISE] - mixture.shared[NOISE]),
+                    np.abs(step / np.sqrt(priors.spread.diagonal())).max(),
+                )
+            mixture = replace(mixture, shared=shared, components=components)
+            if (
+                change < options.tolerance or components.gaussian
+            ):  # there q(beta_i) is local, and already settled
+                break
+        if options.has_field:
+            shared, self.rho, _ = update_field(totals.field, shared, priors, self._grid, options.tolerance)
+        shapes, thetas = gamma_factor(totals.walks, priors.theta)
+        sticks = self._settled_sticks(totals.clusters.counts, mixture.sticks.alpha[1])
+        self.mixture, self.totals = Mixture(shared, sticks, mixture.components, thetas, shapes), totals
+
+    def _settled_sticks(self, counts: Array, alpha: float) -> Sticks:
+        """The fixed point of q(v) and q(alpha), by secants: with many empty sticks, plain iteration crawls."""
+        assert self.priors is not None
+        options, last = self.options, None
+        for attempt in itertools.count():
+            sticks = Sticks.update(
+                counts, alpha, self.priors.alpha, options.truncation, sort=options.uses_moves
+            )
+            point, gap = np.log(alpha), np.log(sticks.alpha[1] / alpha)
+            if abs(gap) < options.tolerance or attempt == MAX_ITERATIONS:
+                break
+            slope = (gap - last[1]) / (point - last[0]) if last and point != last[0] else -1.0
+            alpha, last = (
+                float(np.exp(point + np.clip(-gap / slope if slope < 0 else gap, -1, 1))),
+                (point, gap),
+            )
+        return sticks
+
+    def _restarted(self) -> tuple[Problem, Fit]:
+        assert self.priors is not None and self.mixture is not None
+        problem, _, self.rho = field_first(
+            self.summaries, self.mixture.shared, self.options, self.priors, self._grid
+        )
+        return problem, _refit.start(problem, self.mixture, None)
+
+    def conclude(self) -> Posterior:
+        assert self.priors is not None and self.mixture is not None
+        count, converged = len(self.summaries), True
+        if self.options.uses_moves:
+            problem, fit = self._restarted()
+            fit, converged = _refit.polish(problem, fit)
+        else:
+            problem = Problem(
+                ExpectedEvidence(self.summaries), discounts(self.options, count), self.priors, self.options
+            )
+            fit = problem.evaluate(self.mixture)
+        history = [row for row in self.history if row["subjects"] < count]
+        history.append(history_row(fit.mixture, self.options.has_field, subjects=count))
+        intervals = factor_intervals(problem, fit, self._grid, self.rho)
+        return finish(problem, fit, self.roster, self.summaries, history, unsettled(converged), intervals)

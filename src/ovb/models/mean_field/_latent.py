@@ -1,0 +1,206 @@
+"""Each model's mean-field update of q(eta) and q(mu), given E[beta] and E[theta]."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.data._subject import Subject
+from ovb.kernels._mean_field import mean_field_walks
+from ovb.kernels._small import generalised_inverse
+from ovb.kernels._solver import neighbour_sum, reciprocal, solve
+from ovb.kernels._walks import smooth_factors
+from ovb.models._context import Context
+from ovb.models._evidence import step_gaps
+from ovb.models._factor import best_rescaling, leading_walks
+from ovb.models._field import field_of
+from ovb.models._least_squares import design_times, least_squares
+from ovb.models._shared import unpack
+from ovb.models._spatial import Smoother, mean_design, sum_by_row
+from ovb.models.mean_field._expected import Expected
+
+_MAX_SWEEPS = 200  # over the fields, which gaps couple
+
+
+class Regression:
+    """The base of the others: nothing is latent."""
+
+    def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
+        self.subject, self.context, self.priors = subject, context, priors
+        self.fit = least_squares(subject)
+        self.noise, self.tau, self.rho = unpack(context.shared)
+        self.gaps = step_gaps(subject.times)
+
+    def first_latent(self) -> Array:
+        """Whatever, beside beta and theta, the update starts from."""
+        return np.empty(0)
+
+    def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        return Expected(self.fit.beta, self.fit.gram, self.fit.squares, self.fit.observations, 0.0)
+
+    def next_latent(self, beta: Array, theta: float, latent: Array) -> Array:
+        """Its update, given what `expect` last found."""
+        return latent
+
+    def _less(self, surface: Array, hidden: float, value: float) -> Expected:
+        """The statistics of y less a latent surface whose variances add up to `hidden`."""
+        if not self.fit.beta.size:
+            squares = float(np.nansum((self.subject.y - surface) ** 2))
+            return Expected(self.fit.beta, self.fit.gram, squares + hidden, self.fit.observations, value)
+        fit = least_squares(Subject(self.subject.y - surface, self.subject.design, name=self.subject.name))
+        return Expected(fit.beta, fit.gram, fit.squares + hidden, fit.observations, value)
+
+
+class Temporal(Regression):
+    def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        y = self.subject.y - design_times(self.subject, beta) if beta.size else self.subject.y.astype(float)
+        start = self.priors.walk_mean, self.priors.walk_variance
+        means, hidden, squares, value = mean_field_walks(y, self.gaps, *start, self.noise, theta)
+        return replace(self._less(means, hidden, value), walk_steps=y.size, step_squares=squares)
+
+
+class Spatial(Regression):
+    def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
+        super().__init__(subject, context, priors)
+        self.layout = layout = field_of(subject.graph, double=True)
+        self.smoother = Smoother(layout, self.fit.counts, context)
+        self.rows, self.index = mean_design(subject, self.fit)
+        self.target = layout.embed(self.fit.means)
+        degree = layout.degree[layout.positions]
+        variances = 1 / (self.noise * self.fit.counts.astype(float) + self.tau * degree)  # the paper's psi
+        self.hidden = float(variances @ self.fit.counts), float(variances @ degree)
+        self.entropy = 0.5 * float(np.log(variances).sum() + layout.size)
+
+    def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        fit, layout = self.fit, self.layout
+        offsets = self.rows @ (beta - fit.beta)
+        # The means' fixed point, with the neighbours' pull, is the exact posterior mean.
+        field, solved = self.smoother(
+            layout.embed(fit.means - (offsets if self.index is None else offsets[self.index]))
+        )
+        missed, own, pull = self.smoother.forms([self.target], [field])[:, 0]
+        cross = -sum_by_row(fit.counts * field[layout.positions], self.rows, self.index) @ self.rows
+        shift = generalised_inverse(fit.gram)[0] @ cross
+        squares = fit.squares - fit.between + missed - cross @ shift + self.hidden[0]
+        return Expected(
+            fit.beta + shift,
+            fit.gram,
+            squares,
+            fit.observations,
+            self.entropy,
+            field_values=layout.size,
+            own=own + self.hidden[1],
+            pull=pull,
+            solved=solved,
+        )
+
+
+class Factor(Regression):
+    """q(eta_k) and q(mu_t) are m-variate. The latent state is each mu_t's mean and Cholesky factor, t >= 0."""
+
+    def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
+        super().__init__(subject, context, priors)
+        self.layout, self.factors = field_of(subject.graph, double=True), context.options.factors
+        self.degree = self.layout.degree[self.layout.positions]
+        self.seen = (~np.isnan(subject.y)).astype(float)
+
+    def _residuals(self, beta: Array) -> Array:
+        return np.nan_to_num(self.subject.y - design_times(self.subject, beta))
+
+    @staticmethod
+    def _packed(means: Array, covs: Array) -> Array:
+        return np.concatenate([means[:, None], np.linalg.cholesky(covs)], axis=1).ravel()
+
+    def _unpacked(self, latent: Array) -> tuple[Array, Array]:
+        rows = latent.reshape(-1, self.factors + 1, self.factors)
+        return rows[:, 0], rows[:, 1:] @ rows[:, 1:].swapaxes(1, 2)
+
+    def first_latent(self) -> Array:
+        scale = self.tau * self.degree.mean()
+        means = leading_walks(self._residuals(self.fit.beta), self.factors, 1e-2 / self.noise) * math.sqrt(
+            scale
+        )
+        covs = np.tile(np.eye(self.factors) * scale / (self.noise * self.layout.size), (len(means) + 1, 1, 1))
+        return self._packed(np.vstack([means[:1], means]), covs)
+
+    def _field_means(self, overlap: Array, pulls: Array) -> tuple[Array, Array, bool]:
+        """Their fixed point (m, K), and D times it. Rotated as here, fields without gaps need one solve each."""
+        layout, ratio = self.layout, self.tau / self.noise
+        axes = np.linalg.eigh(overlap.sum(axis=0))[1]
+        overlap, pulls = axes.T @ overlap @ axes, axes.T @ pulls
+        fields, sums, solved = np.zeros_like(pulls), np.zeros_like(pulls), True
+        for _ in range(1 if self.fit.whole_visits else _MAX_SWEEPS):
+            before = fields.copy()
+            for j in range(self.factors):
+                fields[j] = 0
+                diagonal = ratio * layout.degree + layout.embed(overlap[:, j, j].copy())
+                rest = layout.embed(pulls[j] - np.einsum("kj,jk->k", overlap[:, j], fields))
+                system = layout.links, diagonal, reciprocal(diagonal), ratio * self.rho
+                x, _, converged = solve(*system, rest, *self.context.limits(layout))
+                fields[j], sums[j] = x[layout.positions], neighbour_sum(layout.links, x)[layout.positions]
+                solved &= converged
+            if np.abs(fields - before).max() <= 1e-6 * np.abs(before).max():
+                break
+        return axes @ fields, axes @ sums, solved
+
+    def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        means, covs = self._unpacked(latent)
+        moments = covs[1:] + means[1:, :, None] * means[1:, None]
+        overlap = np.tensordot(self.seen, moments, (0, 0))  # (K, m, m)
+        fields, sums, solved = self._field_means(overlap, means[1:].T @ self._residuals(beta))
+        field_covs = np.linalg.inv(
+            self.noise * overlap + self.tau * self.degree[:, None, None] * np.eye(self.factors)
+        )
+        products = field_covs + fields.T[:, :, None] * fields.T[:, None]
+        surface = means[1:] @ fields
+        own, pull = np.tensordot(self.degree, products, 1), fields @ sums.T
+        self._found = fields, products, own - self.rho * (pull + pull.T) / 2
+
+        spreads, start = np.einsum("tjj->t", covs), self.priors.walk_variance
+        steps = ((np.diff(means, axis=0) ** 2).sum(axis=1) + spreads[1:] + spreads[:-1]) / self.gaps
+        value = (
+            np.linalg.slogdet(field_covs)[1].sum()
+            + np.linalg.slogdet(covs)[1].sum()
+            + fields.size
+            + means.size
+        )
+        value -= (
+            self.factors * (np.log(self.gaps).sum() + math.log(start))
+            + (means[0] @ means[0] + spreads[0]) / start
+        )
+        hidden = float((overlap * products).sum() - (self.seen * surface**2).sum())
+        return replace(
+            self._less(surface, hidden, float(value) / 2),
+            field_values=fields.size,
+            own=float(own.trace()),
+            pull=float(pull.trace()),
+            walk_steps=means[1:].size,
+            step_squares=float(steps.sum()),
+            latent=latent,
+            solved=solved,
+        )
+
+    def next_latent(self, beta: Array, theta: float, latent: Array) -> Array:
+        fields, products, field_moment = self._found
+        links = np.append(1 / self.priors.walk_variance, theta / self.gaps)
+        precision, linear = (
+            np.zeros((len(links), self.factors, self.factors)),
+            np.zeros((len(links), self.factors)),
+        )
+        precision[1:] = self.noise * np.tensordot(self.seen, products, 1)
+        linear[1:] = self.noise * self._residuals(beta) @ fields.T
+        means = smooth_factors(precision, linear, links)[0]
+        tied = links + np.append(links[1:], 0)
+        covs = np.linalg.inv(precision + tied[:, None, None] * np.eye(self.factors))
+        steps = np.diff(means, axis=0, prepend=0)
+        walk_moment = (steps.T * links) @ steps + np.tensordot(tied, covs, 1)
+        matrix = best_rescaling(self.tau * field_moment, walk_moment, self.layout.size - len(links))
+        # Rotation is free, so take the one nearest the last state, and successive states can be compared.
+        left, _, right = np.linalg.svd(self._unpacked(latent)[0].T @ means @ matrix.T)
+        matrix = left @ right @ matrix
+        return self._packed(means @ matrix.T, matrix @ covs @ matrix.T)
+
+
+LATENT = {"regression": Regression, "temporal": Temporal, "spatial": Spatial, "factor": Factor}
