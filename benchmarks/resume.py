@@ -1,6 +1,6 @@
 """Kill fits at random moments, and starve them of disk, then check that --resume loses nothing.
 
-    python benchmarks/resume.py [--kills 20] [--subjects 400] [--grid 128]
+    python benchmarks/resume.py [--kills 20] [--subjects 400] [--grid 64]
 
 Each fit is a forked process that has already imported everything, so the kills fall on the fit and on the
 writing of its results. Every other one writes over an earlier result, which must stay whole.
@@ -50,12 +50,14 @@ def fit_in_child(data, out, *flags, kill_after=None, file_limit=None):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in {"kills": 20, "subjects": 400, "grid": 128, "seed": 0}.items():
+    for name, default in {"kills": 20, "subjects": 400, "grid": 64, "seed": 0}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        study = simulate("spatial", subjects=options.subjects, grid=(options.grid,) * 2, rho=0.9)
+        study = simulate(
+            "spatial", subjects=options.subjects, grid=(options.grid,) * 2, rho=0.9, masks="ragged"
+        )
         data = write_simulation(study, root / "study")
         half = data.with_name("half.csv")
         half.write_text("".join(data.read_text().splitlines(keepends=True)[: 1 + len(study) // 2]))
@@ -76,9 +78,7 @@ def main():
             saved, intact = (out / "unfinished/checkpoint.npz").exists(), numbers(out) in (before, expected)
             same = fit_in_child(data, out, "--resume") == 0 and numbers(out) == expected
             failures += not (intact and same)
-            print(
-                f"{trial}: status {status}, checkpoint {saved}, result intact {intact}, resumed exactly {same}"
-            )
+            print(f"{trial}: status {status}, checkpoint {saved}, intact {intact}, resumed exactly {same}")
     print(
         f"{len(trials) - failures} of {len(trials)} trials lost nothing; the whole fit takes {seconds:.1f} s"
     )

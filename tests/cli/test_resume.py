@@ -32,28 +32,31 @@ main()
 """
 
 
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    """30 subjects with label images. `fit` has the first 20, and `whole` all of them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("template"))
+        patch.setattr("ovb.output._result.draw_all", lambda *_: [])
+        ovb("simulate spatial --subjects 30 --grid 50x50 --visits 2 --rho 0.5 --out in")
+        labels = np.arange(2500, dtype=np.int16).reshape(50, 50, 1) % 2 + 1
+        table = pd.read_csv("in/data.csv").assign(labels=lambda rows: rows["image"] + ".labels.nii")
+        for name in table["labels"]:
+            nib.Nifti1Image(labels, np.eye(4)).to_filename(f"in/{name}")
+        for count, out in [(20, "fit"), (30, "whole")]:
+            table[:count].to_csv("in/data.csv", index=False)
+            assert ovb(f"{FIT} --out {out}") == 0
+        return Path.cwd()
+
+
 @pytest.fixture(autouse=True)
-def manifest(_in_scratch, no_figures):
-    """30 subjects with label images, of which the first 20 are fitted in `fit`."""
-    ovb("simulate spatial --subjects 30 --grid 50x50 --visits 2 --rho 0.5 --out in")
-    labels = np.arange(2500, dtype=np.int16).reshape(50, 50, 1) % 2 + 1
-    table = pd.read_csv("in/data.csv").assign(labels=lambda rows: rows["image"] + ".labels.nii")
-    for name in table["labels"]:
-        nib.Nifti1Image(labels, np.eye(4)).to_filename(f"in/{name}")
-    table[:20].to_csv("in/data.csv", index=False)
-    assert ovb(f"{FIT} --out fit") == 0
-    table.to_csv("in/data.csv", index=False)
-    return table
+def _study(template, tmp_path, no_figures):
+    shutil.copytree(template, tmp_path, dirs_exist_ok=True)
 
 
-def uninterrupted():
-    assert ovb(f"{FIT} --out whole") == 0
-    return numbers("whole")
-
-
-def test_a_moved_fit_grows_without_its_old_images(manifest):
-    expected = uninterrupted()
-    for name in manifest[["image", "labels"]][:20].to_numpy().ravel():
+def test_a_moved_fit_grows_without_its_old_images():
+    expected = numbers("whole")
+    for name in pd.read_csv("in/data.csv")[["image", "labels"]][:20].to_numpy().ravel():
         Path("in", name).unlink()
     shutil.move("fit", "moved")
     assert ovb(f"{FIT} --resume --out moved") == 0
@@ -79,7 +82,7 @@ def test_a_killed_fit_resumes_and_spares_the_earlier_result():
     killed = subprocess.run([sys.executable, "-c", KILLED, *FIT.split(), "--out", "fit"], check=False)
     assert killed.returncode == -signal.SIGKILL
     assert contents("fit") == before
-    expected = uninterrupted()
+    expected = numbers("whole")
     Path("in/images/s00001.nii").unlink()
     assert ovb(f"{FIT} --resume --out fit") == 0
     assert numbers("fit") == expected
@@ -100,12 +103,12 @@ def test_a_full_disk_loses_nothing(allowed, monkeypatch, capsys):
     assert "the disk is full" in capsys.readouterr().err
     assert contents("fit") == before
     assert ovb(f"{FIT} --resume --out fit") == 0
-    assert numbers("fit") == uninterrupted()
+    assert numbers("fit") == numbers("whole")
 
 
 def test_resume_with_nothing_to_go_on_from_is_a_fresh_fit():
     assert ovb(f"{FIT} --resume --out new") == 0
-    assert numbers("new") == uninterrupted()
+    assert numbers("new") == numbers("whole")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs flock")

@@ -125,6 +125,11 @@ def test_subjects_share_their_graph_and_cost_only_their_values():
     assert peak < 1.1 * second.y.nbytes
 
 
+def test_a_nearly_right_column_name_is_pointed_out():
+    save("v.nii", MASK)
+    assert "--column mask=Masks" in read("subject,image,Masks\na,v.nii,v.nii\n").notes[0]
+
+
 def cut(name, count):
     save(name, np.random.default_rng(0).random((20, 20, 20)))
     with open(name, "rb+") as handle:  # noqa: PTH123

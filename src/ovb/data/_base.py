@@ -93,6 +93,12 @@ class Study(LazySubjects):
         self.formula = self._formula.text
         # What must stay the same when a fit is resumed.
         self.identity: dict[str, Any] = {"formula": str(self._formula)}
+        used = set(map(header_key, (*self._formula.variables, *options.voxel_covariates)))
+        for name in table.names:
+            for ours in ("mask", "labels", "group", "time", "unit"):
+                near = header_key(name).rstrip("s") == ours.rstrip("s") and header_key(name) not in used
+                if near and ours not in table.names and (ours != "labels" or "image" in table.names):
+                    self.notes.append(f"the column {name!r} is unused; --column {ours}={name} would use it")
 
     def _fault(self, row: Any, cause: str) -> InputError:
         return InputError(f"{self.path}, row {row}: {cause}")
@@ -117,7 +123,7 @@ class Study(LazySubjects):
     def _times(self, cells: pd.Categorical, rows: Array) -> Array:
         levels = _first_rows(cells, rows)
         values, origin = read_times(levels, self.path, self._table.separator)
-        if origin:
+        if origin and self._formula.variables:
             self.identity["first date"] = origin
         times = values[cells.codes]
         self._require(np.isnan(times), rows, "time")

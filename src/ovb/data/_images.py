@@ -10,7 +10,7 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ MAX_VOXELS = 2**28  # in one visit
 MAX_VALUES = 2**31  # in one subject
 _BLOCK = 2**22
 _PACKED = (".gz", ".bz2", ".zst", ".mgz")
+_parsed: dict[bytes, Image] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,9 +239,25 @@ def _nibabel_header(path: str) -> Image:
     return Image(file, grid, volumes, proxy.dtype, proxy.offset, float(proxy.slope), float(proxy.inter))
 
 
+def _header(path: str) -> Image:
+    if path.lower().endswith(".npy"):
+        return _npy_header(path)
+    if not path.lower().endswith(".nii"):
+        return _nibabel_header(path)
+    # Parsing a header takes longer than reading a small image, and a study's headers are often the same.
+    with Path(path).open("rb", buffering=0) as handle:
+        start = handle.read(540)
+    key = start[:348] if start[344:348] == b"n+1\0" else start
+    if (known := _parsed.get(key)) is None:
+        if len(_parsed) >= 64:
+            _parsed.clear()
+        known = _parsed[key] = _nibabel_header(path)
+    return replace(known, file=path)
+
+
 def open_image(path: str) -> Image:
     """Parse a header, and check the limits and the file's length."""
     with _reading():
-        image = _npy_header(path) if path.lower().endswith(".npy") else _nibabel_header(path)
+        image = _header(path)
         image._check_length()
     return image

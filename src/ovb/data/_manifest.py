@@ -172,7 +172,8 @@ class Manifest(Study):
                     raise InputError(f"not on the grid of {self._files[first[0]][first[1]]}: {cause}")
                 if image.volumes not in (1, volumes if column in self._stacks else 1):
                     advice = "; without a column 'time', the fourth axis is time" if self._timed else ""
-                    raise InputError(f"it has {image.volumes} volumes, too many or too few{advice}")
+                    wanted = f"1 or {volumes}" if volumes > 1 and column in self._stacks else "1"
+                    raise InputError(f"it has {image.volumes} volumes, not {wanted}{advice}")
                 if math.prod(grid.shape) * len(places) > MAX_VALUES:
                     raise InputError(f"the subject's visits are past the limit of {MAX_VALUES:,} values")
         images = tuple(tuple(opened[column, place] for column in self._stacks) for place in places)

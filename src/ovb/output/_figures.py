@@ -27,9 +27,10 @@ class Example:
 
     name: str
     times: Array
+    locations: int
     residuals: Array  # a sample of y less its fit
     visit_residuals: Array  # (2, T): their mean and SD at each visit
-    series: Array  # (2, T): y and its fit at the best observed location
+    series: Array  # (2, T): y and its fit at a well observed location
     fields: list[Array]  # each a 2-D slice, or a row where there is no grid
     aspect: float
 
@@ -38,7 +39,7 @@ _figure = partial(figure, margins=Margins())
 
 
 def _counted(axis: Any) -> None:
-    axis.get_major_locator().set_params(integer=True, nbins=5, min_n_ticks=1)
+    axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
 def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
@@ -48,7 +49,7 @@ def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
         for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
             betas = posterior.beta_mean[:, place]
             # The prior's share is very wide; the tails cut here hide it, and no subject.
-            tail = min(0.25, max(0.005, 1 / (len(betas) + 1)))
+            tail = min(0.03, max(0.005, 1 / (len(betas) + 1)))
             low, high = central_range(*curves["all"][place], tail)
             low, high = min(low, betas.min()), max(high, betas.max())
             limits = low - 0.15 * (high - low), high + 0.15 * (high - low)
@@ -61,7 +62,6 @@ def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
                 rug, np.full(len(rug), 0.025), "|", color=GREY, alpha=0.5, markersize=7, transform=foot
             )
             panel.set(title=plain(name), xlim=limits, ylim=(0, None), ylabel="" if place % 3 else "density")
-            panel.locator_params(nbins=5)
         if len(groups) > 1:
             axes[0].set_ylim(0, axes[0].get_ylim()[1] * (1 + 0.15 * -(-len(groups) // 3)))
             axes[0].legend(loc="upper center", ncols=3, columnspacing=1, handlelength=1, borderaxespad=0)
@@ -81,8 +81,8 @@ def draw_clusters(path: Path, posterior: Posterior) -> None:
             wide = max(theta.upper for theta in thetas) > 50 * min(theta.lower for theta in thetas)
             axes[1].set(title="theta, with 95% interval", yscale="log" if wide else "linear")
         for panel in axes[: 1 + bool(thetas)]:
-            panel.set(xlabel="cluster", xlim=(-0.7, len(clusters) - 0.3))
-            _counted(panel.xaxis)
+            ticks = range(0, len(clusters), 1 + len(clusters) // 11)
+            panel.set(xlabel="cluster", xlim=(-1, len(clusters)), xticks=ticks)
         if names:
             rows = np.arange(len(names))
             for place, cluster in enumerate(clusters[: len(COLOURS)]):
@@ -93,7 +93,6 @@ def draw_clusters(path: Path, posterior: Posterior) -> None:
                 )
             axes[-1].set_yticks(rows, [plain(name, 26) for name in names], fontsize=8)
             axes[-1].set(title="mean \N{PLUS-MINUS SIGN} SD", ylim=(len(names) - 0.4, -0.6))
-            axes[-1].locator_params("x", nbins=4)
             box, longest = axes[-1].get_position(), min(26, max(map(len, names)))
             shift = max(0, 0.07 * longest - 0.6) / axes[-1].figure.get_figwidth()
             axes[-1].set_position((box.x0 + shift, box.y0, box.width - shift, box.height))
@@ -144,7 +143,11 @@ def draw_example(path: Path, example: Example) -> None:
     with _figure(path, 1 + len(example.fields), size=(3.6, 3) if example.fields else (7, 2.8)) as axes:
         axes[0].plot(example.times, example.series[0], "o", color=GREY, markersize=3, label="observed")
         axes[0].plot(example.times, example.series[1], ".-", markersize=2, label="fitted")
-        axes[0].set(title=f"{plain(example.name, 20)}, at one location", xlabel="time", ylabel="y")
+        axes[0].set(
+            title=plain(example.name, 20) + ", at one location" * (example.locations > 1),
+            xlabel="time",
+            ylabel="y",
+        )
         axes[0].legend()
         for number, (panel, field) in enumerate(zip(axes[1:], example.fields, strict=True), 1):
             panel.set_title("field" if len(example.fields) == 1 else f"field {number}")
@@ -160,7 +163,7 @@ def draw_example(path: Path, example: Example) -> None:
             panel.set(xticks=[], yticks=[], facecolor="#BBBBBB")
             panel.spines[:].set_visible(False)
             box = panel.get_position(original=True)
-            panel.set_position((box.x0 - 0.18 * box.width, box.y0, box.width, box.height))
+            panel.set_position((box.x0 - 0.2 * box.width, box.y0, 0.98 * box.width, box.height))
             panel.figure.colorbar(image, panel.inset_axes((1.04, 0, 0.04, 1)))
 
 

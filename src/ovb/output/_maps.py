@@ -145,7 +145,9 @@ def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
     y, fitted = y[:, ::stride], found.fitted[:, ::stride]
     seen = ~np.isnan(y)
     residuals = np.where(seen, y - fitted, 0)
-    place = np.argmax(seen.sum(axis=0) - np.abs(np.arange(y.shape[1]) / y.shape[1] - 0.49))
+    # Of the fullest series, one that varies more than most, so not the background.
+    fullest = np.flatnonzero(seen.sum(axis=0) == seen.sum(axis=0).max())
+    place = fullest[np.nanvar(y[:, fullest], axis=0).argsort()[3 * len(fullest) // 4]]
     with np.errstate(invalid="ignore"):
         mean, square = (np.sum(residuals**power, axis=1) / seen.sum(axis=1) for power in (1, 2))
     by_visit = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
@@ -153,6 +155,5 @@ def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
     if isinstance(study, Manifest) and found.fields is not None:
         fields, aspect = _slices(study.layout(index), found.fields[:5])
     series = np.array([y[:, place], fitted[:, place]])
-    return Example(
-        subject.name or "the last subject", subject.times, residuals[seen], by_visit, series, fields, aspect
-    )
+    name = subject.name or "the last subject"
+    return Example(name, subject.times, subject.y.shape[1], residuals[seen], by_visit, series, fields, aspect)

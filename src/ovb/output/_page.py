@@ -18,7 +18,8 @@ def _digits(estimate: Estimate) -> list[str]:
     width = estimate.upper - estimate.lower
     needed = 2 + math.ceil(math.log10(abs(estimate.mean) / width)) if width > 0 and estimate.mean else 3
     digits = min(max(needed, 3), 10)
-    return [f"{value:#.{digits}g}".rstrip(".") for value in (estimate.mean, estimate.lower, estimate.upper)]
+    texts = [f"{value:#.{digits}g}".rstrip(".") for value in (estimate.mean, estimate.lower, estimate.upper)]
+    return [f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e7 else text for text in texts]
 
 
 def _interval(estimate: Estimate) -> str:

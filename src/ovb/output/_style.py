@@ -28,7 +28,7 @@ STYLE: dict[Any, Any] = {
     "axes.edgecolor": "#555555",
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-3, 6),
+    "axes.formatter.limits": (-4, 6),
     "lines.linewidth": 1.6,
     "legend.frameon": False,
     "legend.fontsize": 8.5,
@@ -77,6 +77,7 @@ def figure(
         for spare in axes[panels:]:
             spare.remove()
         for place, panel in enumerate(axes[:panels] if margins else ()):
+            panel.locator_params(nbins=5)  # ticks are most of the cost
             _place(panel, divmod(place, columns), size, margins or Margins())
         yield axes[:panels]
         with atomic_path(path) as scratch:
