@@ -12,14 +12,22 @@ configfile: Path(workflow.basedir, "config/config.yaml")
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/tracking.smk"
-
-
-if (ROOT / "workflow/rules/knee.smk").exists():
-
-    include: "workflow/rules/knee.smk"
+include: "workflow/rules/simulations.smk"
+include: "workflow/rules/mcmc.smk"
+include: "workflow/rules/ablations.smk"
+include: "workflow/rules/calibration.smk"
+include: "workflow/rules/study.smk"
+include: "workflow/rules/benchmarks.smk"
+include: "workflow/rules/knee.smk"
+include: "workflow/rules/report.smk"
 
 
 rule all:
     default_target: True
     input:
-        [tracked(target) for target in FITS],
+        rules.write_report.output,
+        rules.simulations.input,
+        rules.mcmc.input,
+        rules.ablations.input,
+        rules.study.input,
+        rules.knee.input,

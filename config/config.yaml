@@ -27,4 +27,71 @@ recipes:
       walk_mean: 0
       walk_variance: 1
 
-knee: {}
+# Each `simulate` block takes the options of `ovb simulate`. `printed` shrinks the study for the
+# baseline that runs the paper's equations exactly as printed.
+example1:
+  simulate: {subjects: 10000, visits: 50, noise_precision: 7, seed: 0}
+  printed: {subjects: 2000}
+
+example2:
+  simulate: {visits: 5, seed: 0}
+  small: {subjects: 400, grid: [256, 256]}
+  large: {subjects: 600, grid: [512, 512]}
+  table_graph: {neighbours: "window:2", decay: 0}  # for the table of s, tau and rho
+  printed: {subjects: 400, grid: [32, 32]}
+  sensitivity:  # of the paper's recipe to Sigma_0
+    simulate: {subjects: 400, grid: [32, 32]}
+    beta_cov: [0.01, 1, 100]
+
+example3:
+  simulate: {subjects: 400, grid: [50, 50], visits: 5, seed: 0}
+  field: {rho: 0.9, tau: 4}
+  mcmc:
+    regression: {chains: 2, iterations: 5000, burn_in: 1000, thin: 5}
+    spatial: {chains: 2, iterations: 5000, burn_in: 1000, thin: 5}
+
+example4:
+  simulate: {subjects: 100, grid: [32, 32], visits: 20, factors: 2, rho: 0.9, tau: 1, seed: 0}
+
+fertility:
+  countries: null  # the first so many; null is all
+
+ablations:
+  simulate: {subjects: 400, grid: [32, 32], visits: 5}
+  seeds: 3
+  discounts: [none, 1/l, 0.02]
+  orderings:
+    generated: {}
+    shuffled: {shuffle: 1}
+    sorted: {sort_by: cluster}
+  drift: 2.0  # how far every coefficient moves from the first subject to the last
+
+calibration:
+  replicates: 200
+  jobs: 2  # for each model and recipe
+  temporal: {subjects: 1000, visits: 50}
+  spatial: {subjects: 100, grid: [20, 20], visits: 5, rho: 0.9, tau: 4}
+
+# Your own study, fitted in shards. Without `data`, a simulated one, which is also fitted whole.
+study:
+  data: null  # the DATA of `ovb fit`
+  shards: 4
+  fit: {model: spatial}  # options of `ovb fit --config`
+  threads: 1
+  mem_mb: 4000
+  runtime: 60  # minutes
+  simulate: {subjects: 400, grid: [50, 50], rho: 0.9, tau: 4, seed: 0}
+
+benchmarks:
+  quick: false
+
+# With no data named here, the knee study runs on a synthetic cohort. docs/knee.md lists every setting.
+knee:
+  images: null    # the folder of an OAI download of images
+  clinical: null  # the folder of its clinical tables
+  scans: null     # or a table of NIfTI scans: subject, visit, image, group
+  jobs: 4         # the subjects are split over this many; use at least your number of cores
+  cohort: {side: right, complete: true, oa_rule: grade-or-pain, subjects: null}
+  preprocess: {bias_correction: false, middle_slices: 50, slice_step: 4, scale: 100}
+  checks: {keep: [], exclude: []}  # subjects, after a look at qc.html
+  synthetic: {subjects: 131, matrix: 128, slices: 40, effect: 0.25, seed: 0}

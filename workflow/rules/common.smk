@@ -3,19 +3,31 @@
 import sys
 from pathlib import Path
 
+from snakemake.exceptions import WorkflowError
 from snakemake.utils import validate
 
 ROOT = Path(workflow.basedir)
 sys.path.insert(0, str(ROOT / "workflow/scripts"))
 
-from experiments.sources import code_hash
+from experiments.plan import as_param, plan, study_megabytes
+from experiments.sources import SAMPLER, code_hash
+from ovb import InputError
 
-validate(config, "../schemas/config.schema.yaml")
+try:
+    validate(config, "../schemas/config.schema.yaml")
+    PLAN = plan(config)
+except WorkflowError as error:
+    fault = error.__context__
+    if not hasattr(fault, "json_path"):
+        raise
+    raise WorkflowError(f"config{fault.json_path[1:]}: {fault.message}") from None
+except InputError as error:
+    raise WorkflowError(str(error)) from None
 
 RESULTS = Path(config["results"]).expanduser()
 DATA = Path(config["data"]).expanduser()
 LOGS = RESULTS / "logs"
-ENVIRONMENT = str(ROOT / "environment.yml")
+ENVIRONMENT = str(ROOT / "environment.yml") if (ROOT / "environment.yml").exists() else None
 PYTHON = sys.executable  # for shell commands, so that the environment need not be active
 RECIPES = config["recipes"]  # fitting options by name: "default" and "paper"
 
@@ -26,3 +38,38 @@ FITS = {}
 def tracked(target):
     """The file that says that the fits of `target` are in MLflow."""
     return RESULTS / f"tracked/{target}.txt"
+
+
+def fit_folders(experiment):
+    """The outputs of an experiment's jobs."""
+    return [RESULTS / experiment / "fits" / job for job in PLAN[experiment]]
+
+
+def fits_of(wildcards):
+    return PLAN[wildcards.experiment][wildcards.job]
+
+
+def samples(wildcards):
+    return any(fit.options.get("method") == "mcmc" for fit in fits_of(wildcards))
+
+
+def fit_code(wildcards):
+    without = () if samples(wildcards) else SAMPLER
+    return code_hash("experiments.fitting", without=without)
+
+
+def fit_memory(wildcards):
+    """In MB. The sampler also holds every subject's field, for each chain."""
+    return 1000 + study_megabytes(fits_of(wildcards)) * (8 if samples(wildcards) else 2)
+
+
+def results_in(folder, *names):
+    return [RESULTS / folder / name for name in names]
+
+
+def fit_threads(wildcards):
+    """Chains run side by side, and so do the structured family's subjects. Mean-field takes one at a time."""
+    options = fits_of(wildcards)[-1].options
+    if samples(wildcards):
+        return options["mcmc"]["chains"]
+    return 1 if options.get("family") == "mean-field" else 4

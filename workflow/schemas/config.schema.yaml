@@ -1,13 +1,156 @@
 $schema: https://json-schema.org/draft/2020-12/schema
-description: The workflow's settings.
+description: >-
+  The workflow's settings. Before any job runs, the package also checks each fit's options and each
+  simulation's, as `ovb fit` and `ovb simulate` do.
 type: object
 additionalProperties: false
-required: [results, data, tracking, recipes, knee]
+required:
+  [results, data, tracking, recipes, example1, example2, example3, example4, fertility, ablations,
+   calibration, study, benchmarks, knee]
+
+$defs:
+  count: {type: integer, minimum: 1}
+  folder: {type: string, pattern: "^[^{}]+$"}
+  name: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9_.-]*$"}
+  simulation:
+    description: Options of `ovb simulate`. The experiment sets the model.
+    type: object
+    propertyNames: {not: {const: model}}
+  schedule:
+    type: object
+    additionalProperties: false
+    required: [chains, iterations, burn_in, thin]
+    properties:
+      chains: {$ref: "#/$defs/count"}
+      iterations: {$ref: "#/$defs/count"}
+      burn_in: {type: integer, minimum: 0}
+      thin: {$ref: "#/$defs/count"}
+
 properties:
-  results: {type: string, minLength: 1}
-  data: {type: string, minLength: 1}
-  tracking: {type: [string, "null"]}
-  recipes: {type: object}
+  results: {$ref: "#/$defs/folder"}
+  data: {$ref: "#/$defs/folder"}
+  tracking:
+    type: [string, "null"]
+    pattern: "^(https?://|sqlite:///)."
+
+  recipes:
+    type: object
+    required: [default, paper]
+    propertyNames: {$ref: "#/$defs/name", not: {const: printed}}
+    additionalProperties:
+      type: object
+      propertyNames: {not: {const: model}}
+
+  example1:
+    type: object
+    additionalProperties: false
+    properties:
+      simulate: {$ref: "#/$defs/simulation"}
+      printed: {$ref: "#/$defs/simulation"}
+
+  example2:
+    type: object
+    additionalProperties: false
+    properties:
+      simulate: {$ref: "#/$defs/simulation"}
+      small: {$ref: "#/$defs/simulation"}
+      large: {$ref: "#/$defs/simulation"}
+      printed: {$ref: "#/$defs/simulation"}
+      table_graph:
+        type: object
+        additionalProperties: false
+        properties:
+          neighbours: {type: string, pattern: "^(face|window:[0-9]+)$"}
+          decay: {type: number, minimum: 0}
+      sensitivity:
+        type: object
+        additionalProperties: false
+        properties:
+          simulate: {$ref: "#/$defs/simulation"}
+          beta_cov: {type: array, minItems: 1, uniqueItems: true, items: {type: number, exclusiveMinimum: 0}}
+
+  example3:
+    type: object
+    additionalProperties: false
+    properties:
+      simulate: {$ref: "#/$defs/simulation"}
+      field: {$ref: "#/$defs/simulation"}
+      mcmc:
+        type: object
+        additionalProperties: false
+        properties:
+          regression: {$ref: "#/$defs/schedule"}
+          spatial: {$ref: "#/$defs/schedule"}
+
+  example4:
+    type: object
+    additionalProperties: false
+    properties:
+      simulate: {$ref: "#/$defs/simulation"}
+
+  fertility:
+    type: object
+    additionalProperties: false
+    properties:
+      countries: {type: [integer, "null"], minimum: 2}
+
+  ablations:
+    type: object
+    additionalProperties: false
+    properties:
+      simulate: {$ref: "#/$defs/simulation"}
+      seeds: {$ref: "#/$defs/count"}
+      discounts:
+        description: The paper's figures need none and 1/l.
+        type: array
+        uniqueItems: true
+        allOf: [{contains: {const: none}}, {contains: {const: 1/l}}]
+        items:
+          anyOf: [{enum: [none, 1/l]}, {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}]
+      orderings:
+        type: object
+        required: [generated, shuffled]
+        propertyNames: {$ref: "#/$defs/name"}
+        additionalProperties:
+          description: Applied in this order.
+          type: object
+          additionalProperties: false
+          properties:
+            shuffle: {type: integer, minimum: 0}
+            sort_by: {enum: [cluster, beta]}
+            reverse: {type: boolean}
+      drift: {type: number}
+
+  calibration:
+    type: object
+    additionalProperties: false
+    properties:
+      replicates: {$ref: "#/$defs/count"}
+      jobs: {$ref: "#/$defs/count"}
+      temporal: {$ref: "#/$defs/simulation"}
+      spatial: {$ref: "#/$defs/simulation"}
+
+  study:
+    type: object
+    additionalProperties: false
+    properties:
+      data: {type: [string, "null"], minLength: 1}
+      shards: {type: integer, minimum: 1, maximum: 10000}
+      fit:
+        type: object
+        required: [model]
+        propertyNames: {not: {enum: [resume, track, threads]}}
+      threads: {$ref: "#/$defs/count"}
+      mem_mb: {$ref: "#/$defs/count"}
+      runtime: {$ref: "#/$defs/count"}
+      simulate: {$ref: "#/$defs/simulation"}
+
+  benchmarks:
+    type: object
+    additionalProperties: false
+    properties:
+      quick: {type: boolean}
+
   knee:
     description: Checked against knee.schema.yaml, by knee.smk.
     type: object

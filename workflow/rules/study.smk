@@ -1,0 +1,92 @@
+"""The user's own DATA, in shards: a warm start, a job for each shard, and their merger."""
+
+STUDY = config["study"]
+STUDY_DATA = Path(STUDY["data"]).expanduser() if STUDY["data"] else DATA / "simulated/study"
+SHARDED = STUDY["shards"] > 1
+COMPARED = SHARDED and not STUDY["data"]
+STUDY_CODE = code_hash("experiments.study", without=() if STUDY["fit"].get("method") == "mcmc" else SAMPLER)
+STUDY_GRAPH = STUDY["fit"].get("graph") or []
+
+
+use rule simulate_example2 as simulate_study with:
+    output:
+        directory(DATA / "simulated/study"),
+    log:
+        LOGS / "study/simulate.log",
+    priority: 0
+    params:
+        study={"model": STUDY["fit"]["model"]} | STUDY["simulate"],
+        code=code_hash("ovb.simulation._files", without=("ovb._estimator",)),
+
+
+rule study_whole:
+    input:
+        data=STUDY_DATA,
+        graph=STUDY_GRAPH,
+    output:
+        directory(RESULTS / "study" / ("whole" if SHARDED else "fit")),
+    log:
+        LOGS / "study/whole.log",
+    conda:
+        ENVIRONMENT
+    threads: STUDY["threads"]
+    resources:
+        mem_mb=STUDY["mem_mb"],
+        runtime=STUDY["runtime"],
+    params:
+        step="whole",
+        settings=STUDY["fit"],
+        code=STUDY_CODE,
+    script:
+        "../scripts/study.py"
+
+
+if SHARDED:
+
+    use rule study_whole as study_start with:
+        output:
+            directory(RESULTS / "study/start"),
+        log:
+            LOGS / "study/start.log",
+        params:
+            step="start",
+            settings=STUDY["fit"],
+            code=STUDY_CODE,
+
+    use rule study_whole as study_shard with:
+        input:
+            data=STUDY_DATA,
+            start=rules.study_start.output[0],
+        output:
+            directory(RESULTS / "study/shards/{shard}"),
+        log:
+            LOGS / "study/shard-{shard}.log",
+        params:
+            step="shard",
+            settings=STUDY["fit"],
+            shards=STUDY["shards"],
+
+    use rule study_whole as study_merge with:
+        input:
+            data=STUDY_DATA,
+            start=rules.study_start.output[0],
+            shards=expand(rules.study_shard.output[0], shard=range(1, STUDY["shards"] + 1)),
+            whole=rules.study_whole.output[0] if COMPARED else [],
+        output:
+            directory(RESULTS / "study/fit"),
+            comparison=RESULTS / "study/comparison.csv" if COMPARED else [],
+        log:
+            LOGS / "study/merge.log",
+        params:
+            step="merge",
+            settings=STUDY["fit"],
+
+
+FITS["study"] = results_in("study", "fit", *(["whole"] if COMPARED else []))
+
+
+rule study:
+    input:
+        FITS["study"],
+        tracked("study"),
+    localrule: True

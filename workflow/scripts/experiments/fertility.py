@@ -1,0 +1,49 @@
+"""A real example that needs no download: the World Bank's fertility rates, as statsmodels ships them."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ovb._run import run_fit
+from ovb.data._tables import write_table
+from ovb.output._style import COLOURS, figure
+
+SHOWN = 6  # clusters
+
+
+def fertility_table(countries: int | None = None) -> pd.DataFrame:
+    """A long table of births per woman, by country and year."""
+    from statsmodels.datasets import fertility
+
+    wide = fertility.load_pandas().data.set_index("Country Name").filter(regex=r"^\d{4}$").dropna(how="all")
+    long = wide.iloc[:countries].rename_axis(index="subject", columns="time").stack().dropna()
+    return long.rename("y").reset_index().astype({"time": int})
+
+
+def run(out: Path, countries: int | None, recipe: dict[str, Any], threads: int) -> None:
+    """Write data.csv, the folder fit, clusters.csv and series.png."""
+    table = fertility_table(countries)
+    write_table(table, out / "data.csv")
+    settings = recipe | {"model": "temporal", "threads": threads}
+    tags = {"experiment": "fertility"}
+    posterior = run_fit(
+        out / "data.csv", out / "fit", settings, name="fertility: default", tags=tags
+    ).posterior
+    members = pd.Series(posterior.subjects).groupby(posterior.membership.argmax(axis=1)).agg(list)
+    thetas = {place: posterior.clusters[place].theta.mean for place in members.index}
+    calm_first = sorted(thetas, key=thetas.get, reverse=True)
+    rows = [
+        (place, len(members[place]), thetas[place], thetas[place] ** -0.5, "; ".join(members[place][:4]))
+        for place in calm_first
+    ]
+    columns = ["cluster", "countries", "theta", "sd_of_a_year's_step", "for_example"]
+    write_table(pd.DataFrame(rows, columns=columns), out / "clusters.csv", digits=4)
+    series = table.pivot(index="time", columns="subject", values="y")
+    largest = members.map(len).nlargest(SHOWN).index
+    shown = [place for place in calm_first if place in largest]
+    with figure(out / "series.png", len(shown), sharex=True, sharey=True) as axes:
+        for axis, place, colour in zip(axes, shown, COLOURS, strict=False):
+            axis.plot(series[members[place]], color=colour, linewidth=0.7, alpha=0.6)
+            title = f"{len(members[place])} countries, steps of SD {thetas[place] ** -0.5:.2g}"
+            axis.set(title=title, xlabel="year", ylabel="births per woman")

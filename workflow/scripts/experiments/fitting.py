@@ -1,0 +1,149 @@
+"""Run the fits of one job, score them, and write a run record for each."""
+
+import contextlib
+import json
+import math
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.baseline import Baseline
+from experiments.densities import draw_against_truth
+from experiments.outcomes import Outcome, Outcomes, as_lists
+from experiments.plan import Fit
+from experiments.scores import score
+from ovb._estimator import OnlineVB
+from ovb._posterior import Marginals
+from ovb._types import Array
+from ovb.data._study import read_study
+from ovb.output._record import peak_memory, timed
+from ovb.output._result import Run, _run_record, write_result
+from ovb.simulation._distance import total_variation
+from ovb.simulation._simulation import Simulation
+
+LAST_SERIES = 9  # in the paper's figure 2
+
+
+def reading_order(
+    study: Simulation, shuffle: int | None = None, sort_by: str | None = None, reverse: bool = False
+) -> Array:
+    """Places in `study`: shuffled with that seed, then sorted by true cluster or first beta, then reversed."""
+    order = np.arange(len(study))
+    if shuffle is not None:
+        order = np.random.default_rng([shuffle, study.options.seed]).permutation(order)
+    if sort_by is not None:
+        key = study.labels if sort_by == "cluster" else study.betas[:, 0]
+        order = order[np.argsort(key[order], kind="stable")]
+    return order[::-1] if reverse else order
+
+
+def _curves(estimator: Any, study: Simulation) -> dict[str, list]:
+    """The truth and its estimate: the walks of the last series, or the last subject's last image."""
+    if study.options.model == "temporal":
+        draws = [study.draw(index) for index in range(len(study))[-LAST_SERIES:]]
+        return {
+            "true": [draw.walks[:, 0].tolist() for draw in draws],
+            "found": [estimator.infer(draw.subject).walks[:, 0].tolist() for draw in draws],
+        }
+    if study.options.model == "factor":
+        draw = study.draw(len(study) - 1)
+        images = {
+            "observed": draw.subject.y[-1],
+            "true": draw.walks[-1] @ draw.fields + study.betas[-1, 0],
+            "found": estimator.infer(draw.subject).fitted[-1],
+        }
+        return {name: np.nan_to_num(image).tolist() for name, image in images.items()}
+    return {}
+
+
+def _truth(study: Simulation) -> Marginals:
+    """The law of a new subject's beta."""
+    if study.atoms is None:
+        return study.marginals()
+    return Marginals(study.weights, study.atoms + study.options.drift, np.zeros_like(study.atoms))
+
+
+def _write_brief(estimator: Any, out: Path, run: Run, truth: Marginals | None) -> dict[str, Any]:
+    """A record without the tables and the page, which would take longer than a small fit does."""
+    posterior, seconds = estimator.posterior_, dict(run.seconds)
+    record = _run_record(estimator, posterior, run, out) | {
+        "finished": round(time.time(), 3),
+        "seconds": seconds | {"fit": seconds["total"] - seconds["compile"]},
+        "peak_memory_mb": peak_memory(),
+        "figures": [] if truth is None else ["fit.png"],
+    }
+    out.mkdir(parents=True, exist_ok=True)
+    if truth is not None:
+        draw_against_truth(out / "fit.png", posterior, truth)
+    for name, content in (("summary.json", posterior.summary() | {"seconds": seconds}), ("run.json", record)):
+        (out / name).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return record
+
+
+def _forget_peak_memory() -> None:
+    """Fits share a process, and each reports its own peak. Elsewhere than on Linux it is the job's so far."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+
+
+def _estimator(fit: Fit, study: Simulation, threads: int) -> Any:
+    if fit.labels["recipe"] == "printed":
+        return Baseline(study.options, fit.options)
+    return OnlineVB(study.options.model, threads=threads, **fit.options)
+
+
+def _run_one(
+    fit: Fit, study: Simulation, subjects: Sequence[Any], out: Path, threads: int, earlier: Outcomes
+) -> Outcome:
+    ordered = [subjects[place] for place in reading_order(study, **fit.ordering).tolist()]
+    estimator = _estimator(fit, study, threads)
+    _forget_peak_memory()
+    with timed() as seconds:
+        posterior = estimator.fit(ordered).posterior_
+    law, truth, scores = posterior.predictive["all"], _truth(study), score(posterior, study)
+    for other in earlier:
+        if other.name == fit.reference:
+            scores[f"tv_{other.labels['method']}"] = float(total_variation(law, other.law()).mean())
+    if posterior.method == "mcmc":  # of one chain on one core
+        schedule = estimator.get_params()["mcmc"]
+        in_turn = schedule["iterations"] * math.ceil(schedule["chains"] / threads)
+        scores["seconds_per_iteration"] = (seconds["total"] - seconds["compile"]) / in_turn
+    parameters = {"simulation": study.options.model_dump(), "order": fit.ordering} | fit.graph
+    parameters |= {key: value for key, value in fit.labels.items() if key not in estimator.get_params()}
+    parameters |= {"seed": estimator.get_params().get("seed", 0)}
+    run = Run(fit.name, {"experiment": fit.experiment}, parameters, scores, seconds)
+    if fit.detail == "full":
+        record = write_result(estimator, out, run, study=ordered).record
+    else:
+        record = _write_brief(estimator, out, run, truth if fit.detail == "brief" else None)
+    drawn = fit.detail != "record"
+    return Outcome(
+        fit.name,
+        fit.labels,
+        study.options.model_dump(mode="json"),
+        record["metrics"] | {"seconds": record["seconds"]["fit"], "peak_memory_mb": peak_memory() or 0},
+        [float(cluster.weight) for cluster in posterior.clusters],
+        list(posterior.warnings),
+        {"found": as_lists(law), "truth": as_lists(truth)} if drawn else {},
+        _curves(estimator, study) if drawn else {},
+    )
+
+
+def run_job(fits: Iterable[Fit], out: Path, threads: int, images: Path | None = None) -> Outcomes:
+    """Write a folder for each fit, and their outcomes. `images` holds the study's files, if it has any.
+
+    Without files the study is drawn first and held in memory, so that no fit is timed with the drawing.
+    """
+    outcomes, study, held = Outcomes(), None, None
+    for fit in fits:
+        if study is None or study.options != fit.simulation:
+            study = Simulation(fit.simulation)
+            held = None if images else study.subjects()
+        subjects = read_study(images / "data.csv", study.options.model, **fit.graph) if images else held
+        outcomes.append(_run_one(fit, study, subjects, out / fit.folder, threads, outcomes))
+        print(f"{fit.name}: {outcomes[-1]['seconds']:.2f} s on {threads} thread(s)", *outcomes[-1].warnings)
+    outcomes.write(out)
+    return outcomes

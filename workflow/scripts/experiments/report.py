@@ -1,0 +1,125 @@
+"""report.html, one page that needs no other file, and claims.csv."""
+
+import base64
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from experiments import simulation_claims as section5
+from experiments.knee_claims import Knee, knee_claims
+from experiments.outcomes import Outcomes
+from experiments.tables import agreement, by_fit, number, over_seeds, recipe_title
+from experiments.verdicts import COLUMNS, DIFFERS, NEEDS_DATA, REPRODUCED, judge
+from ovb._atomic import atomic_path
+from ovb.data._tables import write_table
+
+SIZE = {"size": lambda fit: fit.size}
+NOISE = {"noise precision": "noise_precision"}
+FIELD = NOISE | {"tau": "tau", "rho": "rho"}
+CLUSTERS = {"clusters over 2%": "main_clusters"}
+TRUTH = {"total variation from truth": "tv_truth"}
+TIME = {"seconds": "seconds"}
+
+
+def all_claims(fits: Mapping[str, Outcomes], knee: Knee, recipes: Mapping[str, Any]) -> pd.DataFrame:
+    return judge(
+        [
+            *section5.example1(fits["example1"]),
+            *section5.example2(fits["example2"]),
+            *section5.example3(fits["example3"]),
+            *section5.ablations(fits["ablations"], recipes),
+            *knee_claims(knee),
+        ]
+    )
+
+
+def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
+    second, third, varied = fits["example2"], fits["example3"], fits["ablations"]
+    thetas = {"theta 1": "theta_1", "theta 2": "theta_2", "adjusted Rand index": "rand_index"}
+    products = {
+        "tau x theta 1": "tau_theta_1",
+        "tau x theta 2": "tau_theta_2",
+        "adjusted Rand index": "rand_index",
+    }
+    factor = NOISE | {"rho": "rho"} | CLUSTERS | products
+    sampled = {
+        "total variation from online VB": "tv_online",
+        "converged": lambda fit: ("no", "yes")[int(fit["converged"])],
+    }
+    scores = TRUTH | {"from batch": "tv_batch", "width of modes over truth": "width_ratio"} | CLUSTERS
+    return {
+        "example1": by_fit(fits["example1"], [], SIZE | NOISE | CLUSTERS | thetas | TIME),
+        "example2": by_fit(second.having("size"), ["graph"], SIZE | FIELD | CLUSTERS | TRUTH | TIME),
+        "sensitivity": by_fit(second.having("beta_cov"), ["betas", "beta_cov"], FIELD | CLUSTERS),
+        "example3": by_fit(third, ["model", "betas", "method"], NOISE | CLUSTERS | TRUTH | sampled | TIME),
+        "agreement": agreement(*third.where(model="spatial", recipe="default")),
+        "example4": by_fit(fits["example4"], [], SIZE | factor | TIME),
+        "ablations": over_seeds(varied.having("ordering"), ["recipe", "discount", "ordering"], scores),
+        "drift": over_seeds(varied.having("population"), ["recipe", "discount"], TRUTH | CLUSTERS),
+    }
+
+
+def discounting_findings(fits: Outcomes) -> list[str]:
+    """For each recipe and population, a sentence on whether the best discount helps."""
+    sentences = []
+    for population, label in (("steady", "ordering"), ("drifting", "population")):
+        for recipe in fits.levels("recipe"):
+            chosen = fits.where(recipe=recipe).having(label)
+            gains = {h: section5.discount_gain(chosen, h) for h in chosen.levels("discount") if h != "none"}
+            best, none = (
+                max(gains, key=gains.get),
+                np.median(chosen.where(discount="none").metric("tv_truth")),
+            )
+            effect = "helps" if gains[best] >= section5.WORTHWHILE else "does not help"
+            sentences.append(
+                f"On a {population} population, discounting {effect} the {recipe_title(recipe)}: the median total "
+                f"variation from the truth is {number(none, 2)} without, and {number(none - gains[best], 2)} with "
+                f"the best discount tried ({best})."
+            )
+    return sentences
+
+
+def write_report(
+    results: Path,
+    fits: Mapping[str, Outcomes],
+    knee: Knee,
+    recipes: Mapping[str, Any],
+    template: Path,
+    shards: bool,
+) -> None:
+    claims = all_claims(fits, knee, recipes)
+    write_table(claims, results / "claims.csv")
+
+    def embedded(name: str) -> str:
+        return "data:image/png;base64," + base64.b64encode((results / name).read_bytes()).decode()
+
+    def read(name: str) -> pd.DataFrame:
+        return pd.read_csv(results / name, dtype=str, keep_default_na=False)
+
+    tally = [
+        {"recipe": recipe_title(recipe)}
+        | {
+            verdict: (claims[f"{column}_verdict"] == verdict).sum()
+            for verdict in (REPRODUCED, DIFFERS, NEEDS_DATA)
+        }
+        for recipe, column in COLUMNS.items()
+    ]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string(template.read_text(encoding="utf-8")).render(
+        claims=claims.to_dict("records"),
+        tally=pd.DataFrame(tally),
+        tables=_tables(fits),
+        fits=fits,
+        discounting=discounting_findings(fits["ablations"]),
+        cohort=knee.cohort,
+        paper=recipes["paper"],
+        shards=shards,
+        embedded=embedded,
+        read=read,
+    )
+    with atomic_path(results / "report.html") as scratch:
+        scratch.write_text(page, encoding="utf-8")
