@@ -6,6 +6,7 @@ from knee_files import oblique_image, series
 from ovb import InputError
 from ovb.knee._cohort import select_cohort
 from ovb.knee._download import barcode, find_scans
+from ovb.knee._fingerprint import fingerprint
 from ovb.knee._settings import KneeSettings
 from ovb.knee.phantom._people import Person, write_clinical
 from ovb.knee.phantom._series import write_series
@@ -166,3 +167,22 @@ def test_bad_lists(tmp_path, row, message):
 def test_bad_settings(settings, message):
     with pytest.raises(InputError, match=message):
         KneeSettings.parse(settings)
+
+
+def test_fingerprint_follows_the_inputs(tmp_path):
+    write_clinical([], VISITS, tmp_path / "clinical")
+    archive = put(tmp_path, archive=True)
+    folders = {"images": tmp_path, "clinical": tmp_path / "clinical", "seeds": f"{tmp_path}/{{subject}}.nii"}
+    settings = KneeSettings.parse(folders)
+    seen = [fingerprint(settings)]
+    (tmp_path / "qc.html").touch()
+    assert fingerprint(settings) == seen[0]
+    for change in (
+        lambda: put(tmp_path, visit=12),
+        lambda: archive.write_bytes(b"downloaded again"),
+        lambda: (tmp_path / "9000001.nii").touch(),
+        lambda: (tmp_path / "clinical" / "AllClinical01.txt").write_text("edited"),
+    ):
+        change()
+        seen.append(fingerprint(settings))
+    assert len(set(seen)) == 5

@@ -19,7 +19,7 @@ from ovb.knee.phantom._anatomy import Anatomy
 from ovb.knee.phantom._scanner import scan_knee
 
 NAMES = ["../x", "a b;c", "<b>", "=1+1", "007"]
-OWN_MASKS = PreprocessSettings(label_map="ovb")
+OWN_MASKS = PreprocessSettings(label_map="ovb", segment="baseline")
 
 
 def test_the_papers_slices():
@@ -56,17 +56,19 @@ def files(tmp_path_factory):
     return folder
 
 
-def process(files, out, *pairs, side="right"):
+def process(files, out, *pairs, side="right", **settings):
     scans = [
         Scan(subject="1", visit=12 * number, side=side, image=files / image, mask=mask and files / mask)
         for number, (image, mask) in enumerate(pairs)
     ]
-    return preprocess_knee(scans, OWN_MASKS, out)
+    return preprocess_knee(scans, OWN_MASKS.model_copy(update=settings), out)
 
 
-def test_slices_keep_their_place_and_scale(files, tmp_path):
-    knee = process(files, tmp_path, ("first.nii", "mask.nii"))
+@pytest.mark.parametrize("step", [1, 3])
+def test_slices_keep_their_place_and_scale(files, tmp_path, step):
+    knee = process(files, tmp_path, ("first.nii", "mask.nii"), pixel_step=step)
     slab, scan = nibabel.load(tmp_path / knee.visits[0].image), nibabel.load(files / "first.nii")
+    assert slab.shape == (96 // step, 96 // step, 10)
     voxels = np.argwhere(np.ones(slab.shape))
     index = nibabel.affines.apply_affine(np.linalg.inv(scan.affine) @ slab.affine, voxels)
     np.testing.assert_allclose(index, index.round(), atol=1e-3)

@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -39,7 +40,9 @@ def _write_used(verdicts: list[Verdict], out: Path) -> None:
     write_table(pd.DataFrame(medians, columns=columns), out / "medians.csv", digits=7)
 
 
-def collect(selection: Selection, batches: Iterable[Path], settings: KneeSettings, out: Path) -> None:
+def collect(
+    selection: Selection, batches: Iterable[Path], settings: KneeSettings, out: Path
+) -> dict[str, Any]:
     """Write manifest.csv, medians.csv, excluded.csv, cohort.json and qc.html, even if nobody is left."""
     verdicts = [
         judge(knee, folder, selection.visits, settings.cohort.complete, settings.checks)
@@ -77,3 +80,4 @@ def collect(selection: Selection, batches: Iterable[Path], settings: KneeSetting
     with atomic_path(out / "cohort.json") as scratch:
         scratch.write_text(json.dumps(cohort, indent=2) + "\n", encoding="utf-8")
     write_quality_page(verdicts, excluded, cohort, out / "qc.html")
+    return cohort

@@ -17,8 +17,8 @@ from ovb.knee._records import Exclusion, Scan
 from ovb.knee._settings import MONTHS
 
 _DESS = re.compile(r"SAG[_ ]3D[_ ]DESS[_ ](LEFT|RIGHT)", re.IGNORECASE)
-_SERIES = re.compile(r"(?:.*/)?(\d{7})/(\d{8})/([^/.]+)")  # subject, date and barcode
-_DICOM_NAME = re.compile(r"[^.]+|[^.].*\.(dcm|ima|dicom|\d+)", re.IGNORECASE)
+SERIES = re.compile(r"(?:.*/)?(\d{7})/(\d{8})/([^/.]+)")  # subject, date and barcode
+DICOM_NAME = re.compile(r"[^.]+|[^.].*\.(dcm|ima|dicom|\d+)", re.IGNORECASE)
 _INDEXES = {
     "contents.csv": ("Folder", "SeriesDescription"),
     "image03.txt": ("image_file", "image_description"),
@@ -37,7 +37,7 @@ class Download:
 
 
 def barcode(image: Path) -> str:
-    match = _SERIES.match(image.as_posix())
+    match = SERIES.match(image.as_posix())
     return match[3] if match else image.name.partition(".")[0]
 
 
@@ -56,7 +56,7 @@ def _walk(root: Path, problems: list[Exclusion]) -> Iterator[Path]:
         children[:] = sorted(name for name in children if not name.startswith((".", "__MACOSX")))
         files = [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
         yield from (path for path in files if is_archive(path) or path.name.lower() in _INDEXES)
-        if not children and any(_DICOM_NAME.fullmatch(name) for name in names):
+        if not children and any(DICOM_NAME.fullmatch(name) for name in names):
             yield Path(folder)
 
 
@@ -67,7 +67,7 @@ def _other_series(indexes: list[Path]) -> set[tuple[str, ...]]:
         names = _INDEXES[path.name.lower()]
         with suppress(InputError):  # without its index, a download is only slower to search
             for folder, description in read_table(path, names)[list(names)].itertuples(index=False):
-                match = _SERIES.match(folder.replace("\\", "/"))
+                match = SERIES.match(folder.replace("\\", "/"))
                 if match and description and "DESS" not in description.upper():
                     others.add(match.groups())
     return others
@@ -112,7 +112,7 @@ def find_scans(root: Path, visits: Collection[int]) -> Download:
     others = _other_series([path for path in paths if path.name.lower() in _INDEXES])
     found = defaultdict(list)
     for path in (path for path in paths if path.name.lower() not in _INDEXES):
-        place, visit = _SERIES.match(path.as_posix()), _visit_in_path(path, root)
+        place, visit = SERIES.match(path.as_posix()), _visit_in_path(path, root)
         subject = place[1] if place else ""
         download.subjects.add(subject)
         if (place and place.groups() in others) or (visit is not None and visit not in visits):

@@ -49,11 +49,15 @@ def middle_slices(count: int, thickness: float, settings: PreprocessSettings) ->
 
 def correct_bias(image: sitk.Image) -> sitk.Image:
     """Divide by N4's smooth field, which is scaled to leave the tissue's mean log intensity as it was."""
-    small = shrunk(image, 5.0)
+    small = shrunk(image, 7.0)
     values = sitk.GetArrayViewFromImage(small)
     tissue = values > max(0.15 * np.percentile(values, 99), 0)
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
-    corrector.SetMaximumNumberOfIterations([50])  # one level: a finer field would follow the anatomy
+    # One quadratic patch: a finer field would follow the anatomy, and the effect under study.
+    corrector.SetSplineOrder(2)
+    corrector.SetNumberOfControlPoints([3, 3, 3])
+    corrector.SetMaximumNumberOfIterations([150])
+    corrector.SetConvergenceThreshold(1e-4)
     corrector.Execute(small, image_like(tissue.astype(np.uint8), small))
     field = corrector.GetLogBiasFieldAsImage(small)
     gain = sitk.Exp(float(sitk.GetArrayViewFromImage(field)[tissue].mean()) - field)
@@ -136,7 +140,7 @@ def _cause(error: Exception, scan: Scan) -> str:
 def preprocess_knee(scans: Sequence[Scan], settings: PreprocessSettings, folder: Path) -> Knee:
     """Process one subject's visits, in order, into `folder`. The record of a scan that fails says why."""
     name, knee = folder_name(scans[0].subject), Knee(visits=[])
-    reference, pictures = None, {}
+    reference, pictures, step = None, {}, settings.pixel_step
     for scan in scans:
         try:
             measured, pictures[scan.visit], values, reference = _measure(scan, reference, settings)
@@ -147,11 +151,11 @@ def preprocess_knee(scans: Sequence[Scan], settings: PreprocessSettings, folder:
             knee.visits.append(Measured(scan=scan, error=_cause(error, scan)))
             continue
         measured.image = f"{name}/month-{scan.visit:02d}.nii.gz"
-        write_scan(image_like(values, reference.labels), folder / measured.image)
+        write_scan(image_like(values, reference.labels)[::step, ::step, :], folder / measured.image)
         knee.visits.append(measured)
     if reference is not None:
         knee.labels, knee.picture = f"{name}/labels.nii.gz", f"{name}/overlays.jpg"
-        write_scan(reference.labels, folder / knee.labels)
+        write_scan(reference.labels[::step, ::step, :], folder / knee.labels)
         labels = sitk.GetArrayViewFromImage(reference.labels)
         write_overlays(pictures, labels, reference.labels.GetSpacing(), folder / knee.picture)
     return knee

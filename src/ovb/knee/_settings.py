@@ -18,15 +18,6 @@ Name = Annotated[str, BeforeValidator(str)]  # YAML reads 9000099 as a number
 Range = tuple[float, float]
 
 
-class SyntheticSettings(Settings):
-    subjects: int = Field(default=131, ge=4, le=100_000)
-    matrix: int = Field(default=128, ge=32, le=512)
-    slices: int = Field(default=40, ge=16, le=320)
-    effect: float = Field(default=0.25, gt=-1, le=4)
-    faults: bool = True
-    seed: int = Field(default=0, ge=0)
-
-
 class CohortSettings(Settings):
     """Who is in the study."""
 
@@ -53,17 +44,23 @@ class PreprocessSettings(Settings):
     middle_slices: int = Field(default=50, ge=1)
     slice_step: int = Field(default=4, ge=1)
     scale: Positive = 100.0
+    segment: Literal["baseline", "every-visit"] = "every-visit"
+    pixel_step: int = Field(default=1, ge=1, le=16)
+    label_map: Literal["oai-zib", "oaizib-cm", "ovb"] | dict[int, Annotated[int, Field(ge=0, le=3)]] = (
+        "oai-zib"
+    )
+
+
+class SyntheticSettings(Settings):
+    subjects: int = Field(default=131, ge=4, le=100_000)
+    matrix: int = Field(default=128, ge=32, le=512)
+    slices: int = Field(default=40, ge=16, le=320)
+    effect: float = Field(default=0.25, gt=-1, le=4)
+    faults: bool = True
+    seed: int = Field(default=0, ge=0)
+    # These two take the place of their namesakes in `PreprocessSettings`, to keep the default run short.
     segment: Literal["baseline", "every-visit"] = "baseline"
-    label_map: str | dict[int, int] = "oai-zib"
-
-    @field_validator("label_map")
-    @classmethod
-    def _known_map(cls, value: str | dict[int, int]) -> str | dict[int, int]:
-        from ovb.knee._masks import LABEL_MAPS
-
-        if isinstance(value, str) and value.lower() not in LABEL_MAPS:
-            raise ValueError(f"must be one of {', '.join(LABEL_MAPS)}, or a mapping of labels")
-        return value
+    pixel_step: int = Field(default=3, ge=1, le=16)
 
 
 class CheckSettings(Settings):
@@ -85,7 +82,7 @@ class KneeSettings(Settings):
     scans: Path | None = None
     masks: str | None = None
     seeds: str | None = None
-    jobs: int = Field(default=2, ge=1, le=10_000)
+    jobs: int = Field(default=4, ge=1, le=10_000)
     cohort: CohortSettings = CohortSettings()
     preprocess: PreprocessSettings = PreprocessSettings()
     checks: CheckSettings = CheckSettings()
@@ -104,6 +101,13 @@ class KneeSettings(Settings):
             raise ValueError("must be a path with {subject} or {barcode} in it")
         return pattern
 
+    @field_validator("fit")
+    @classmethod
+    def _keeps_the_model(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if fixed := {"model", "formula"} & set(options):
+            raise ValueError(f"the study sets {min(fixed)}; run `ovb fit` on its manifest for another")
+        return options
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if self.images and self.scans:
@@ -119,3 +123,8 @@ class KneeSettings(Settings):
     @property
     def is_synthetic(self) -> bool:
         return not (self.images or self.scans)
+
+    @property
+    def preprocessing(self) -> PreprocessSettings:
+        lighter = self.synthetic.model_dump(include={"segment", "pixel_step"}) if self.is_synthetic else {}
+        return self.preprocess.model_copy(update=lighter)

@@ -17,7 +17,7 @@ from ovb.knee._scans import image_like
 from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings
 from ovb.knee.phantom._anatomy import Anatomy
 from ovb.knee.phantom._people import Person
-from ovb.knee.phantom._scanner import scan_knee
+from ovb.knee.phantom._scanner import Phantom, scan_knee
 from ovb.knee.phantom._series import Series, write_series
 
 # Where the subgroup's signal is raised, as (compartment, months). The choice is arbitrary, not the paper's.
@@ -26,26 +26,28 @@ _DRIFT = 0.02  # SD of each compartment's log signal from visit to visit
 _CLUTTERED = 3  # this many subjects also have the other knee and other sequences
 
 
+def scan_visits(person: Person, visits: Sequence[int], settings: SyntheticSettings) -> Iterator[Phantom]:
+    """One scan for each visit, with the effect where it is planted."""
+    rng = np.random.default_rng([settings.seed, 1, person.number])
+    anatomy = Anatomy.draw(rng)
+    for visit in visits:
+        planted = np.array([person.affected and (name, visit) in PLANTED for name in COMPARTMENTS])
+        gain = tuple(((1 + settings.effect * planted) * rng.lognormal(0, _DRIFT, 3)).tolist())
+        yield scan_knee(
+            anatomy, rng, matrix=settings.matrix, slices=settings.slices, side=person.side, gain=gain
+        )
+
+
 def _series_of(
     person: Person, visits: Sequence[int], settings: SyntheticSettings
 ) -> Iterator[tuple[Series, sitk.Image]]:
-    rng = np.random.default_rng([settings.seed, 1, person.number])
-    anatomy, enrolled = Anatomy.draw(rng), date(2004, 3, 1) + timedelta(person.number % 700)
-    for visit in visits[: -1 if person.fault == "missed visit" else None]:
-        planted = [person.affected and (name, visit) in PLANTED for name in COMPARTMENTS]
-        femur, tibia, cartilage = (
-            (1 + settings.effect * np.array(planted)) * rng.lognormal(0, _DRIFT, 3)
-        ).tolist()
-        image = scan_knee(
-            anatomy,
-            rng,
-            matrix=settings.matrix,
-            slices=settings.slices,
-            side=person.side,
-            gain=(femur, tibia, cartilage),
-        ).image
+    enrolled = date(2004, 3, 1) + timedelta(person.number % 700)
+    attended = visits[:-1] if person.fault == "missed visit" else visits
+    for visit, phantom in zip(attended, scan_visits(person, attended, settings), strict=True):
+        image = phantom.image
         if person.fault == "no knee in the scan" and visit == visits[-1]:
-            image = image_like(rng.rayleigh(15, image.GetSize()[::-1]).astype(np.uint16), image)
+            noise = np.random.default_rng(person.number).rayleigh(15, image.GetSize()[::-1])
+            image = image_like(noise.astype(np.uint16), image)
         day = f"{enrolled + timedelta(round(30.44 * visit)):%Y%m%d}"
         code = f"{10 * (11 * person.number + VISIT_NUMBER[visit]) + 10_000_000}"[:-1]
         series = Series(

@@ -1,0 +1,58 @@
+"""A digest of a user's input files, by which the workflow notices that they have changed."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from ovb._errors import InputError
+from ovb.knee._clinical import clinical_files
+from ovb.knee._dicom import is_archive
+from ovb.knee._download import DICOM_NAME, SERIES
+from ovb.knee._scan_list import read_scan_list
+from ovb.knee._settings import KneeSettings
+
+
+def _series(root: Path) -> Iterator[Path]:
+    """An OAI series' folder stands for its files, of which a whole download has tens of millions."""
+    seen = set()
+    for folder, children, names in os.walk(root, followlinks=True):
+        here, real = Path(folder), os.path.realpath(folder)
+        series = [name for name in children if SERIES.fullmatch(f"{here.as_posix()}/{name}")]
+        children[:] = [
+            name for name in children if name not in series and name[0] != "." and real not in seen
+        ]
+        seen.add(real)
+        scans = [name for name in names if DICOM_NAME.fullmatch(name) or is_archive(Path(name))]
+        yield from (here / name for name in series + scans)
+
+
+def _inputs(settings: KneeSettings) -> Iterator[Path]:
+    if settings.images:
+        yield from _series(settings.images.absolute())
+    for pattern in filter(None, (settings.masks, settings.seeds)):
+        wildcard = re.sub(r"\{\w+\}", "*", glob.escape(str(Path(pattern).expanduser())))
+        yield from map(Path, glob.iglob(wildcard))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    if settings.clinical:
+        yield from clinical_files(settings.clinical).values()
+    if settings.scans:
+        yield settings.scans
+        for scan in read_scan_list(settings.scans, settings.cohort):
+            yield from filter(None, (scan.image, scan.mask, scan.seeds))
+
+
+def fingerprint(settings: KneeSettings) -> str:
+    """Changes with the name, size or time of any input. Faults are left for the selection to report."""
+    states = set()
+    with suppress(InputError):
+        for path in _inputs(settings):
+            with suppress(OSError):
+                status = path.stat()
+                states.add((str(path), status.st_size, status.st_mtime_ns))
+        return hashlib.sha256(ascii(sorted(states)).encode()).hexdigest()[:16]
+    return "faulty"

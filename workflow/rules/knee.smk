@@ -1,0 +1,210 @@
+"""The knee study, on an OAI download, a list of scans or, given neither, a synthetic cohort."""
+
+from ovb.knee._settings import PAPER_VISITS, KneeSettings
+
+try:
+    validate(config["knee"], "../schemas/knee.schema.yaml")
+    KNEE = KneeSettings.parse(config["knee"])
+except WorkflowError as error:
+    raise WorkflowError(f"config.knee: {getattr(error.__context__, 'message', error)}") from None
+except InputError as error:
+    raise WorkflowError(f"config.knee: {error}") from None
+
+KNEE_OUT = RESULTS / "knee"
+KNEE_DOWNLOAD = DATA / "simulated/knee"
+KNEE_PACKAGES = 2  # one in each of the OAI's layouts
+
+
+def knee_settings(*blocks, **replaced):
+    """The blocks that a rule depends on. Unlike text, a dictionary's braces are not taken for wildcards."""
+    return KNEE.model_dump(mode="json", include=set(blocks)) | replaced
+
+
+if KNEE.is_synthetic:
+    KNEE_FILES = "synthetic"
+    KNEE_SOURCE = {name: str(KNEE_DOWNLOAD / name) for name in ("images", "clinical")}
+    KNEE_SYNTHETIC = {
+        "synthetic": KNEE.synthetic.model_dump(exclude={"segment", "pixel_step"}),
+        "cohort": {"side": KNEE.cohort.side, "visits": list(KNEE.cohort.visits or PAPER_VISITS)},
+    }
+    KNEE_INPUTS = [
+        KNEE_DOWNLOAD / "clinical",
+        *(KNEE_DOWNLOAD / f"images/package-{number}" for number in range(KNEE_PACKAGES)),
+    ]
+
+    rule knee_synthetic_images:
+        output:
+            directory(KNEE_DOWNLOAD / "images/package-{package}"),
+        log:
+            LOGS / "knee/synthetic-{package}.log",
+        priority: 3
+        conda:
+            ENVIRONMENT
+        threads: 1
+        resources:
+            mem_mb=1000,
+            runtime=240,
+        params:
+            settings=KNEE_SYNTHETIC,
+            packages=KNEE_PACKAGES,
+            code=code_hash("ovb.knee.phantom._download"),
+        script:
+            "../scripts/knee_synthesize.py"
+
+    use rule knee_synthetic_images as knee_synthetic_tables with:
+        output:
+            directory(KNEE_DOWNLOAD / "clinical"),
+        log:
+            LOGS / "knee/synthetic-tables.log",
+
+else:
+    from ovb.knee._fingerprint import fingerprint
+
+    KNEE_FILES = fingerprint(KNEE)
+    KNEE_SOURCE = knee_settings("images", "clinical", "scans")
+    KNEE_INPUTS = []
+
+
+rule knee_select:
+    input:
+        KNEE_INPUTS,
+    output:
+        KNEE_OUT / "selection.json",
+    log:
+        LOGS / "knee/select.log",
+    priority: 3
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=2000,
+        runtime=240,
+    params:
+        settings=knee_settings("cohort", "masks", "seeds", **KNEE_SOURCE),
+        files=KNEE_FILES,
+        code=code_hash("ovb.knee._cohort"),
+    script:
+        "../scripts/knee_select.py"
+
+
+rule knee_preprocess:
+    input:
+        selection=rules.knee_select.output[0],
+        download=KNEE_INPUTS,
+    output:
+        directory(KNEE_OUT / "scans/batch-{batch}"),
+    log:
+        LOGS / "knee/preprocess-{batch}.log",
+    priority: 3
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000 if KNEE.is_synthetic else 3000,
+        runtime=60 if KNEE.is_synthetic else 720,
+    params:
+        settings=KNEE.preprocessing.model_dump(),
+        batches=KNEE.jobs,
+        files=KNEE_FILES,
+        code=code_hash("ovb.knee._preprocess"),
+    script:
+        "../scripts/knee_preprocess.py"
+
+
+rule knee_check:
+    input:
+        selection=rules.knee_select.output[0],
+        batches=expand(rules.knee_preprocess.output[0], batch=range(KNEE.jobs)),
+    output:
+        results_in("knee", "excluded.csv", "qc.html", "cohort.json"),
+        manifest=KNEE_OUT / "manifest.csv",
+        medians=KNEE_OUT / "medians.csv",
+    log:
+        LOGS / "knee/check.log",
+    priority: 3
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        settings=knee_settings("images", "clinical", "scans", "cohort", "preprocess", "checks"),
+        code=code_hash("ovb.knee._collect"),
+    script:
+        "../scripts/knee_check.py"
+
+
+rule knee_table1:
+    input:
+        rules.knee_check.output.medians,
+    output:
+        KNEE_OUT / "table1.csv",
+    log:
+        LOGS / "knee/table1.log",
+    priority: 3
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=5,
+    params:
+        synthetic=KNEE.is_synthetic,
+        code=code_hash("ovb.knee._table1"),
+    script:
+        "../scripts/knee_table1.py"
+
+
+rule knee_fit:
+    input:
+        manifest=rules.knee_check.output.manifest,
+        images=rules.knee_check.input.batches,
+        table1=rules.knee_table1.output[0],
+    output:
+        directory(KNEE_OUT / "fits/{recipe}"),
+    log:
+        LOGS / "knee/fit-{recipe}.log",
+    wildcard_constraints:
+        recipe="[^/]+",
+    priority: 3
+    conda:
+        ENVIRONMENT
+    threads: lambda wildcards: 1 if RECIPES[wildcards.recipe].get("family") == "mean-field" else 4
+    resources:
+        mem_mb=1500 if KNEE.is_synthetic else 4000,
+        runtime=60 if KNEE.is_synthetic else 720,
+    params:
+        options=lambda wildcards: RECIPES[wildcards.recipe] | KNEE.fit,
+        synthetic=KNEE.is_synthetic,
+        scale=KNEE.preprocess.scale,
+        code=code_hash("ovb._run", "ovb.knee._figure"),
+    script:
+        "../scripts/knee_fit.py"
+
+
+rule knee_figure:
+    input:
+        KNEE_OUT / "fits/default",
+    output:
+        KNEE_OUT / "predictive.png",
+    log:
+        LOGS / "knee/figure.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    shell:
+        "cp {input:q}/figures/groups.png {output:q} 2> {log:q}"
+
+
+FITS["knee"] = results_in("knee/fits", *RECIPES)
+
+
+rule knee:
+    input:
+        rules.knee_check.output,
+        rules.knee_table1.output,
+        rules.knee_figure.output,
+        FITS["knee"],
+        tracked("knee"),
+    localrule: True

@@ -1,0 +1,11 @@
+from pathlib import Path
+
+from experiments.jobs import logged
+
+from ovb.knee._table1 import write_table1
+
+with logged(snakemake):
+    table = write_table1(
+        Path(snakemake.input[0]), Path(snakemake.output[0]), synthetic=snakemake.params.synthetic
+    )
+    print(table.to_string(index=False))
