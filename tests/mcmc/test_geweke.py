@@ -14,7 +14,7 @@ from ovb._options import FitOptions
 from ovb._priors import Priors
 from ovb.data._graph import Graph
 from ovb.data._subject import Subject
-from ovb.inference.mcmc import _factor, _mixture, _spatial, _split_merge, _temporal
+from ovb.inference.mcmc import _chain, _factor, _spatial, _split_merge, _temporal
 from ovb.inference.mcmc._chain import Chain, make_likelihood
 from ovb.inference.mcmc._likelihood import Guess, Regression
 from ovb.inference.mcmc._metropolis import rho_coordinate
@@ -24,6 +24,7 @@ RUNS = int(os.environ.get("OVB_GEWEKE_RUNS", "30"))
 DATA_SETS, SWEEPS = 14, 2  # in each run, and for each data set
 LIMIT = 4.0  # on |z|, for about 20 statistics
 COMPONENTS, FACTORS = 3, 2
+MOVES = ("birth_or_death", "split_or_merge", "moment_split_or_merge")
 PRIORS = Priors(
     noise_precision=(6.0, 4.0),
     tau=(5.0, 3.0),
@@ -132,7 +133,7 @@ def advance(options, state, subjects, rng):
         1.5,
     )
     point = np.array([np.log(state.s), np.log(state.tau), rho_coordinate(state.rho)])[:size]
-    likelihood = make_likelihood(subjects, options, PRIORS, guess).for_chain(point, 0)
+    likelihood = make_likelihood(subjects, options, PRIORS, guess).for_chain(point)
     if options.model == "factor":
         likelihood.place(state.fields, state.walks)
     mixture = Mixture(PRIORS, likelihood.reference, COMPONENTS, options.mixing == "gaussian")
@@ -218,6 +219,17 @@ def test_sweeps_keep_the_joint_distribution(model, mixing):
     assert np.abs(list(scores.values())).max() < LIMIT, scores
 
 
+@pytest.mark.parametrize("move", MOVES)
+def test_each_move_on_the_clusters_is_right_alone(move, monkeypatch):
+    """Among the others, a wrong move would hardly show."""
+    monkeypatch.setattr(Mixture, "draw_labels", lambda *_: None)
+    for other in set(MOVES) - {move}:
+        monkeypatch.setattr(_chain, other, lambda *_: None)
+    scores = z_scores("temporal", "gaussian", RUNS)
+    print(scores)
+    assert np.abs(list(scores.values())).max() < LIMIT, scores
+
+
 def without_offset(messages):
     return lambda *arguments: (found := messages(*arguments))._replace(offset=0 * found.offset)
 
@@ -225,14 +237,18 @@ def without_offset(messages):
 REMOVALS = {
     "the noise's normalising constant": ("regression", Regression, "messages", without_offset),
     "the series' log-determinant": ("temporal", _temporal.Temporal, "messages", without_offset),
-    "theta's prior": ("temporal", _mixture, "log_gamma_prior", lambda _: lambda x, law: law[0] * x),
     "log det Q": ("spatial", _spatial.Car, "logdet", lambda _: lambda self, rho: 0.0),
-    "the label prior of a split": ("spatial", _split_merge, "log_label_prior", lambda _: lambda *_: 0.0),
-    "the neighbours' pull": (
+    "the label prior of a split": (
+        "regression",
+        _split_merge,
+        "log_split_priors",
+        lambda priors: lambda *arguments: 0 * priors(*arguments),
+    ),
+    "the Jacobian of a factor's scale": (
         "factor",
         _factor,
-        "sweep_fields",
-        lambda sweep: lambda *arguments: sweep(*arguments[:-2], 0.0, arguments[-1]),
+        "trade_factors",
+        lambda trade: lambda *arguments: trade(*arguments[:3], 0, *arguments[4:]),
     ),
 }
 

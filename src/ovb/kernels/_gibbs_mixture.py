@@ -191,6 +191,18 @@ def log_label_prior(counts: Array, alpha: float) -> float:
 
 
 @kernel
+def log_split_priors(counts: Array, alpha: float, label: int, moved: int, empty: Array) -> Array:
+    """The change in log p(z | alpha) if `moved` members of `label` went to each of the `empty` labels."""
+    out, trial, before = np.empty(empty.size), counts.copy(), log_label_prior(counts, alpha)
+    trial[label] -= moved
+    for place in range(empty.size):
+        trial[empty[place]] = moved
+        out[place] = log_label_prior(trial, alpha) - before
+        trial[empty[place]] = 0
+    return out
+
+
+@kernel
 def shuffle_labels(counts: Array, alpha: float, pairs: Array, thresholds: Array) -> Array:
     """Metropolis swaps of the labels in each row of `pairs`. Returns the old label at each new place."""
     counts, order = counts.copy(), np.arange(counts.size)

@@ -13,16 +13,19 @@ from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.inference.mcmc import _spread
+from ovb.inference.mcmc._birth_death import birth_or_death
 from ovb.inference.mcmc._factor import Factor
 from ovb.inference.mcmc._likelihood import Guess, Likelihood, Regression
 from ovb.inference.mcmc._metropolis import MAX_RHO_COORDINATE, rho_coordinate
 from ovb.inference.mcmc._mixture import Mixture
+from ovb.inference.mcmc._moment_split import moment_split_or_merge
 from ovb.inference.mcmc._spatial import Spatial
 from ovb.inference.mcmc._split_merge import split_or_merge
 from ovb.inference.mcmc._temporal import Temporal
 from ovb.kernels._gibbs_mixture import sum_rows
 
 OVERDISPERSION = 3.0  # the SD of the chains' starting points, in posterior SDs
+MOMENT_SPLITS = 3
 SETTLING = 5  # sweeps that fit the parameters to the starting partition, so that it is not lost at once
 
 
@@ -53,6 +56,9 @@ class Chain:
         likelihood.open_sweep(mixture, rng)
         if relabel:
             mixture.draw_labels(likelihood, rng)
+            birth_or_death(mixture, likelihood, rng)
+            for _ in range(MOMENT_SPLITS if mixture.gaussian else 1):
+                moment_split_or_merge(mixture, likelihood, rng)
         if likelihood.has_theta:
             mixture.draw_thetas(likelihood, rng)
         if mixture.beta.size:
@@ -63,7 +69,7 @@ class Chain:
             if mixture.gaussian:
                 _spread.draw_given_beta(mixture, rng)
                 _spread.interweave(mixture, messages, rng)
-        if relabel:
+        if relabel and (not mixture.gaussian or rng.random() < 0.5):
             split_or_merge(mixture, likelihood, rng)
         mixture.draw_order_and_alpha(rng)
         likelihood.close_sweep(mixture, rng)
@@ -146,7 +152,7 @@ def start_chain(
         cluster = start.clusters[found[rng.choice(members)]]
         mixture.mean[label] = mixture.beta[members].mean(axis=0)
         mixture.theta[label] = cluster.theta.mean if cluster.theta else 1.0
-    chain = Chain(likelihood.for_chain(point, options.mcmc.burn_in), mixture, rng)
+    chain = Chain(likelihood.for_chain(point), mixture, rng)
     for _ in range(SETTLING):
         chain.sweep(relabel=False)
     return chain

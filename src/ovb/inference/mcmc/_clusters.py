@@ -95,7 +95,7 @@ def relabel(draws: Sequence[Draw], has_theta: bool) -> Clustering:
 
 
 def _group_components(draw: Draw, group: int, gaussian: bool) -> tuple[Array, Array, Array]:
-    """A group's weight, mean and variance in each cluster, drawn towards the cluster's by a few members' worth.
+    """A group's weight, mean and variance in each cluster, shrunk towards the cluster's own.
 
     The model has no groups, so this is a summary of their members; the variational fits make the same one.
     """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Container
-from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +15,25 @@ from ovb._types import Array
 STRICT, LENIENT = (1.01, 400), (1.05, 100)
 
 
-def require_arviz() -> None:
-    if find_spec("arviz") is None:
-        raise InputError("--method mcmc needs ArviZ, which is in the mcmc extra: pip install 'ovb[mcmc]'")
+def require_arviz() -> Any:
+    """ArviZ, imported without its announcements."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            import arviz
+    except ImportError:
+        raise InputError("MCMC needs ArviZ, which is in the mcmc extra: pip install 'ovb[mcmc]'") from None
+    except OSError as error:
+        raise InputError(
+            f"ArviZ cannot write its cache ({error}); set XDG_CACHE_HOME to a writable folder"
+        ) from None
+    return arviz
 
 
 def _measure(trace: Array) -> tuple[float, float]:
     """Rank-normalised split R-hat and bulk ESS of (chains, draws)."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        import arviz
-
+    arviz = require_arviz()
+    with np.errstate(all="ignore"):
         if np.ptp(trace) == 0:
             return 1.0, float(trace.size)
         # ArviZ wants two chains of four draws, so one chain is cut in halves, which overlap if they must.

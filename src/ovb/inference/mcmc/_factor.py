@@ -9,23 +9,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import gammaln
 
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.inference.mcmc._factor_moves import rescale_all, rescale_fields, trade_factors
-from ovb.inference.mcmc._likelihood import Guess, Likelihood, Messages, columns, low_rank
-from ovb.inference.mcmc._metropolis import Metropolis, log_rho_prior, rho_at
+from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns, low_rank
+from ovb.inference.mcmc._messages import Messages
+from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_constant, log_rho_prior, rho_at
+from ovb.inference.mcmc._mixture import Mixture
 from ovb.inference.mcmc._spatial import share_graphs
 from ovb.inference.mcmc._table import Table
 from ovb.kernels._gibbs_fields import image_products, sweep_fields
-
-if TYPE_CHECKING:
-    from ovb.inference.mcmc._mixture import Mixture
 
 MAX_SHIFTS = 16  # the fixed images, largest first, along which a field trades with beta in one step
 
@@ -76,9 +75,9 @@ class Factor(Likelihood):
             guess.sds[2:],
         )
 
-    def _begin(self, tuning: int) -> None:
+    def _begin(self) -> None:
         """Start from each residual's singular vectors, scaled to be as rough as tau says."""
-        self._metropolis = Metropolis(self.guess.sds[2:], tuning)
+        self._metropolis = Metropolis(self.guess.sds[2:])
         self._table_visits: Counter[tuple[float, ...]] = Counter()
         m, tau, rho = self.factors, np.exp(self.point[1]), rho_at(self.point[2])
         fields = [np.zeros((m, values.shape[1])) for values, *_ in self._data]
@@ -178,6 +177,13 @@ class Factor(Likelihood):
         rate = self.priors.theta[1] + np.bincount(groups, self._steps[subjects], count) / 2
         return np.log(shape / rate), np.minimum(shape**-0.5, 3.0)
 
+    def theta_novelty(self, thetas: Array) -> Array:
+        law, count, energy = self.priors.theta, self.factors * (self._visits - 1) / 2, self._steps / 2
+        marginals = (
+            log_gamma_constant(law) + gammaln(law[0] + count) - (law[0] + count) * np.log(law[1] + energy)
+        )
+        return marginals - count * np.log(thetas) + energy * thetas
+
     def close_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
         self._draw_shifts(mixture, rng)
         rotation = self._draw_fields(mixture, rng)
@@ -267,7 +273,7 @@ class Factor(Likelihood):
                 prior + self._logdet(coordinate, self._table_visits)[0] / 2 - shape * np.log(rate(coordinate))
             )
 
-        coordinate = self._metropolis.step(self.point[2:], log_target, rng)
+        coordinate = self._metropolis.step(self.point[2:], log_target, self.tuning, rng)
         self.point = np.array([self.point[0], np.log(rng.gamma(shape) / rate(coordinate)), coordinate[0]])
 
     def _squares(self, mixture: Mixture) -> Array:

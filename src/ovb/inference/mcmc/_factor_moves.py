@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.inference.mcmc._metropolis import accepts, log_gamma_prior
-
-if TYPE_CHECKING:
-    from ovb.inference.mcmc._mixture import Mixture
+from ovb.inference.mcmc._mixture import Mixture
 
 
 def trade_factors(

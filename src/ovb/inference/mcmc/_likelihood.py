@@ -5,29 +5,18 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_prior
-
-if TYPE_CHECKING:
-    from ovb.inference.mcmc._mixture import Mixture
-
-
-class Messages(NamedTuple):
-    """-2 log p(y | beta) = offset + [1, -d]' gram [1, -d], where d = beta - reference; one for each row."""
-
-    gram: Array
-    offset: Array
-
-    def forms(self, deviations: Array) -> Array:
-        """The quadratic forms at d."""
-        vectors = np.concatenate([np.ones((len(deviations), 1)), -deviations], axis=1)
-        return np.einsum("ia,iab,ib->i", vectors, self.gram, vectors)
+from ovb.inference.mcmc._mixture import Mixture
+from ovb.inference.mcmc._spread import draw_scale, log_spread_prior
+from ovb.kernels._gibbs_small import log_determinants
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +52,7 @@ class Likelihood:
     """The subjects' data and one chain's shared parameters, which `point` holds as `Guess` describes."""
 
     has_theta = False
+    tuning = False  # proposals adapt while this is set, which must be in burn-in only
     point: Array
 
     def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
@@ -70,15 +60,16 @@ class Likelihood:
         self.reference = np.ascontiguousarray(guess.beta, float)
         self.observations = np.array([np.count_nonzero(~np.isnan(subject.y)) for subject in subjects])
 
-    def for_chain(self, point: Array, tuning: int) -> Self:
+    def for_chain(self, point: Array) -> Self:
         """A copy that shares the data and has a state of its own."""
         twin = copy.copy(self)
         twin.point = point
-        twin._begin(tuning)
+        twin._begin()
         return twin
 
-    def _begin(self, tuning: int) -> None:
-        self._metropolis = Metropolis(self.guess.sds, tuning)
+    def _begin(self) -> None:
+        self._metropolis = Metropolis(self.guess.sds)
+        self._trading = Metropolis(self.guess.sds)
 
     def shared(self) -> dict[str, float]:
         return {"noise_precision": float(np.exp(self.point[0]))}
@@ -91,11 +82,18 @@ class Likelihood:
         """The rough mean and SD of log theta for each of `count` groups, whatever the mixture's state."""
         raise NotImplementedError
 
+    def theta_novelty(self, thetas: Array) -> Array:
+        """Roughly, the log of how much likelier each subject is with a new theta than with this one."""
+        raise NotImplementedError
+
     def log_prior(self, point: Array) -> float:
         return float(log_gamma_prior(point[0], self.priors.noise_precision))
 
     def open_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
         """Move the shared parameters, with the fields and every beta_i integrated out."""
+        if mixture.gaussian and rng.random() < 0.5:
+            self._trade_with_spread(mixture, rng)
+            return
 
         def log_target(point: Array) -> float:
             prior = self.log_prior(point)
@@ -104,7 +102,39 @@ class Likelihood:
             self.point = point
             return prior + mixture.evidence(mixture.own_messages(self)).sum()
 
-        self.point = self._metropolis.step(self.point, log_target, rng)
+        self.point = self._metropolis.step(self.point, log_target, self.tuning, rng)
+
+    def _trade_with_spread(self, mixture: Mixture, rng: np.random.Generator) -> None:
+        """Move the shared parameters, holding each S_r plus the error covariance of a typical beta_i fixed.
+
+        The data know that sum better than its terms where, say, an intercept competes with a field's mean.
+        """
+        used = mixture.counts() > 0
+
+        def error(messages: Messages) -> Array:
+            return np.linalg.inv(messages.gram.mean(axis=0)[1:, 1:] + mixture.prior_precision)
+
+        spreads, before = np.linalg.inv(mixture.precision[used]), error(mixture.own_messages(self))
+        precisions = {self.point.tobytes(): mixture.precision[used]}
+
+        def log_target(point: Array) -> float:
+            prior = self.log_prior(point)
+            if not np.isfinite(prior):
+                return -np.inf
+            self.point = point
+            messages = mixture.own_messages(self)
+            if point.tobytes() not in precisions:
+                moved = spreads + (before - error(messages))
+                if not np.isfinite(log_determinants(moved)).all():
+                    return -np.inf
+                inverses = np.linalg.inv(moved)
+                precisions[point.tobytes()] = (inverses + inverses.mT) / 2
+            mixture.precision[used] = found = precisions[point.tobytes()]
+            return prior + log_spread_prior(mixture, found) + mixture.evidence(messages).sum()
+
+        self.point = self._trading.step(self.point, log_target, self.tuning, rng)
+        mixture.precision[used] = precisions[self.point.tobytes()]
+        draw_scale(mixture, rng)
 
     def close_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
         """Draw whatever the model keeps that the messages integrated out."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,6 +21,10 @@ def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
 def log_gamma_prior(logarithm: Array | float, law: tuple[float, float]) -> Array:
     """The log-density of log x where x ~ Ga(shape, rate), up to a constant."""
     return law[0] * logarithm - law[1] * np.exp(logarithm)
+
+
+def log_gamma_constant(law: tuple[float, float]) -> float:
+    return law[0] * math.log(law[1]) - math.lgamma(law[0])
 
 
 def rho_coordinate(rho: float) -> float:
@@ -42,17 +47,18 @@ def log_student(squared_distance: Array | float, dimension: int = 1) -> Array:
 
 
 class Metropolis:
-    """A random-walk step, then an independent t step. Both learn their shape in the first `tuning` calls."""
+    """A random-walk step, then an independent t step. Both learn their shape while told to."""
 
-    def __init__(self, sds: Array, tuning: int) -> None:
+    def __init__(self, sds: Array) -> None:
         self._root = np.diag(sds)
         self._stride = 2.4 / np.sqrt(len(sds))
         self._centre: Array | None = None
-        self._tuning = tuning
-        self._refits = {tuning >> halvings for halvings in range(32) if tuning >> halvings >= 40}
+        self._next_refit = 40
         self._visited: list[Array] = []
 
-    def step(self, point: Array, log_target: Callable[[Array], float], rng: np.random.Generator) -> Array:
+    def step(
+        self, point: Array, log_target: Callable[[Array], float], tuning: bool, rng: np.random.Generator
+    ) -> Array:
         current = log_target(point)
         proposal = point + self._stride * self._root @ rng.standard_normal(point.size)
         proposed = log_target(proposal)
@@ -66,7 +72,7 @@ class Metropolis:
             correction = log_student(back @ back, point.size) - log_student(jump @ jump, point.size)
             if accepts(log_target(proposal) - current + float(correction), rng):
                 point = proposal
-        if len(self._visited) < self._tuning:
+        if tuning:
             self._learn(point, moved)
         return point
 
@@ -74,7 +80,8 @@ class Metropolis:
         self._visited.append(point)
         calls = len(self._visited)
         self._stride *= np.exp((moved - 0.3) * min(1.0, 4 / np.sqrt(calls)))
-        if calls in self._refits:
+        if calls == self._next_refit:
+            self._next_refit += calls // 3
             recent = np.array(self._visited[calls // 2 :])
             if len(np.unique(recent, axis=0)) > 3 * point.size:
                 covariance = np.atleast_2d(np.cov(recent.T))

@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
+import math
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
-from ovb.inference.mcmc._likelihood import Likelihood, Messages
+from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._metropolis import FREEDOM, accepts, log_gamma_prior, log_student
 from ovb.kernels import _gibbs_mixture as kernels
+from ovb.kernels._gibbs_small import gaussian_draws, log_determinants, wishart_draws
+
+if TYPE_CHECKING:
+    from ovb.inference.mcmc._likelihood import Likelihood
 
 SLICE_CAP = 0.05  # a component this heavy is offered to every subject; a lighter one, in proportion
 SMALLEST_THETA = 1e-100  # a vague Gamma prior draws exact zeros
 
 
 def wishart(freedom: Array, inverse_scale: Array, rng: np.random.Generator) -> Array:
-    """A stack of draws of W(freedom, inverse_scale^-1), by Bartlett's decomposition."""
+    """A draw of W(freedom, inverse_scale^-1) for each freedom, from one inverse scale or a stack."""
     g = inverse_scale.shape[-1]
-    diagonal = np.arange(g)
-    bartlett = rng.standard_normal((len(freedom), g, g)) * (diagonal[:, None] > diagonal)
-    bartlett[:, diagonal, diagonal] = np.sqrt(rng.chisquare(freedom[:, None] - diagonal))
-    root = np.linalg.solve(np.linalg.cholesky(inverse_scale).mT, bartlett)
-    return root @ root.mT
+    squares = rng.chisquare(freedom[:, None] - np.arange(g))
+    stack = inverse_scale if inverse_scale.ndim == 3 else inverse_scale[None]
+    return wishart_draws(stack, squares, rng.standard_normal((len(freedom), g, g)))
 
 
-def normal(precision: Array, pull: Array, rng: np.random.Generator) -> Array:
-    """A draw of N(precision^-1 pull, precision^-1), or a stack of them."""
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*pull.shape, 1))
-    return np.linalg.solve(precision, pull[..., None] + noise)[..., 0]
+def log_wishart_constant(freedom: float, g: int) -> float:
+    """The log of the integral of det(L)^((freedom - g - 1) / 2) exp(-tr(L) / 2) over g x g matrices L."""
+    gammas = sum([math.lgamma((freedom - j) / 2) for j in range(g)])
+    return gammas + freedom * g / 2 * math.log(2) + g * (g - 1) / 4 * math.log(math.pi)
+
+
+def normal(precisions: Array, pulls: Array, rng: np.random.Generator) -> Array:
+    """A stack of draws of N(precision^-1 pull, precision^-1)."""
+    return gaussian_draws(precisions, pulls, rng.standard_normal(pulls.shape))[0]
 
 
 class Mixture:
@@ -41,13 +51,15 @@ class Mixture:
         self.priors, self.reference = priors, reference
         self.gaussian = gaussian and g > 0
         self.everyone = np.arange(n)
+        self.prior_mean = np.array(priors.beta_mean, float)
         self.prior_root = np.linalg.cholesky(priors.beta_cov)
         self.prior_precision = np.linalg.inv(priors.beta_cov)
+        self.prior_logdet = np.linalg.slogdet(priors.beta_cov)[1]
         self.labels = np.zeros(n, np.int64)
         self.alpha = priors.alpha[0] / priors.alpha[1]
         self.theta = np.ones(truncation)
-        self.mean = np.tile(np.asarray(priors.beta_mean, float), (truncation, 1))
-        self.scale = np.array(priors.spread, float) if self.gaussian else np.empty((0, 0))
+        self.mean = np.tile(self.prior_mean, (truncation, 1))
+        self.scale = np.array(priors.spread, float, order="C") if self.gaussian else np.empty((0, 0))
         self.scale_precision = len(self.scale) * np.linalg.inv(self.scale)  # Psi ~ W(g, this^-1)
         self.precision = np.tile(np.linalg.inv(self.scale), (truncation, 1, 1))
         self.beta = reference.copy()
@@ -67,7 +79,7 @@ class Mixture:
             *messages, subjects, components, self.reference, self.mean, self.precision
         )
         if self.gaussian:
-            scores += np.linalg.slogdet(self.precision)[1][components] / 2
+            scores += log_determinants(self.precision)[components] / 2
         return scores
 
     def draw_labels(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
@@ -88,7 +100,7 @@ class Mixture:
 
     def _draw_empty(self, empty: Array, has_theta: bool, rng: np.random.Generator) -> None:
         count, g = np.count_nonzero(empty), self.mean.shape[1]
-        self.mean[empty] = self.priors.beta_mean + rng.standard_normal((count, g)) @ self.prior_root.T
+        self.mean[empty] = self.prior_mean + rng.standard_normal((count, g)) @ self.prior_root.T
         if self.gaussian:
             self.precision[empty] = wishart(np.full(count, g + 2), self.scale, rng)
         if has_theta:
@@ -123,7 +135,7 @@ class Mixture:
         gradient, information = kernels.pool(
             messages.gram, self.labels, self.reference, self.mean, self.precision
         )
-        prior_pull = (self.priors.beta_mean - self.mean[used]) @ self.prior_precision
+        prior_pull = (self.prior_mean - self.mean[used]) @ self.prior_precision
         return information[used] + self.prior_precision, gradient[used] + prior_pull
 
     def draw_coefficients(self, messages: Messages, rng: np.random.Generator) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
@@ -13,6 +14,7 @@ from ovb._options import FitOptions
 from ovb._posterior import Posterior
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.inference._finish import _noise_warning
 from ovb.inference.mcmc._chain import Chain, guess_from, make_likelihood, start_chain
 from ovb.inference.mcmc._clusters import estimate, predictive, relabel
 from ovb.inference.mcmc._diagnostics import diagnose, require_arviz
@@ -63,6 +65,7 @@ def run_chains(
             for sweep in range(1, schedule.iterations + 1):
                 if stop.is_set():
                     break
+                chain.likelihood.tuning = sweep <= schedule.burn_in
                 chain.sweep()
                 if sweep > schedule.burn_in and (sweep - schedule.burn_in) % schedule.thin == 0:
                     chain.record(groups)
@@ -114,7 +117,9 @@ def _summarise(
     diagnostics, fault = diagnose({name: x.reshape(len(chains), -1) for name, x in traces.items()}, shared)
     warnings = [fault] if fault else []
     if options.truncation > 1 and np.mean(traces["clusters"] == options.truncation) > FULL_SHARE:
-        warnings.append(f"all {options.truncation} components are in use; raise the truncation")
+        warnings.append(
+            f"the truncation is reached: all {options.truncation} clusters are in use; raise truncation"
+        )
 
     gaussian = chains[0].mixture.gaussian
     densities = {"all": predictive(draws, start.priors, gaussian)}
@@ -123,7 +128,7 @@ def _summarise(
             densities[group] = predictive(draws, start.priors, gaussian, number)
     shift = sum(chain.beta_sum for chain in chains) / len(draws)
     squares = sum(chain.beta_squares for chain in chains) / len(draws)
-    return Posterior(
+    posterior = Posterior(
         model=options.model,
         method="mcmc",
         coefficients=start.coefficients,
@@ -139,7 +144,7 @@ def _summarise(
         observations=likelihood.observations,
         priors=start.priors,
         converged=fault is None,
-        warnings=tuple(warnings),
         history=history,
         diagnostics=diagnostics,
     )
+    return replace(posterior, warnings=(*warnings, *_noise_warning(posterior)))

@@ -14,7 +14,8 @@ from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.data._subject import Subject
-from ovb.inference.mcmc._likelihood import Guess, Likelihood, Messages, columns
+from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns
+from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._metropolis import log_gamma_prior, log_rho_prior, rho_at
 from ovb.inference.mcmc._table import Table
 
@@ -121,8 +122,8 @@ class Spatial(Likelihood):
             gram[pattern.members] += between
         return np.concatenate([logdet, gram.ravel()])
 
-    def _begin(self, tuning: int) -> None:
-        super()._begin(tuning)
+    def _begin(self) -> None:
+        super()._begin()
         self._visits: Counter[tuple[float, ...]] = Counter()
         self._recent: dict[bytes, Messages] = {}
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.inference.mcmc._likelihood import Likelihood
-from ovb.inference.mcmc._metropolis import FREEDOM, log_gamma_prior, log_student
-from ovb.inference.mcmc._mixture import Mixture, normal, wishart
-from ovb.kernels._gibbs_mixture import allocate, log_evidence, log_label_prior, pool
+from ovb.inference.mcmc._metropolis import FREEDOM, log_gamma_constant, log_gamma_prior, log_student
+from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, wishart
+from ovb.kernels._gibbs_mixture import allocate, log_evidence, log_split_priors, pool
+from ovb.kernels._gibbs_small import gaussian_draws, log_determinants
 
 LAUNCH_ROUNDS = 3
 STUDENT_CONSTANT = math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
@@ -29,10 +30,23 @@ class Component(NamedTuple):
     log_weight: float  # log of prior times likelihood over proposal
 
 
-def _log_wishart_constant(freedom: int, inverse_scale: Array) -> float:
-    g = len(inverse_scale)
-    gammas = sum(math.lgamma((freedom - j) / 2) for j in range(g))
-    return gammas + freedom * (g * math.log(2) - np.linalg.slogdet(inverse_scale)[1]) / 2
+def propose_theta(
+    mixture: Mixture, likelihood: Likelihood, members: Array, label: int | None, rng: np.random.Generator
+) -> tuple[float, float]:
+    """A new theta for a cluster of `members`, or that of `label`; and log(prior / proposal) there."""
+    if not likelihood.has_theta:
+        return 1.0, 0.0
+    (centre,), (sd,) = likelihood.theta_guess(members, np.zeros(members.size, np.int64), 1)
+    log = centre + sd * rng.standard_t(FREEDOM) if label is None else np.log(mixture.theta[label])
+    prior = log_gamma_prior(log, mixture.priors.theta) + log_gamma_constant(mixture.priors.theta)
+    proposal = log_student(((log - centre) / sd) ** 2) + STUDENT_CONSTANT - np.log(sd)
+    return float(np.exp(log)), float(prior - proposal)
+
+
+def placements(counts: Array, alpha: float, label: int, moved: int) -> tuple[Array, Array]:
+    """The empty labels, and the log prior ratio of moving `moved` members of `label` to each."""
+    empty = np.flatnonzero(counts == 0)
+    return empty, log_split_priors(counts, alpha, label, moved, empty)
 
 
 class _Move:
@@ -43,17 +57,8 @@ class _Move:
 
     def component(self, members: Array, label: int | None = None) -> Component:
         """New parameters for a cluster of `members`, or those that `label` has, with their weight."""
-        mixture, theta, weight = self.mixture, 1.0, 0.0
-        zeros = np.zeros(members.size, np.int64)
-        if self.likelihood.has_theta:
-            (centre,), (sd,) = self.likelihood.theta_guess(members, zeros, 1)
-            log = (
-                centre + sd * self.rng.standard_t(FREEDOM) if label is None else np.log(mixture.theta[label])
-            )
-            shape, rate = mixture.priors.theta
-            prior = log_gamma_prior(log, (shape, rate)) + shape * math.log(rate) - math.lgamma(shape)
-            proposal = log_student(((log - centre) / sd) ** 2) + STUDENT_CONSTANT - np.log(sd)
-            theta, weight = np.exp(log), float(prior - proposal)
+        mixture, zeros = self.mixture, np.zeros(members.size, np.int64)
+        theta, weight = propose_theta(mixture, self.likelihood, members, label, self.rng)
         if mixture.gaussian:
             centre, precision, constant = self._width(members, label)
             weight += constant + self._given_beta(members, theta).sum()
@@ -67,29 +72,32 @@ class _Move:
                 return Component(theta, centre, precision, weight)
             (gradient,), (information,) = pool(messages.gram, zeros, mixture.reference[members], *atom)
         # The mean's conditional law is Gaussian, so its share of the weight is an exact integral.
-        away = mixture.priors.beta_mean - centre
+        away = mixture.prior_mean - centre
         prior_pull = mixture.prior_precision @ away
-        information, gradient = information + mixture.prior_precision, gradient + prior_pull
-        logdet = np.linalg.slogdet(information)[1] + 2 * np.log(mixture.prior_root.diagonal()).sum()
-        weight += (gradient @ np.linalg.solve(information, gradient) - away @ prior_pull - logdet) / 2
-        mean = centre + normal(information, gradient, self.rng) if label is None else mixture.mean[label]
-        return Component(theta, mean, precision, weight)
+        conditional = (information + mixture.prior_precision)[None], (gradient + prior_pull)[None]
+        steps, integrals = gaussian_draws(*conditional, self.rng.standard_normal((1, centre.size)))
+        weight += integrals[0] - (away @ prior_pull + mixture.prior_logdet) / 2
+        return Component(
+            theta, centre + steps[0] if label is None else mixture.mean[label], precision, weight
+        )
 
     def _width(self, members: Array, label: int | None) -> tuple[Array, Array, float]:
         """The members' average, S^-1, and the weight of S^-1 with the mean put at that average."""
         mixture = self.mixture
-        beta = mixture.beta[members]
-        centre = beta.mean(axis=0)
-        scatter = mixture.scale + (beta - centre).T @ (beta - centre)
+        beta = mixture.beta.take(members, axis=0)
+        centre = np.ones(members.size) @ beta / members.size
+        beta -= centre
+        scatter = mixture.scale + beta.T @ beta
         freedom = centre.size + 1 + members.size
         if label is None:
             precision = wishart(np.array([freedom]), scatter, self.rng)[0]
         else:
             precision = mixture.precision[label]
-        constant = _log_wishart_constant(freedom, scatter) - _log_wishart_constant(
-            centre.size + 2, mixture.scale
+        logdets = log_determinants(np.array([scatter, mixture.scale, precision]))
+        constant = log_wishart_constant(freedom, centre.size) - log_wishart_constant(
+            centre.size + 2, centre.size
         )
-        return centre, precision, constant + np.linalg.slogdet(precision)[1] / 2
+        return centre, precision, constant + logdets @ [-freedom, centre.size + 2, 1] / 2
 
     def _given_beta(self, members: Array, theta: float) -> Array:
         """The part of log p(y_i | beta_i, theta) that can depend on the cluster."""
@@ -103,7 +111,7 @@ class _Move:
         if mixture.gaussian:
             deviations = mixture.beta[members] - component.mean
             distances = ((deviations @ component.precision) * deviations).sum(axis=1)
-            logdet = np.linalg.slogdet(component.precision)[1]
+            logdet = log_determinants(component.precision[None])[0]
             return self._given_beta(members, component.theta) + (logdet - distances) / 2
         zeros = np.zeros(members.size, np.int64)
         messages = self.likelihood.messages(members, zeros, np.array([component.theta]))
@@ -124,15 +132,6 @@ class _Move:
                 parts = _parts(anchors, others, log_odds > self.rng.logistic(size=others.size))
         return log_odds
 
-    def _placements(self, counts: Array, label: int, moved: int) -> tuple[Array, Array]:
-        """The empty labels, and the log prior ratio of moving `moved` members of `label` to each."""
-        empty = np.flatnonzero(counts == 0)
-        trials = np.tile(counts, (empty.size, 1))
-        trials[:, label] -= moved
-        trials[np.arange(empty.size), empty] = moved
-        priors = np.array([log_label_prior(trial, self.mixture.alpha) for trial in trials])
-        return empty, priors - log_label_prior(counts, self.mixture.alpha)
-
     def run(self) -> None:
         mixture, rng = self.mixture, self.rng
         anchors = rng.choice(mixture.labels.size, 2, replace=False)
@@ -148,7 +147,9 @@ class _Move:
             parts = _parts(anchors, others, side)
             counts[kept], counts[other] = members.size, 0
             merged = self.component(members)
-            ratio = merged.log_weight - np.logaddexp.reduce(self._placements(counts, kept, parts[1].size)[1])
+            ratio = merged.log_weight - np.logaddexp.reduce(
+                placements(counts, mixture.alpha, kept, parts[1].size)[1]
+            )
             ratio -= self.component(parts[0], kept).log_weight + self.component(parts[1], other).log_weight
             # The deal's probability can only lower the ratio, so most merges are refused without a launch.
             if ratio > threshold:
@@ -159,7 +160,7 @@ class _Move:
             ratio = -allocate(self.launch(anchors, others), uniforms, side, True)
             parts = _parts(anchors, others, side)
             first, second = (self.component(part) for part in parts)
-            empty, priors = self._placements(counts, kept, parts[1].size)
+            empty, priors = placements(counts, mixture.alpha, kept, parts[1].size)
             ratio += np.logaddexp.reduce(priors) + first.log_weight + second.log_weight
             if ratio - self.component(members, kept).log_weight > threshold:
                 self._install(parts[0], kept, first)

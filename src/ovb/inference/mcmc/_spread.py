@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from ovb._types import Array
-from ovb.inference.mcmc._likelihood import Messages
-from ovb.inference.mcmc._mixture import Mixture, normal, wishart
+from ovb.inference.mcmc._messages import Messages
+from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, normal, wishart
 from ovb.kernels._gibbs_mixture import sum_rows
+from ovb.kernels._gibbs_small import log_determinants
 
 MAX_CONDITION = 1e11  # of Psi's correlation matrix; the prior is cut here so that it can be factored
 MAX_INTERWOVEN = 16  # coefficients; the move solves for g^2 numbers
@@ -31,7 +32,24 @@ def draw_given_beta(mixture: Mixture, rng: np.random.Generator) -> None:
     deviations = mixture.beta - mixture.mean[mixture.labels]
     products = (deviations[:, :, None] * deviations[:, None]).reshape(n, -1)
     scatter = sum_rows(products, mixture.everyone, mixture.labels, counts.size)[used].reshape(-1, g, g)
-    mixture.precision[used] = precisions = wishart(g + 2 + counts[used], mixture.scale + scatter, rng)
+    mixture.precision[used] = wishart(g + 2 + counts[used], mixture.scale + scatter, rng)
+    draw_scale(mixture, rng)
+
+
+def log_spread_prior(mixture: Mixture, precisions: Array) -> float:
+    """The log-density of the S_r that have these inverses, with Psi integrated out, up to a constant."""
+    count, g, _ = precisions.shape
+    freedom = g + (g + 2) * count
+    logdets = log_determinants(
+        np.vstack([precisions, (mixture.scale_precision + precisions.sum(axis=0))[None]])
+    )
+    constants = log_wishart_constant(freedom, g) - count * log_wishart_constant(g + 2, g)
+    return constants + ((2 * g + 3) * logdets[:-1].sum() - freedom * logdets[-1]) / 2
+
+
+def draw_scale(mixture: Mixture, rng: np.random.Generator) -> None:
+    """Psi given the occupied S_r."""
+    precisions, g = mixture.precision[mixture.counts() > 0], len(mixture.scale)
     freedom = np.array([g + (g + 2) * len(precisions)])
     scale = wishart(freedom, mixture.scale_precision + precisions.sum(axis=0), rng)[0]
     if _factorable(scale):
@@ -52,8 +70,8 @@ def interweave(mixture: Mixture, messages: Messages, rng: np.random.Generator) -
     pulls = messages.gram[:, 0, 1:] - np.einsum("iab,ib->ia", information, centres - mixture.reference)
     precision = (white[:, :, None] * white[:, None]).reshape(n, -1).T @ information.reshape(n, -1)
     precision += np.outer(np.eye(g), mixture.scale_precision)
-    precision = precision.reshape(g, g, g, g).swapaxes(1, 2).reshape(g * g, g * g)
-    drawn = normal(precision, (white.T @ pulls).ravel(), rng).reshape(g, g).T
+    precision = precision.reshape(g, g, g, g).swapaxes(1, 2).reshape(1, g * g, g * g)
+    drawn = normal(precision, (white.T @ pulls).reshape(1, -1), rng).reshape(g, g).T
     if _factorable(drawn @ drawn.T):
         back = root @ np.linalg.inv(drawn)
         used = mixture.counts() > 0

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.inference.mcmc._likelihood import Guess, Likelihood, Messages, columns, low_rank
-from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_prior
+from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns, low_rank
+from ovb.inference.mcmc._messages import Messages
+from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_constant, log_gamma_prior
+from ovb.inference.mcmc._mixture import Mixture
 from ovb.kernels._gibbs_mixture import sum_rows
 from ovb.kernels._gibbs_walks import filter_series
-
-if TYPE_CHECKING:
-    from ovb.inference.mcmc._mixture import Mixture
 
 SPACING = 0.2
 GRID = SPACING * np.arange(-50, 51)  # of log theta, around the guess; it shapes proposals only
@@ -68,9 +67,11 @@ class Temporal(Likelihood):
             rows, nodes = np.divmod(np.arange(curves.size), GRID.size)
             gram, offset = self.messages(first + rows, nodes, np.exp(self._grid))
             curves[:] = -0.5 * (gram[:, 0, 0] + offset).reshape(curves.shape)
+        prior = log_gamma_prior(self._grid, priors.theta) + log_gamma_constant(priors.theta)
+        self._marginals = logsumexp(self._curves + prior, axis=1) + np.log(SPACING)
 
-    def _begin(self, tuning: int) -> None:
-        self._metropolis = Metropolis(self.guess.sds[0] * np.array([1.0, 2.0]), tuning)
+    def _begin(self) -> None:
+        self._metropolis = Metropolis(self.guess.sds[0] * np.array([1.0, 2.0]))
 
     def messages(self, subjects: Array, components: Array, thetas: Array) -> Messages:
         noise, first = float(np.exp(-self.point[0])), float(self.priors.walk_variance)
@@ -84,6 +85,10 @@ class Temporal(Likelihood):
         before, at, after = (curves[np.arange(count), top + side] for side in (-1, 0, 1))
         bend = np.maximum(2 * at - before - after, (SPACING / 3) ** 2)
         return self._grid[top] + SPACING * np.clip((after - before) / (2 * bend), -1, 1), SPACING / bend**0.5
+
+    def theta_novelty(self, thetas: Array) -> Array:
+        nodes = np.clip((np.log(thetas) - self._grid[0]) / SPACING + 0.5, 0, GRID.size - 1).astype(int)
+        return self._marginals - self._curves[np.arange(thetas.size), nodes]
 
     def open_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
         """Move log s together with the level of log theta, since noise and steps explain the same wiggles."""
@@ -101,4 +106,4 @@ class Temporal(Likelihood):
             prior = self.log_prior(point) + log_gamma_prior(logs + point[1] - level, self.priors.theta).sum()
             return prior + mixture.evidence(mixture.own_messages(self)).sum()
 
-        place(self._metropolis.step(np.array([self.point[0], level]), log_target, rng))
+        place(self._metropolis.step(np.array([self.point[0], level]), log_target, self.tuning, rng))
