@@ -1,4 +1,4 @@
-"""The paper's experiments. config/README.md lists the targets and the settings."""
+# The paper's experiments. config/README.md lists the targets and the settings.
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Section 5.4: discounts and orderings, and a population that drifts."""
+# Section 5.4: discounts and orderings, and a population that drifts.
 
 
 use rule fit as fit_ablations with:

@@ -1,4 +1,4 @@
-"""Speed against other tools. It takes every core, so that nothing runs beside it. Not in the default target."""
+# Speed against other tools. It takes every core, so that nothing runs beside it. Not in the default target.
 
 
 rule benchmarks:

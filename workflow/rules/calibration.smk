@@ -1,4 +1,4 @@
-"""How often the 95% intervals hold the truth. Not in the default target."""
+# How often the 95% intervals hold the truth. Not in the default target.
 
 
 use rule fit as fit_calibration with:

@@ -1,4 +1,4 @@
-"""The checked config, and what all the rule files share."""
+# The checked config, and what all the rule files share.
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Example 3: online VB against MCMC."""
+# Example 3: online VB against MCMC.
 
 
 use rule fit as fit_example3 with:

@@ -1,4 +1,4 @@
-"""One page for all the results, and a verdict on each of the paper's claims."""
+# One page for all the results, and a verdict on each of the paper's claims.
 
 EXPERIMENTS = ["example1", "example2", "example3", "example4", "ablations"]
 

@@ -1,4 +1,4 @@
-"""Examples 1, 2 and 4, and the fertility series. The other rule files derive from the first two rules."""
+# Examples 1, 2 and 4, and the fertility series. The other rule files derive from the first two rules.
 
 
 rule fit:

@@ -1,4 +1,4 @@
-"""The user's own DATA, in shards: a warm start, a job for each shard, and their merger."""
+# The user's own DATA, in shards: a warm start, a job for each shard, and their merger.
 
 STUDY = config["study"]
 STUDY_DATA = Path(STUDY["data"]).expanduser() if STUDY["data"] else DATA / "simulated/study"

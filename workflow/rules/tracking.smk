@@ -1,4 +1,4 @@
-"""Fits write run records. Only this rule writes to MLflow, on the machine where Snakemake runs."""
+# Fits write run records. Only this rule writes to MLflow, on the machine where Snakemake runs.
 
 STORE = RESULTS / "mlflow.db"
 
@@ -15,8 +15,8 @@ rule track:
         tracked("{target}"),
     log:
         LOGS / "track/{target}.log",
-    localrule: True
     priority: -1
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1

@@ -30,7 +30,7 @@ LAST_SERIES = 9  # in the paper's figure 2
 def reading_order(
     study: Simulation, shuffle: int | None = None, sort_by: str | None = None, reverse: bool = False
 ) -> Array:
-    """Places in `study`: shuffled with that seed, then sorted by true cluster or first beta, then reversed."""
+    """Places in `study`: shuffled with that seed, sorted by true cluster or first beta, then reversed."""
     order = np.arange(len(study))
     if shuffle is not None:
         order = np.random.default_rng([shuffle, study.options.seed]).permutation(order)

@@ -62,7 +62,7 @@ class Knee:
 
     def masses(self, recipe: str, cell: Cell) -> tuple[Array, Array]:
         """The predictive mass with OA and without, on one even grid, smoothed over a hundredth of it."""
-        table, label = self.predictive[recipe], COMPARTMENTS.index(cell[0]) + 1
+        table, label = self.predictive[recipe], COMPARTMENTS[cell[0]]
         pattern = rf"{re.escape(f'C(time)[{cell[1]}]:C(label)[{label}]')}$"
         curves = [table[table["coefficient"].str.match(pattern) & (table["group"] == g)] for g in (OA, NO_OA)]
         if any(curve.empty for curve in curves):

@@ -12,7 +12,7 @@ import pandas as pd
 from experiments import simulation_claims as section5
 from experiments.knee_claims import Knee, knee_claims
 from experiments.outcomes import Outcomes
-from experiments.tables import agreement, by_fit, number, over_seeds, recipe_title
+from experiments.tables import agreement, by_fit, over_seeds, recipe_title
 from experiments.verdicts import COLUMNS, DIFFERS, NEEDS_DATA, REPRODUCED, judge
 from ovb._atomic import atomic_path
 from ovb.data._tables import write_table
@@ -70,15 +70,13 @@ def discounting_findings(fits: Outcomes) -> list[str]:
         for recipe in fits.levels("recipe"):
             chosen = fits.where(recipe=recipe).having(label)
             gains = {h: section5.discount_gain(chosen, h) for h in chosen.levels("discount") if h != "none"}
-            best, none = (
-                max(gains, key=gains.get),
-                np.median(chosen.where(discount="none").metric("tv_truth")),
-            )
+            best = max(gains, key=gains.get)
+            none = np.median(chosen.where(discount="none").metric("tv_truth"))
             effect = "helps" if gains[best] >= section5.WORTHWHILE else "does not help"
             sentences.append(
-                f"On a {population} population, discounting {effect} the {recipe_title(recipe)}: the median total "
-                f"variation from the truth is {number(none, 2)} without, and {number(none - gains[best], 2)} with "
-                f"the best discount tried ({best})."
+                f"On a {population} population, discounting {effect} the {recipe_title(recipe)}: "
+                f"the median total variation from the truth is {none:.3f} without, "
+                f"and {none - gains[best]:.3f} with the best discount tried ({best})."
             )
     return sentences
 

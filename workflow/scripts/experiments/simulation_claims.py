@@ -183,7 +183,7 @@ def example3(fits: Outcomes) -> Iterator[Claim]:
 
 
 def discount_gain(fits: Outcomes, discount: Any = "1/l") -> float:
-    """How much nearer to the truth the discount brings the fits than none does: medians of total variation."""
+    """How much nearer to the truth the discount brings the fits, in median total variation."""
     none, other = (np.median(fits.where(discount=each).metric("tv_truth")) for each in ("none", discount))
     return float(none - other)
 
@@ -225,7 +225,7 @@ def ablations(fits: Outcomes, recipes: Mapping[str, Any]) -> Iterator[Claim]:
     )
     claim = "The order of the subjects, under the recipe's own discount"
     yield Claim("ordering", "5.4", claim, "no effect", f"for every ordering, {rule}", any_order)
-    rule = f"the modes' interquartile ranges are within a factor {WIDTH_FACTOR} of the truth with 1/l, and not without"
+    rule = f"only with 1/l are the modes' interquartile ranges true within a factor {WIDTH_FACTOR}"
     for place, ordering in ((7, "generated"), (8, "shuffled")):
         claim = f"Figure {place}: no discount, {ordering} order"
         yield Claim(f"figure{place}", "5.4", claim, "spoils the variances", rule, partial(variance, ordering))
