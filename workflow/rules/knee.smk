@@ -1,4 +1,4 @@
-"""The knee study, on an OAI download, a list of scans or, given neither, a synthetic cohort."""
+# The knee study, on an OAI download, a list of scans or, given neither, a synthetic cohort.
 
 from ovb.knee._settings import PAPER_VISITS, KneeSettings
 
@@ -13,12 +13,6 @@ except InputError as error:
 KNEE_OUT = RESULTS / "knee"
 KNEE_DOWNLOAD = DATA / "simulated/knee"
 KNEE_PACKAGES = 2  # one in each of the OAI's layouts
-
-
-def knee_settings(*blocks, **replaced):
-    """The blocks that a rule depends on. Unlike text, a dictionary's braces are not taken for wildcards."""
-    return KNEE.model_dump(mode="json", include=set(blocks)) | replaced
-
 
 if KNEE.is_synthetic:
     KNEE_FILES = "synthetic"
@@ -61,7 +55,7 @@ else:
     from ovb.knee._fingerprint import fingerprint
 
     KNEE_FILES = fingerprint(KNEE)
-    KNEE_SOURCE = knee_settings("images", "clinical", "scans")
+    KNEE_SOURCE = KNEE.blocks("images", "clinical", "scans")
     KNEE_INPUTS = []
 
 
@@ -80,7 +74,7 @@ rule knee_select:
         mem_mb=2000,
         runtime=240,
     params:
-        settings=knee_settings("cohort", "masks", "seeds", **KNEE_SOURCE),
+        settings=KNEE.blocks("cohort", "masks", "seeds") | KNEE_SOURCE,
         files=KNEE_FILES,
         code=code_hash("ovb.knee._cohort"),
     script:
@@ -129,7 +123,7 @@ rule knee_check:
         mem_mb=1000,
         runtime=10,
     params:
-        settings=knee_settings("images", "clinical", "scans", "cohort", "preprocess", "checks"),
+        settings=KNEE.blocks("images", "clinical", "scans", "cohort", "preprocess", "checks"),
         code=code_hash("ovb.knee._collect"),
     script:
         "../scripts/knee_check.py"

@@ -120,6 +120,10 @@ class KneeSettings(Settings):
             )
         return self
 
+    def blocks(self, *names: str) -> dict[str, Any]:
+        """Just the settings that one rule depends on, so that a change elsewhere does not rerun it."""
+        return self.model_dump(mode="json", include=set(names))
+
     @property
     def is_synthetic(self) -> bool:
         return not (self.images or self.scans)
