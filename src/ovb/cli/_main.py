@@ -11,13 +11,14 @@ import typer
 import ovb
 from ovb._errors import InputError
 from ovb.cli._fit import fit
+from ovb.cli._segment import segment
 from ovb.cli._simulate import simulate
 from ovb.cli._track import track
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (fit, simulate, track):
+for command in (fit, simulate, segment, track):
     app.command()(command)
 
 
