@@ -141,7 +141,7 @@ class OnlineVB:
 
         def is_new(numbered: tuple[int, Source]) -> bool:
             name = getattr(numbered[1], "name", None)
-            return (str(numbered[0]) if name is None else name) not in seen
+            return numbered[0] > len(seen) if name is None else name not in seen
 
         if isinstance(sources, Sized):
             if seen:

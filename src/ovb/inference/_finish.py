@@ -19,6 +19,7 @@ from ovb.models._shared import unpack
 
 Row = dict[str, float]
 
+_IDLE_SHARE = 0.25  # of the subjects may have such a weak factor without a warning
 _NOISE_SPREAD = 0.25  # the standard deviation of log noise variance, beyond chance, that earns a warning
 
 
@@ -66,6 +67,23 @@ def _noise_warning(posterior: Posterior) -> list[str]:
     ]
 
 
+def _factor_warning(summaries: Sequence[Any]) -> list[str]:
+    """q holds still the walk of a factor that the data barely show, which inflates theta."""
+    sites = [summary for summary in summaries if getattr(summary, "walks", None) is not None]
+    idle = 0
+    for summary in sites:
+        precision, means = summary.walks[..., :-3].mean(axis=0), summary.walks[..., -2]
+        # A factor fitted to the noise of a T x K matrix reaches a strength of about sqrt(T K).
+        chance = np.sqrt(len(means) * summary.field_values / means.shape[1])
+        idle += np.linalg.eigvals(precision @ means.T @ means).real.min() < 1.5 * chance
+    if idle <= _IDLE_SHARE * len(sites):
+        return []
+    return [
+        f"in {idle} of {len(sites)} subjects a factor is too weak to tell from noise, so theta is "
+        "overestimated; use fewer factors, or method mcmc"
+    ]
+
+
 def finish(
     problem: Problem,
     fit: Fit,
@@ -89,7 +107,7 @@ def finish(
         failures.append(
             f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; raise solver_iterations"
         )
-    warnings = failures + _noise_warning(posterior)
+    warnings = failures + _noise_warning(posterior) + _factor_warning(summaries)
     if len(posterior.clusters) >= problem.options.truncation:
         warnings.append(
             f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the data may "

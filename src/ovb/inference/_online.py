@@ -29,7 +29,7 @@ from ovb.models._summary import SummaryEvidence
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
 _VAGUE_WARM_UP = 0.2  # a warm-up that leaves a log parameter this uncertain is doubled
 _LONGEST_WARM_UP = 16  # times the usual size
-_STRETCHED = 0.2  # the root mean square distance from their anchors at which summaries stop being reliable
+_STRETCHED = 0.25  # the root mean square distance from their anchors at which summaries stop being reliable
 
 
 @dataclass(eq=False)

@@ -81,6 +81,15 @@ def _information(problem: Problem, step: Array) -> float:
     return abs(float(step @ problem.evidence.information() @ step))
 
 
+def _step(options: FitOptions, fit: Fit, shared: Array) -> Array:
+    """From `shared` to the fit's parameters, in the directions in which summaries are not exact."""
+    return (fit.mixture.shared - shared) * [1, options.model != "factor", 1]
+
+
+def _settled(problem: Problem, step: Array) -> bool:
+    return _information(problem, step) < _SETTLED and np.abs(step).max() < 0.1
+
+
 @dataclass(frozen=True, eq=False)
 class WarmUp:
     summaries: list[Any]
@@ -105,11 +114,12 @@ def warm_up(subjects: Sequence[Subject], options: FitOptions, workers: int) -> W
         problem = near(problem_of(summaries, options, shared), shared, radius)
         fit = _refit.start(problem, mixture, shared)
         fit = _refit.refresh(problem, fit, moves=number % 3 == 1)
-        mixture, step = fit.mixture, fit.mixture.shared - shared
-        step[TAU] *= options.model != "factor"
+        if number and _settled(problem, _step(options, fit, shared)):
+            fit, _ = _refit.polish(problem, fit)
+            converged = _settled(problem, _step(options, fit, shared))
+        mixture, step = fit.mixture, _step(options, fit, shared)
         anchor = Anchor(mixture, problem.priors)
-        if number and _information(problem, step) < _SETTLED and np.abs(step).max() < 0.1:
-            converged = True
+        if converged:
             break
         # Where the model fits badly, Fisher scoring overshoots. Steps that swing back narrow the region.
         if step @ last_step < -0.5 * (last_step @ last_step):
@@ -159,14 +169,7 @@ def batch_passes(
             best = Pass(summaries, problem, fit, error)
             record(fit, error)
         else:
-            radius = (
-                float(
-                    np.abs(shared - best.fit.mixture.shared)[
-                        [0, 2] if options.model == "factor" else slice(None)
-                    ].max()
-                )
-                / 3
-            )
+            radius = float(np.abs(_step(options, best.fit, shared)).max()) / 3
         around = near(best.problem, best.fit.mixture.shared, radius)
         # A full search at the start, and again before stopping.
         proposal = (

@@ -48,12 +48,29 @@ def load(source: Source, position: int, options: FitOptions) -> Subject:
     return subject
 
 
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    """A shuffled subject. If it has no name, it is still named by its place before the shuffle."""
+
+    source: Source
+    position: int
+    options: FitOptions
+
+    @property
+    def name(self) -> str | None:
+        return getattr(self.source, "name", None)
+
+    def __call__(self) -> Subject:
+        return load(self.source, self.position, self.options)
+
+
 def in_reading_order(sources: Iterable[Source], options: FitOptions) -> Sequence[Source]:
     """The subjects as a sequence, shuffled if the options say so."""
     listed = sources if isinstance(sources, Sequence) else list(sources)
     if options.shuffle is None:
         return listed
-    return [listed[i] for i in np.random.default_rng(options.shuffle).permutation(len(listed)).tolist()]
+    order = np.random.default_rng(options.shuffle).permutation(len(listed)).tolist()
+    return [_Moved(listed[position], position, options) for position in order]
 
 
 class Entry(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
-from ovb.mixture._information import SPREAD, THETA, Curvature, curvature, displaced
+from ovb.mixture._information import SPREAD, THETA, Curvature, curvature, displaced, spread_axes
 
 _LONGEST_STEP = 1.5  # in the logarithm of a parameter
 
@@ -50,10 +50,10 @@ def _newton_direction(problem: Problem, shared: Array, local: Curvature) -> Arra
         free[blocked[0]] = False
 
 
-def _moved(problem: Problem, mixture: Mixture, axes: Sequence[int], step: Array) -> Mixture:
-    common = np.zeros(THETA + 1)
+def _moved(problem: Problem, mixture: Mixture, local: Curvature, step: Array) -> Mixture:
+    axes, common = local.axes, np.zeros(THETA + 1)
     common[list(axes)] = step[: len(axes)]
-    mixture = displaced(mixture, common)
+    mixture = displaced(mixture, common, local.along)
     mixture = replace(mixture, shared=np.clip(mixture.shared, problem.lower, problem.upper))
     if not problem.options.has_walks:
         return mixture
@@ -66,6 +66,8 @@ def _moved(problem: Problem, mixture: Mixture, axes: Sequence[int], step: Array)
 
 
 def _newton_step(problem: Problem, fit: Fit, axes: Sequence[int], tolerance: float) -> Fit:
+    if not axes and not problem.options.has_walks:
+        return fit
     local = curvature(problem, fit, axes)
     direction = _newton_direction(problem, fit.mixture.shared, local)
     attempts = [(direction, length) for length in (1.0, 0.4)]
@@ -78,18 +80,12 @@ def _newton_step(problem: Problem, fit: Fit, axes: Sequence[int], tolerance: flo
     ]
     for direction, length in attempts:
         step = direction * length * min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
-        candidate = problem.evaluate(_moved(problem, fit.mixture, axes, step))
+        candidate = problem.evaluate(_moved(problem, fit.mixture, local, step))
         if candidate.bound >= fit.bound:
             return candidate
         if step @ local.score < tolerance:
             break
     return fit
-
-
-def free_axes(problem: Problem, mixture: Mixture, *, shared: bool = True) -> list[int]:
-    """The directions of Newton's steps, beside the thetas and the weights."""
-    axes = [axis for axis in problem.shared_axes if shared and problem.lower[axis] < problem.upper[axis]]
-    return [*axes, SPREAD] if mixture.components.gaussian else axes
 
 
 def climb(
@@ -106,7 +102,7 @@ def climb(
 
     With a `rival` bound, stop as soon as it is beaten, or is plainly out of reach.
     """
-    axes = free_axes(problem, fit.mixture, shared=shared)
+    free = [axis for axis in problem.shared_axes if shared and problem.lower[axis] < problem.upper[axis]]
     # Newton's step costs many conjugate ones, so while it gains less than they do it is tried less often.
     wait = pause = 0 if shared or problem.options.has_walks else 4
     previous = math.inf
@@ -114,8 +110,8 @@ def climb(
         start = fit.bound
         fit = _conjugate_step(problem, fit)
         conjugate_gain, wait = fit.bound - start, wait - 1
-        if (axes or problem.options.has_walks) and (wait < 0 or (conjugate_gain < tolerance and shared)):
-            fit = _newton_step(problem, fit, axes, tolerance)
+        if wait < 0 or (conjugate_gain < tolerance and shared):
+            fit = _newton_step(problem, fit, [*free, *spread_axes(fit)], tolerance)
             wait = pause = 0 if fit.bound - start > 4 * conjugate_gain else 2 * pause + 1
         if record is not None:
             record(fit)

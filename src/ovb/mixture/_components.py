@@ -105,9 +105,26 @@ class Components:
             self, means=self.means[index], covs=self.covs[index], tightness=tightness, dof=self.dof[index]
         )
 
-    def widened(self, log_factor: float) -> "Components":
-        """Every S_r, and Psi, multiplied by one factor."""
-        return replace(self, tightness=self.tightness / np.exp(log_factor), psi=self.psi * np.exp(log_factor))
+    def widened(self, log_factor: float, along: Array | None = None) -> "Components":
+        """Every S_r and Psi with their variances multiplied, in all directions or `along` one.
+
+        Moving them together leaves q(S_r^-1)'s divergence as it is. `along` has length 1 under Psi^-1.
+        """
+        if along is None:
+            return replace(
+                self, tightness=self.tightness / np.exp(log_factor), psi=self.psi * np.exp(log_factor)
+            )
+        shrink = np.eye(len(along)) + np.expm1(-log_factor / 2) * np.outer(
+            along, np.linalg.solve(self.psi, along)
+        )
+        psi = self.psi + np.expm1(log_factor) * np.outer(along, along)
+        return replace(self, tightness=shrink.T @ self.tightness @ shrink, psi=psi)
+
+    def least_known(self, precision: Array) -> tuple[Array, float]:
+        """The direction in which a message's error is the largest share of a cluster's spread, and that share."""
+        root = np.linalg.cholesky(self.psi)
+        sizes, vectors = np.linalg.eigh(root.T @ precision @ root)
+        return root @ vectors[:, 0], 1 / (1 + max(sizes[0], 0) / (len(root) + 2))
 
     def spreads(self) -> Array:
         """E[S_r]."""
@@ -163,10 +180,11 @@ class Components:
         covs = inverse(prior_precision + counts * tightness)
         return Components(self.means + step, covs, tightness, dof, psi, psi_dof)
 
-    def psi_prior(self, priors: Priors) -> tuple[float, float]:
+    def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
         """The bound's terms in the factor of `widened`, apart from the subjects', as a Gamma (shape, rate)."""
         size = len(self.psi)
-        return size**2 / 2, size * float((inverse(priors.spread) * self.psi).sum()) / 2
+        moved, directions = (self.psi, size) if along is None else (np.outer(along, along), 1)
+        return size * directions / 2, size * float((inverse(priors.spread) * moved).sum()) / 2
 
     def divergence(self, priors: Priors) -> float:
         size = len(self.psi)

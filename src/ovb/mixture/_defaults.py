@@ -83,10 +83,12 @@ def resolve_priors(evidence: Evidence, options: FitOptions, shared: Array | None
         raise InputError(
             f"priors.beta_mean has {len(given.beta_mean)} values, but the design has {size} columns"
         )
+    # A rate acts as a sum of squares. It must stay far below the noise's own, which a field can dwarf.
     priors = Priors(
-        noise_precision=given.noise_precision or (_VAGUE / 10, _VAGUE / 10 * scale.variance),
+        noise_precision=given.noise_precision
+        or (_VAGUE / 10, (1e-7 if options.has_field else 1e-4) * scale.variance),
         tau=given.tau or (_VAGUE, _VAGUE * scale.variance),
-        theta=given.theta or (_VAGUE, _VAGUE * scale.step_variance),
+        theta=given.theta or (_VAGUE, 1e-3 * scale.step_variance),
         alpha=given.alpha,
         beta_mean=np.empty(0),
         beta_cov=np.empty((0, 0)),

@@ -1,7 +1,7 @@
 """Score and information of the mixture's marginal likelihood, with labels, betas, fields and walks summed out.
 
 They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in
-at most five directions, and Louis's identity (1982) then sums out the labels.
+at most six directions, and Louis's identity (1982) then sums out the labels.
 """
 
 import itertools
@@ -14,7 +14,10 @@ from ovb._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.models._shared import NOISE, RHO, TAU
 
-SPREAD, THETA = 3, 4  # directions beyond the shared ones: log factors on every S_r, and on every theta_r
+# Directions beyond the shared ones. They are log factors on every S_r, on every S_r along the direction that
+# subjects show least well (where it trades off against the field's mean), and on every theta_r.
+SPREAD, LEAST_KNOWN, THETA = 3, 4, 5
+_BLURRED = 0.01  # a message's error matters from this share of a cluster's spread
 _STEP = 1e-3
 
 
@@ -25,6 +28,7 @@ class Curvature:
     axes: Sequence[int]
     score: Array
     information: Array
+    along: Array | None
 
     def covariance(self, free: Array | None = None) -> Array:
         """The inverse information of the `free` coordinates, with any upward curvature turned down."""
@@ -38,20 +42,35 @@ class Curvature:
         return out
 
 
-def displaced(mixture: Mixture, step: Array) -> Mixture:
-    """`step` has an entry for each of the five directions."""
-    components = mixture.components.widened(step[SPREAD]) if step[SPREAD] else mixture.components
+def _least_known(fit: Fit) -> tuple[Array, float]:
+    return fit.mixture.components.least_known(fit.messages.precision[0].mean(axis=0))
+
+
+def spread_axes(fit: Fit) -> list[int]:
+    """Those of SPREAD and LEAST_KNOWN that the subjects' own errors tie to the other parameters."""
+    if not fit.mixture.components.gaussian or _least_known(fit)[1] < _BLURRED:
+        return []
+    return [SPREAD, LEAST_KNOWN][: fit.deviations.shape[2]]
+
+
+def displaced(mixture: Mixture, step: Array, along: Array | None) -> Mixture:
+    """`step` has an entry for each of the six directions, and `along` is LEAST_KNOWN's."""
+    components = mixture.components
+    if step[LEAST_KNOWN]:
+        components = components.widened(step[LEAST_KNOWN], along)
+    if step[SPREAD]:
+        components = components.widened(step[SPREAD])
     thetas = mixture.thetas * np.exp(step[THETA])
     return replace(mixture, shared=mixture.shared + step[:SPREAD], components=components, thetas=thetas)
 
 
 def _differences(
-    problem: Problem, fit: Fit, directions: Sequence[int], weights: Array
+    problem: Problem, fit: Fit, directions: Sequence[int], along: Array | None, weights: Array
 ) -> tuple[Array, Array]:
     """First derivatives (d, R, n), and second derivatives summed over the subjects, (d, d, R)."""
 
     def change(step: Array) -> Array:
-        moved = displaced(fit.mixture, step)
+        moved = displaced(fit.mixture, step, along)
         messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else fit.messages
         return moved.components.log_evidence(messages, problem.evidence.origin)[0] - fit.log_evidence
 
@@ -73,7 +92,8 @@ def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
     mixture, priors, walks = fit.mixture, problem.priors, problem.options.has_walks
     count, clusters = len(axes), len(mixture)
     weights = fit.membership * problem.discounts
-    first, second = _differences(problem, fit, [*axes, THETA] if walks else axes, weights)
+    along = _least_known(fit)[0] if LEAST_KNOWN in axes else None
+    first, second = _differences(problem, fit, [*axes, THETA] if walks else axes, along, weights)
     expected = np.einsum("ari,ri->ai", first[:count], fit.membership)
     centred = first[:count] - expected[:, None]
     size = count + 2 * clusters * walks
@@ -87,8 +107,13 @@ def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
         if axis == RHO:
             score[index] -= 1
             continue
-        shape, rate = mixture.components.psi_prior(priors) if axis == SPREAD else gammas[axis]
-        pull = rate if axis == SPREAD else rate * np.exp(mixture.shared[axis])
+        if axis in gammas:
+            shape, pull = gammas[axis][0], gammas[axis][1] * np.exp(mixture.shared[axis])
+        else:
+            shape, pull = mixture.components.psi_prior(priors, along if axis == LEAST_KNOWN else None)
+        if axis == LEAST_KNOWN:
+            information[index, axes.index(SPREAD)] += pull
+            information[axes.index(SPREAD), index] += pull
         score[index] += shape - pull
         information[index, index] += pull
     if walks:
@@ -112,4 +137,4 @@ def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
         score[count:] = spread @ problem.discounts
         score[count + thetas] += priors.theta[0] - priors.theta[1] * mixture.thetas
         score[count + logits] -= mixture.sticks.counts
-    return Curvature(axes, score, information)
+    return Curvature(axes, score, information, along)

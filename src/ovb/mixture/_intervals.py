@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from ovb._posterior import Estimate
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Problem
-from ovb.mixture._information import SPREAD, curvature
+from ovb.mixture._information import curvature, spread_axes
 from ovb.models._shared import MAX_RHO_COORDINATE, NOISE, RHO, TAU
 
 _Z = 1.959963984540054
@@ -38,7 +38,10 @@ def _above_zero(centre: float, sd: float, levels: Array) -> Array:
 
 def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
     mixture, axes = fit.mixture, problem.shared_axes
-    local = curvature(problem, fit, [*axes, SPREAD] if mixture.components.gaussian else axes)
+    local = curvature(problem, fit, [*axes, *spread_axes(fit)])
+    if problem.options.has_field and mixture.shared[RHO] > 0:
+        # At its mode, the coordinate of a rho that is only bounded below has the curvature of an exponential law.
+        local.information[RHO, RHO] += max(1 - 1 / local.covariance()[RHO, RHO], 0)
     cov = local.covariance()
     first_theta = len(local.axes)
     centre = np.zeros(len(cov))
@@ -50,6 +53,7 @@ def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
             cov[RHO, RHO] * min(local.score[RHO], 0) if mixture.shared[RHO] == 0 else 0
         )
         sd = np.sqrt(cov[RHO, RHO])
+        peak += min(sd**2 / 3, 0.5) if peak > 0 else 0  # 1 - rho is skewed like a Gamma law
         draws = np.minimum(_above_zero(peak, sd, (np.arange(2000) + 0.5) / 2000), MAX_RHO_COORDINATE)
         limits = np.minimum(_above_zero(peak, sd, np.array([0.025, 0.975])), MAX_RHO_COORDINATE)
         lower, upper = -np.expm1(-limits)

@@ -58,7 +58,7 @@ class Field:
         decay of Q^-1 over the distance between locations of one colour.
         """
         pull = max(rho, 1e-9) * self._variance / self._reach**2
-        decay = math.acosh(1 + (1 - rho) / pull) / self._reach
+        decay = 0.7 * math.acosh(1 + (1 - rho) / pull) / self._reach  # slower beside holes and edges
         ladder = (base << power for power in itertools.count() for base in (4, 6))
         for count in itertools.takewhile(lambda count: count < self.size, ladder):
             spacing = 0.0 if self._box is None else _lattice(count, self._box.ndim)[1]

@@ -51,12 +51,16 @@ def check_values(subject: Subject, observations: float, total: float) -> None:
 class LeastSquares:
     beta: Array  # (g,); zero where the subject cannot tell
     gram: Array  # X' X
-    rank: int
+    kept: Array  # (g,) the columns that earlier ones do not explain
     visit_counts: Array  # (T,) observed values at each visit
     means: Array  # (K,) mean residual at each location
     counts: Array  # (K,) observed values at each location
     squares: float  # the residuals' sum of squares
     between: float  # its part in the locations' means
+
+    @property
+    def rank(self) -> int:
+        return int(self.kept.sum())
 
     @property
     def observations(self) -> int:
@@ -80,11 +84,11 @@ def least_squares(subject: Subject) -> LeastSquares:
         mixed = by_cell.reshape(len(voxel), -1) @ rows
         gram = np.block([[gram, mixed.T], [mixed, products[:, :-1]]])
         cross = np.concatenate([cross, products[:, -1]])
-    inverse, rank = generalised_inverse(gram)
+    inverse, _ = generalised_inverse(gram)
     beta = inverse @ cross
     means, seen, squares, between = residual_means(
         subject.y, labels, table @ beta[:columns], voxel, beta[columns:]
     )
     if squares <= 1e-24 * (beta @ cross):  # rounding error, not data
         squares = between = 0.0
-    return LeastSquares(beta, gram, rank, counts.sum(axis=1), means, seen, squares, between)
+    return LeastSquares(beta, gram, inverse.diagonal() > 0, counts.sum(axis=1), means, seen, squares, between)

@@ -26,11 +26,14 @@ def profile(
     """`forms` (3, g + 1, g + 1) multiply (s, tau, -tau rho), in (X, y - X fit.beta); `traces` has one a field."""
     noise, tau, rho = unpack(anchor)
     size, count = len(fit.beta), fit.observations
+    # Rounding leaves dust in directions that the subject cannot see. Inverted, it would pass for information.
+    present = np.append(fit.gram.diagonal() > 0, True)
+    forms = forms * present * present[:, None]
     # The form's derivatives in the three shared parameters; the first two add up to the form itself.
     rates = np.array([[noise, 0, 0], [0, tau, -tau * rho], [0, 0, -tau * (1 - rho)]])
     slopes = (rates @ forms.reshape(3, -1)).reshape(forms.shape)
     whole = slopes[NOISE] + slopes[TAU]
-    inverse, rank = generalised_inverse(np.ascontiguousarray(whole[:size, :size]))
+    inverse, rank = generalised_inverse(whole[:size, :size] * fit.kept * fit.kept[:, None])
     shift = inverse @ whole[:size, size]
     residual = np.append(-shift, 1.0)
     parts = forms[:, :size].copy()
@@ -50,6 +53,10 @@ def profile(
     if count > rank:
         along_scale = information[NOISE] + information[TAU]
         curvature = information - np.outer(along_scale, along_scale) / (0.5 * (count - rank))
+        # An image smoother than any rho can explain has a likelihood that still rises, linearly in rho, where
+        # Fisher's information has vanished. In rho's coordinate that slope is also the curvature.
+        chance = 3 * math.sqrt(abs(information[RHO, RHO]))
+        curvature[RHO, RHO] += max(slope[RHO] - 0.5 * squares[RHO] - chance, 0.0)
     return Summary(
         origin=fit.beta + shift,
         parts=parts,

@@ -33,9 +33,9 @@ from ovb.inference.mean_field._globals import (
 from ovb.mixture import _refit
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Components
-from ovb.mixture._defaults import resolve_priors
+from ovb.mixture._defaults import resolve_priors, starting_values
 from ovb.mixture._sticks import Sticks
-from ovb.models._shared import NOISE, pack
+from ovb.models._shared import NOISE, pack, unpack
 from ovb.models._structured import evidence_of
 from ovb.models.mean_field._expected import ExpectedEvidence
 from ovb.models.mean_field._local import summarise
@@ -62,12 +62,13 @@ class MeanFieldStream(Stream):
         if not must and len(self.held) < _SUBJECTS_FOR_PRIORS:
             return
         options, grid = self.options, self._grid
-        self.priors = priors = resolve_priors(
-            evidence_of([rough_summary(s, options) for s in self.held]), options
-        )
-        noise, tau, theta, alpha = (
-            a / b for a, b in (priors.noise_precision, priors.tau, priors.theta, priors.alpha)
-        )
+        rough = evidence_of([rough_summary(subject, options) for subject in self.held])
+        self.priors = priors = resolve_priors(rough, options)
+        # The means of the default priors are far out in their tails, so those give way to the data's scale.
+        shared, step = starting_values(rough.scale(), options)
+        given = options.priors.noise_precision, options.priors.tau, options.priors.theta, priors.alpha
+        pairs = zip(given, (*unpack(shared)[:2], step, 1.0), strict=True)
+        noise, tau, theta, alpha = (law[0] / law[1] if law else value for law, value in pairs)
         count = 1 if options.uses_moves else options.truncation
         self.mixture = Mixture(
             pack(noise, tau, float(grid.prior @ grid.points) * options.has_field),

@@ -1,0 +1,70 @@
+"""Graphs, and estimated traces against exact ones."""
+
+import numpy as np
+import pytest
+from dense import car_precision
+
+from ovb import Graph, InputError
+from ovb._options import FitOptions
+from ovb.kernels._solver import neighbour_sum
+from ovb.models._context import Context
+from ovb.models._field import TRACE_VARIANCE_SHARE, field_of
+from ovb.models._shared import pack
+from ovb.models.mean_field._rho import RhoGrid
+
+
+@pytest.mark.parametrize("neighbours", ["face", "window:2"])
+@pytest.mark.parametrize(
+    ("shape", "fill"), [((9, 7), 0.8), ((5, 4, 6), 0.7), ((30, 30), 0.08), ((2, 1, 3), 1.0)]
+)
+def test_weights_follow_distance(shape, fill, neighbours):
+    rng = np.random.default_rng(1)
+    mask, spacing = rng.random(shape) < fill, np.array([2.0, 3.0, 5.0])[: len(shape)]
+    graph = Graph.grid(mask, spacing=spacing, neighbours=neighbours, decay=1.5)
+    steps = np.abs(np.argwhere(mask)[:, None] - np.argwhere(mask))
+    linked = steps.sum(axis=2) == 1 if neighbours == "face" else (steps.max(axis=2) <= 2) & steps.any(axis=2)
+    distance = np.linalg.norm(steps * spacing / 2, axis=2)
+    expected = np.where(linked, np.maximum(distance, 1) ** -1.5, 0)
+    np.testing.assert_allclose(graph.adjacency().toarray(), expected)
+    layout, x = field_of(graph), rng.normal(size=graph.size)
+    np.testing.assert_allclose(
+        neighbour_sum(layout.links, layout.embed(x))[layout.positions], expected @ x, atol=1e-12
+    )
+
+
+def test_an_asymmetric_graph_is_refused():
+    with pytest.raises(InputError, match="not symmetric"):
+        Graph.from_adjacency([[0, 1], [0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("shape", "rho", "sharers"), [((30, 30), 0.99, 1), ((30, 30), 0.9, 100), ((9, 9, 9), 0.95, 30)]
+)
+def test_probing_error_is_unbiased_and_within_its_share(shape, rho, sharers):
+    rng = np.random.default_rng(2)
+    layout = field_of(Graph.grid(rng.random(shape) < 0.9))
+    context = Context(FitOptions(model="spatial"), pack(1, 4, rho))
+    counts, colours = (
+        layout.embed(rng.integers(0, 6, layout.size).astype(float)),
+        layout.colour_count(rho, sharers),
+    )
+    assert colours < layout.size / 2
+    exact = context.traces(layout, counts, 4.0, layout.probes(layout.size, rng))
+    errors = np.array(
+        [context.traces(layout, counts, 4.0, layout.probes(colours, rng)).slope for _ in range(30)]
+    )
+    errors = (errors - exact.slope)[:, 1:]
+    assert np.all(np.abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(30) + 1e-3)
+    assert np.all(sharers * errors.var(axis=0) < TRACE_VARIANCE_SHARE * exact.information.diagonal()[1:])
+
+
+@pytest.mark.parametrize(("side", "tolerance"), [(8, 1e-6), (30, 0.5)])
+@pytest.mark.parametrize("steps", [10, 0])
+def test_log_determinants_on_the_grid_of_rho(side, tolerance, steps):
+    graph = Graph.grid((side, side))
+    grid = RhoGrid(FitOptions(model="spatial", family="mean-field", rho_grid=steps))
+    chosen = np.linspace(0, np.searchsorted(grid.points, 0.95) - 1, 4).astype(int)
+    exact = [np.linalg.slogdet(car_precision(graph, rho))[1] for rho in grid.points[chosen]]
+    np.testing.assert_allclose(
+        grid.at_points(grid.log_dets(graph))[chosen], exact, atol=max(tolerance, 1e-3 * (not steps))
+    )

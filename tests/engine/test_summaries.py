@@ -1,0 +1,177 @@
+"""Each subject summary against dense Gaussian algebra."""
+
+import numpy as np
+import pytest
+from dense import (
+    awkward_subject,
+    car_precision,
+    latent_covariance,
+    log_likelihood,
+    message_at,
+    observed,
+    some_priors,
+    walk_covariance,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+
+from ovb import Graph, Subject
+from ovb._options import FitOptions
+from ovb.models._context import Context
+from ovb.models._factor import _Ascent
+from ovb.models._shared import pack, unpack
+from ovb.models._structured import evidence_of, summarise
+
+SHARED = pack(1.7, 0.6, 0.8)
+seeded = settings(max_examples=12, derandomize=True, deadline=None, database=None)
+cases = given(
+    seed=st.integers(0, 1000),
+    shape=st.sampled_from([(1,), (7,), (4, 5), (3, 2, 3)]),
+    gaps=st.sampled_from([0.0, 0.3]),
+    covariate=st.booleans(),
+)
+
+
+def context(model, shared=SHARED, **options):
+    return Context(FitOptions(model=model, solver_tolerance=1e-11, **options), shared, with_bound=True)
+
+
+def summarised(subject, model, shared, beta, theta=2.0):
+    evidence = evidence_of([summarise(subject, context(model))])
+    return message_at(
+        evidence.messages(shared, np.array([theta]), some_priors(len(beta))), evidence.origin, beta
+    )
+
+
+@seeded
+@cases
+def test_regression_and_temporal_summaries_are_exact_at_any_parameters(seed, shape, gaps, covariate):
+    subject = awkward_subject(seed, shape, gaps=gaps, covariate=covariate)
+    beta = np.random.default_rng(seed).normal(size=2 + covariate)
+    for model, mean in (("regression", 0.0), ("temporal", 0.7)):
+        latent = latent_covariance(subject, model, theta=2.0, start_variance=1.3)
+        expected = log_likelihood(subject, beta, 0.4, latent, mean)
+        assert summarised(subject, model, pack(0.4, 1, 0), beta) == pytest.approx(expected, rel=1e-8)
+
+
+def test_many_walks_compress_to_a_few_series_and_stay_exact():
+    subject = awkward_subject(3, (12, 12), visits=4, gaps=0.05)
+    assert summarise(subject, context("temporal")).values.shape[2] < subject.y.shape[1] / 2
+    beta, latent = (
+        np.array([0.5, -1, 2]),
+        latent_covariance(subject, "temporal", theta=2.0, start_variance=1.3),
+    )
+    expected = log_likelihood(subject, beta, 1.7, latent, 0.7)
+    assert summarised(subject, "temporal", SHARED, beta) == pytest.approx(expected, rel=1e-9)
+
+
+@seeded
+@cases
+def test_spatial_summary_has_the_exact_value_and_gradient_at_its_anchor(seed, shape, gaps, covariate):
+    subject = awkward_subject(seed, shape, gaps=gaps, covariate=covariate)
+    beta = np.random.default_rng(seed).normal(size=2 + covariate)
+
+    def exact(shared):
+        noise, tau, rho = unpack(shared)
+        return log_likelihood(subject, beta, noise, latent_covariance(subject, "spatial", tau, rho))
+
+    def ours(shared):
+        return summarised(subject, "spatial", shared, beta)
+
+    assert ours(SHARED) == pytest.approx(exact(SHARED), rel=1e-8)
+    np.testing.assert_allclose(
+        approx_fprime(SHARED, ours, 1e-6), approx_fprime(SHARED, exact, 1e-6), rtol=1e-3, atol=1e-3
+    )
+    rescaled = SHARED + np.array([1.0, 1.0, 0.0])
+    assert ours(rescaled) == pytest.approx(exact(rescaled), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_field_information_is_fishers(seed):
+    subject = awkward_subject(seed)
+    seen = observed(subject)[0]
+
+    def covariance(shared):
+        noise, tau, rho = unpack(shared)
+        return (
+            latent_covariance(subject, "spatial", tau, rho)[np.ix_(seen, seen)] + np.eye(seen.sum()) / noise
+        )
+
+    slopes = [
+        np.linalg.solve(covariance(SHARED), covariance(SHARED + h) - covariance(SHARED - h)) / 2e-5
+        for h in 1e-5 * np.eye(3)
+    ]
+    ascent = _Ascent(subject, context("factor"))
+    counts = ascent.layout.embed(ascent.fit.counts)
+    information = ascent.context.traces(ascent.layout, counts, 0.6 / 1.7, ascent.probes).information
+    information[0, 0] += seen.sum() / 2
+    np.testing.assert_allclose(
+        information, [[np.trace(a @ b) / 2 for a in slopes] for b in slopes], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.2])
+def test_factor_summary_is_the_dense_bound(gaps):
+    subject, factors, theta = awkward_subject(4, (4, 4), visits=6, gaps=gaps), 2, 3.0
+    visits, size = subject.y.shape
+    noise, tau, rho = unpack(SHARED)
+    summary, fields, walks = _Ascent(subject, context("factor")).run()
+    evidence, beta = evidence_of([summary]), summary.origin
+    ours = message_at(evidence.messages(SHARED, np.array([theta]), some_priors(3)), evidence.origin, beta)
+
+    # q(eta), in the units where tau is 1: independent fields around the joint mean.
+    seen = ~np.isnan(subject.y)
+    residuals = np.where(seen, subject.y - subject.design.dense(size) @ beta, 0)
+    overlap = np.einsum("tk,tij->ijk", seen, walks.moments)
+    prior = car_precision(subject.graph, rho)
+    joint = np.block(
+        [[noise * np.diag(overlap[i, j]) + (i == j) * prior for j in range(factors)] for i in range(factors)]
+    )
+    means = np.linalg.solve(joint, noise * (walks.means.T @ residuals).ravel()).reshape(factors, size)
+    covs = [np.linalg.inv(prior + noise * np.diag(overlap[j, j])) for j in range(factors)]
+    bound = sum(
+        (np.linalg.slogdet(prior @ cov)[1] + size - np.trace(prior @ cov) - mean @ prior @ mean) / 2
+        for mean, cov in zip(means, covs, strict=True)
+    )
+    # The walks, integrated against the expected log-likelihood.
+    products = np.einsum("ik,jk->kij", means, means) + np.array(
+        [np.diag(v) for v in np.array([c.diagonal() for c in covs]).T]
+    )
+    precision = np.einsum("tk,kij,tu->tiuj", seen, noise * products, np.eye(visits)).reshape(
+        visits * factors, -1
+    )
+    linear = noise * (residuals @ means.T).ravel()
+    walk_prior = np.kron(walk_covariance(subject.times, theta, 1.3) / tau, np.eye(factors))
+    bound += (linear @ np.linalg.solve(precision + np.linalg.inv(walk_prior), linear)) / 2
+    bound -= np.linalg.slogdet(np.eye(len(linear)) + precision @ walk_prior)[1] / 2
+    bound += (seen.sum() * np.log(noise / (2 * np.pi)) - noise * (residuals**2).sum()) / 2
+    assert ours == pytest.approx(bound, abs=2e-3)
+    np.testing.assert_allclose(
+        np.tensordot(np.append(_Ascent(subject, context("factor")).fit.beta - beta, 1), fields, 1),
+        means,
+        atol=1e-3,
+    )
+
+
+def test_single_precision_agrees_with_double():
+    rng = np.random.default_rng(0)
+    y = 1e4 + rng.normal(size=(3, 40_000)).cumsum(axis=1) / 30 + rng.normal(size=(3, 40_000))
+    subject = Subject(y, np.eye(3), graph=Graph.grid((200, 200)), name="a")
+    options, shared = FitOptions(model="spatial"), pack(1.0, 2.0, 0.999)
+    single, double = (
+        summarise(subject, Context(options, shared, with_bound=exact)) for exact in (False, True)
+    )
+    np.testing.assert_allclose(single.slope, double.slope, atol=0.05)  # the score's own noise is about 100
+    np.testing.assert_allclose(single.misfit * single.direction, double.misfit * double.direction, atol=0.05)
+    np.testing.assert_allclose(single.origin, double.origin, atol=1e-3, rtol=0)
+
+
+def test_a_missing_visit_leaves_no_trace_of_its_coefficient():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        y = rng.normal(size=(5, 30))
+        missing = rng.integers(5)
+        y[missing] = np.nan
+        summary = summarise(Subject(y, np.eye(5), graph=Graph.grid((5, 6)), name="a"), context("spatial"))
+        assert summary.origin[missing] == 0 and not summary.parts[:, missing].any()
