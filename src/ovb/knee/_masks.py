@@ -1,18 +1,121 @@
-"""Ready masks from elsewhere, relabelled and put on a scan's grid."""
+"""Ready masks from elsewhere, relabelled and put on a scan's grid.
 
+Public masks often have no pose in their header, or a wrong one, and their axes need not run as the scan's do.
+So every way of laying a mask on the scan is tried against the scan itself, in which cartilage is far brighter than bone.
+"""
+
+from collections.abc import Iterator
+from itertools import permutations, product
 from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
+
+from ovb._errors import InputError
+from ovb._types import Array
+from ovb.knee._scans import image_like, read_scan
+from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 
 LABEL_MAPS = {
-    "ovb": {1: 1, 2: 2, 3: 3},
-    "oai-zib": {1: 1, 2: 3, 3: 2, 4: 3},
-    "oaizib-cm": {1: 1, 2: 3, 3: 2, 4: 3, 5: 3},
+    "ovb": {1: FEMUR, 2: TIBIA, 3: CARTILAGE},
+    "oai-zib": {1: FEMUR, 2: CARTILAGE, 3: TIBIA, 4: CARTILAGE},
+    "oaizib-cm": {1: FEMUR, 2: CARTILAGE, 3: TIBIA, 4: CARTILAGE, 5: CARTILAGE},
 }
+_LEAST_CONTRAST = 1.25  # cartilage over bone; it is about 4 under a mask that fits
+_SAMPLE = 2**20  # voxels enough to measure it
+
+
+def has_pose(image: sitk.Image) -> bool:
+    """False for the header that a writer gives an array about which it knows nothing."""
+    return bool(np.any(image.GetOrigin())) or not np.allclose(np.abs(image.GetDirection()), np.eye(3).ravel())
+
+
+def read_labels(path: Path) -> sitk.Image:
+    """An image of whole numbers, some of them not 0."""
+    image = read_scan(path)
+    values = sitk.GetArrayViewFromImage(image)
+    whole = np.rint(values) if values.dtype.kind == "f" else values
+    if (
+        whole.min() < 0
+        or whole.max() >= 2**16
+        or (whole is not values and np.abs(whole - values).max() > 0.01)
+    ):
+        raise InputError(f"{path}: labels are whole numbers from 0 to 65535, but this image holds others")
+    if not whole.any():
+        raise InputError(f"{path}: no voxel is labelled")
+    return image_like(whole.astype(np.uint16), image)
+
+
+def _relabelled(path: Path, values: Array, label_map: str | dict[int, int]) -> Array:
+    if isinstance(label_map, str):
+        if label_map.lower() not in LABEL_MAPS:
+            raise InputError(
+                f"unknown label map {label_map!r}; the built-in ones are {', '.join(LABEL_MAPS)}"
+            )
+        mapping = LABEL_MAPS[label_map.lower()]
+        if values.max() > max(mapping):
+            raise InputError(
+                f"{path}: holds label {values.max()}, which the label map {label_map!r} does not have"
+            )
+    else:
+        mapping = label_map
+    table = np.zeros(2**16, np.uint8)
+    for theirs, ours in mapping.items():
+        if not (0 <= theirs < len(table) and 0 <= ours <= CARTILAGE):
+            raise InputError(
+                f"a label map gives 0 (none), 1 (femur), 2 (tibia) or 3 (cartilage), not {theirs}: {ours}"
+            )
+        table[theirs] = ours
+    labels = table[values]
+    if not labels.any():
+        raise InputError(f"{path}: holds none of the labels in the label map")
+    return labels
+
+
+def _arrangements(labels: Array, shape: tuple[int, ...]) -> Iterator[Array]:
+    """Each order and direction of the axes that has this shape, beginning with the stored one."""
+    for order, steps in product(permutations(range(3)), product((1, -1), repeat=3)):
+        if labels.transpose(order).shape == shape:
+            yield labels.transpose(order)[tuple(slice(None, None, step) for step in steps)]
+
+
+def _contrast(labels: Array, values: Array) -> float:
+    """Cartilage over bone in mean intensity. If the mask has only one of them, its surroundings stand for the other."""
+    thinned = (slice(None, None, max(round((labels.size / _SAMPLE) ** (1 / 3)), 1)),) * 3
+    labels, values = labels[thinned], values[thinned].astype("f")
+    values -= values.min()
+    if not labels.any() or not values.any():
+        return 0.0
+    bright, dark = labels == CARTILAGE, (labels == FEMUR) | (labels == TIBIA)
+    if not (bright.any() and dark.any()):
+        around = ndimage.binary_dilation(labels, iterations=2) & (labels == 0)
+        if not around.any():
+            return 0.0
+        bright, dark = (bright, around) if bright.any() else (around, dark)
+    floor = 0.05 * values.mean()
+    return float((values[bright].mean() + floor) / (values[dark].mean() + floor))
 
 
 def read_mask(path: Path, image: sitk.Image, label_map: str | dict[int, int]) -> sitk.Image:
-    """Read a mask as 1 femur, 2 tibia and 3 cartilage on the grid of `image`."""
-    mapping = LABEL_MAPS[label_map.lower()] if isinstance(label_map, str) else label_map
-    mask = sitk.Resample(sitk.ReadImage(path), image, sitk.Transform(), sitk.sitkNearestNeighbor)
-    return sitk.ChangeLabel(sitk.Cast(mask, sitk.sitkUInt8), mapping)
+    """Read a mask as 1 femur, 2 tibia and 3 cartilage on the grid of `image`.
+
+    `label_map` is a name in `LABEL_MAPS`, or gives our label for each of the file's; those it omits become 0.
+    """
+    source = read_labels(path)
+    labels = _relabelled(path, sitk.GetArrayViewFromImage(source), label_map)
+    values = sitk.GetArrayViewFromImage(image)
+    posed = sitk.Resample(image_like(labels, source), image, sitk.Transform(), sitk.sitkNearestNeighbor)
+    options = [sitk.GetArrayFromImage(posed), *_arrangements(labels, values.shape)]
+    contrasts = np.array([_contrast(option, values) for option in options])
+    if has_pose(source):
+        contrasts[0] *= 1.1  # The header stands unless it is clearly wrong.
+    elif len(options) > 1:
+        contrasts[0] = 0
+    best = int(contrasts.argmax())
+    if contrasts[best] < _LEAST_CONTRAST:
+        raise InputError(
+            f"{path}: the mask (size {source.GetSize()}) does not fit the scan (size {image.GetSize()}): however it"
+            " is laid on it, its cartilage is not brighter than its bone. Check the file and the label map"
+        )
+    return image_like(np.ascontiguousarray(options[best]), image)

@@ -1,33 +1,81 @@
 """One scan in, labels out."""
 
+from contextlib import suppress
+
 import numpy as np
 import SimpleITK as sitk
-from scipy import ndimage
 
 from ovb._errors import InputError
-from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
+from ovb._types import Array
+from ovb.knee.segmentation._knee import find_knee
+from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA
+from ovb.knee.segmentation._prepare import believable_spacing, log_image, normalised, signal_box, stated_up
+from ovb.knee.segmentation._regions import label_voxels
+from ovb.knee.segmentation._volume import Volume
+
+_THINNEST_SLAB = 24.0  # mm; a thinner stack has too little shape across it, and is taken slice by slice.
+_SMALLEST_FIELD = 45.0  # mm
+_FEWEST_PIXELS = 24
+
+
+def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, Array]:
+    """The labels, and the direction of the femur."""
+    box = signal_box(scan.values)
+    inner = scan.cropped(box)
+    if np.sort(inner.extent)[-2] < _SMALLEST_FIELD or sorted(inner.values.shape)[-2] < _FEWEST_PIXELS:
+        raise InputError("no knee found: the image is too small to hold one")
+    inner = normalised(inner)
+    marked = None if seeds is None else seeds[box]
+    points = {} if marked is None else {kind: inner.points(marked == kind) for kind in (FEMUR, TIBIA, OTHER)}
+    knee = find_knee(log_image(inner), up, {kind: found for kind, found in points.items() if len(found)})
+    labels = np.zeros(scan.values.shape, np.uint8)
+    labels[box] = label_voxels(inner, knee, marked)
+    if not all((labels == bone).any() for bone in (FEMUR, TIBIA)):
+        raise InputError("no knee found: femur and tibia are not both in view")
+    return labels, knee.up
+
+
+def _label_slices(scan: Volume, up: Array | None, seeds: Array | None) -> Array:
+    """From the middle outwards, each slice the same way up as the last. A slice without a knee stays empty."""
+    axis = int(scan.extent.argmin())
+    values, spacing = np.moveaxis(scan.values, axis, 0), np.delete(scan.spacing, axis)
+    up = None if up is None else np.delete(up, axis)
+    labels = np.zeros(values.shape, np.uint8)
+    for index in np.argsort(np.abs(np.arange(len(values)) - len(values) // 2), stable=True):
+        with suppress(InputError):
+            marked = None if seeds is None else seeds.take(index, axis)
+            labels[index], found = _label(Volume(values[index], spacing, np.zeros(2)), up, marked)
+            up = 10 * found
+    if not labels.any():
+        raise InputError(f"no knee found in any of the {len(values)} slices")
+    return np.moveaxis(labels, 0, axis)
 
 
 def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
-    """Label femur (1), tibia (2) and cartilage (3) on the grid of `image`."""
-    upright = sitk.DICOMOrient(sitk.Cast(image, sitk.sitkFloat32), "PIR")
-    spacing = upright.GetSpacing()[::-1]
-    values = ndimage.gaussian_filter(sitk.GetArrayFromImage(upright), 0.6 / np.array(spacing))
-    bright = values > 0.25 * np.percentile(values, 95)
-    if not bright.any():
-        raise InputError("no knee found: the image is blank")
-    body = np.maximum.accumulate(bright, 2) & np.maximum.accumulate(bright[..., ::-1], 2)[..., ::-1]
-    cores, count = ndimage.label(ndimage.distance_transform_edt(body & ~bright, spacing) > 7)
-    if count < 2:
-        raise InputError("no knee found: there are no two large dark bones")
-    largest = np.argsort(np.bincount(cores.ravel())[1:])[-2:] + 1
-    labels = np.zeros(values.shape, np.uint8)
-    for label, core in zip(
-        (FEMUR, TIBIA), sorted(largest, key=lambda i: np.nonzero(cores == i)[1].mean()), strict=True
-    ):
-        labels[~bright & (ndimage.distance_transform_edt(cores != core, spacing) < 8)] = label
-    femur, tibia = (ndimage.distance_transform_edt(labels != bone, spacing) for bone in (FEMUR, TIBIA))
-    labels[bright & (np.minimum(femur, tibia) < 2.5) & (np.maximum(femur, tibia) < 25)] = CARTILAGE
-    result = sitk.GetImageFromArray(labels)
-    result.CopyInformation(upright)
-    return sitk.Resample(result, image, sitk.Transform(), sitk.sitkNearestNeighbor)
+    """Label femur (1), tibia (2) and their cartilage (3) in a sagittal DESS scan or slice, on its own grid.
+
+    `seeds`, on the same grid, marks voxels known to be one of the three or none of them (4). They keep their labels.
+    """
+    stored = sitk.GetArrayViewFromImage(image)
+    values = stored.squeeze()
+    if image.GetNumberOfComponentsPerPixel() > 1 or values.ndim not in (2, 3) or values.dtype.kind == "c":
+        raise InputError(f"a scan is one 2-D or 3-D image of real numbers, but this has shape {stored.shape}")
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+    if seeds is not None and seeds.GetSize() != image.GetSize():
+        raise InputError(f"the seeds have size {seeds.GetSize()}, but the scan has {image.GetSize()}")
+    marked = None if seeds is None else sitk.GetArrayViewFromImage(seeds).squeeze()
+    if marked is not None and not 0 <= marked.min() <= marked.max() <= OTHER:
+        raise InputError("seeds are 1 (femur), 2 (tibia), 3 (cartilage) or 4 (other), and 0 elsewhere")
+
+    spacing = np.array(image.GetSpacing()[::-1])[np.array(stored.shape) > 1]
+    scan = Volume(values, believable_spacing(values.shape, spacing), np.zeros(values.ndim))
+    if values.ndim == 3 and scan.cropped(signal_box(values)).extent.min() < _THINNEST_SLAB:
+        labels = _label_slices(scan, stated_up(image), marked)
+    else:
+        labels = _label(scan, stated_up(image), marked)[0]
+    if marked is not None:
+        np.copyto(labels, marked * (marked <= CARTILAGE), "unsafe", marked > 0)
+    result = sitk.GetImageFromArray(labels.reshape(stored.shape))
+    result.CopyInformation(image)
+    return result

@@ -1,0 +1,153 @@
+"""Where cartilage may lie: on the bones' articular surfaces, out to its own far edge."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from ovb._types import Array
+from ovb.knee.segmentation._knee import Knee
+from ovb.knee.segmentation._labels import FEMUR, TIBIA
+from ovb.knee.segmentation._volume import Volume, ramp
+
+_STEP = 0.25
+_OFFSETS = np.arange(-1.5, 7, _STEP)  # mm along the normal
+Q = dict(thr=0.53, cap=2.6, high=0.2, hollow=0.55, fall=0.68, fluid=1.35)
+
+
+class Coat(NamedTuple):
+    """Maps near the joint.
+
+    `room` is how many mm remain to the cartilage's far edge, negative where there is none, and `level` is
+    the local cartilage intensity, whose median is `typical`.
+    """
+
+    room: Volume
+    level: Volume
+    typical: float
+
+
+class _Surface(NamedTuple):
+    points: Array
+    normals: Array
+    profiles: Array
+    start: Array  # the sample at which the intensity rises fastest
+    brightness: Array
+    hollow: Array  # the share of bone around the point: under a half where the surface is convex
+    nearby: Array  # for each point, the others within a few mm
+
+    def smoothed(self, values: Array, weights: Array | None = None) -> Array:
+        weights = np.ones(len(values)) if weights is None else weights + 1e-3
+        return (values * weights)[self.nearby].sum(1) / weights[self.nearby].sum(1)
+
+
+def _surface(image: Volume, depth: Volume) -> _Surface:
+    inside = depth.values > 0
+    rim = inside & ~ndimage.binary_erosion(inside, border_value=1)
+    points = depth.points(rim)
+    blurred = depth.holding(inside).smoothed(1.5)
+    normals = np.stack([blurred.at(points - e) - blurred.at(points + e) for e in np.eye(inside.ndim)], -1)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-9)
+    profiles = image.at(points[:, None] + normals[:, None] * _OFFSETS[:, None])
+    start = (profiles[:, 4:18] - profiles[:, :14]).argmax(1) + 2
+    brightness = np.take_along_axis(profiles, start[:, None] + np.arange(2, 7), 1).max(1)
+    count = min(13 if inside.ndim == 2 else 25, len(points))
+    nearby = cKDTree(points).query(points, np.arange(1, count + 1))[1]
+    hollow = blurred.binned(2).smoothed(3.5).at(points + 0.4 * depth.spacing * normals)
+    return _Surface(points, normals, profiles, start, brightness, hollow, nearby)
+
+
+def _far_edge(surface: _Surface, level: Array, opposite: Array, thickest: Array) -> Array:
+    """The offset at which each profile leaves cartilage: for something darker, for fluid, or for more cartilage."""
+    profiles, level = surface.profiles, level[:, None]
+    inner = _OFFSETS[surface.start]
+    beyond = _OFFSETS - inner[:, None]
+    peak = np.minimum(np.maximum.accumulate(profiles * (beyond >= 0), 1), 1.1 * level)
+    left = (beyond >= 1) & ((profiles < Q["fall"] * peak) | (profiles > Q["fluid"] * level))
+    edge = _OFFSETS[left.argmax(1)]
+    seen = left.any(1) & (edge < inner + thickest)
+    edge = np.where(seen, edge, np.where(opposite < 8.5, opposite / 2 + 0.5, inner + Q["cap"]))
+    return np.median(edge[surface.nearby], 1)
+
+
+def _sideways(femur: _Surface, knee: Knee, typical: float) -> Array:
+    """The array axis from side to side: it joins the compartments, and cartilage climbs the faces along the other."""
+    if len(knee.up) == 2:
+        return np.zeros(2)
+    height = (femur.points - knee.joint) @ knee.up
+    coated = ramp(femur.brightness / typical, 0.7, 1) * ((height > 10) & (height < 35))
+    faces = coated @ femur.normals**2 / (coated.sum() + 1)
+    return np.eye(3)[np.argmin(np.where(knee.up, np.inf, faces - np.abs(knee.span) / 150))]
+
+
+def _cover(kind: int, surface: _Surface, knee: Knee, sideways: Array, typical: float) -> Array:
+    """From 0 to 1: whether a point's place, facing and brightness are those of an articular surface."""
+    height, facing = (surface.points - knee.joint) @ knee.up, surface.normals @ knee.up
+    if kind == TIBIA:
+        place, least = ramp(facing, 0.45, 0.75) * ramp(height, -18, -13), Q["thr"]
+    else:
+        height -= np.percentile(height, 2)
+        place = (
+            ramp(height, 46, 38)
+            * ramp(facing, 0.95, 0.75)
+            * ramp(np.abs(surface.normals @ sideways), 0.92, 0.72)
+        )
+        least = Q["thr"] + Q["high"] * ramp(
+            height, 5, 35
+        )  # Far from the joint, muscle and synovium lie against the bone.
+    place *= ramp(surface.hollow, Q["hollow"] + 0.04, Q["hollow"] - 0.04)
+    return place * ramp(surface.smoothed(surface.brightness) / typical, least - 0.15, least + 0.15)
+
+
+def _large_patches(surface: _Surface, covered: Array) -> Array:
+    """Drop patches that are small beside the largest."""
+    source, target = np.nonzero(
+        covered[:, None] & covered[surface.nearby[:, : surface.nearby.shape[1] // 3 + 1]]
+    )
+    links = coo_array((np.ones(len(source)), (source, surface.nearby[source, target])), (len(covered),) * 2)
+    patch = connected_components(links, directed=False)[1]
+    sizes = np.bincount(patch, covered)
+    return covered & (sizes[patch] > 0.2 * sizes.max())
+
+
+def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | None:
+    """Follow the bright layer over both bones. The maps in `depths` share a grid; None if one has no surface on it."""
+    if not all(0 < (depth.values > 0).mean() < 1 for depth in depths.values()):
+        return None
+    surfaces = {kind: _surface(image, depth) for kind, depth in depths.items()}
+    femur, tibia = surfaces[FEMUR], surfaces[TIBIA]
+    height = femur.points @ knee.up
+    lower = height <= np.percentile(height, 2) + 18
+    typical = float(np.percentile(femur.brightness[lower], 65))
+    if typical <= 0:
+        return None
+    sideways = _sideways(femur, knee, typical)
+
+    edges, levels = [], []
+    for kind, surface, other in ((FEMUR, femur, tibia), (TIBIA, tibia, femur)):
+        cover = _cover(kind, surface, knee, sideways, typical)
+        covered = _large_patches(surface, surface.smoothed(surface.smoothed(cover)) > 0.5)
+        level = np.clip(
+            surface.smoothed(surface.smoothed(surface.brightness), cover), 0.6 * typical, 1.25 * typical
+        )
+        opposite = cKDTree(other.points).query(surface.points, distance_upper_bound=12)[0].clip(max=12)
+        thickest = np.where((np.abs(surface.normals @ knee.up) > 0.25) & (opposite > 8.5), 5.2, 4.0)
+        edges.append(np.where(covered, _far_edge(surface, level, opposite, thickest), -2))
+        levels.append(level)
+
+    grid = depths[FEMUR]
+    owner = np.full(grid.values.shape, -1, np.int32)
+    points = np.concatenate([femur.points, tibia.points])
+    owner.put(grid.cells(points), np.arange(len(points)))
+    distance, nearest = ndimage.distance_transform_edt(owner < 0, grid.spacing, return_indices=True)
+    owner = owner[tuple(nearest)]
+    distance[(depths[FEMUR].values > 0) | (depths[TIBIA].values > 0)] *= -1
+    edge = np.concatenate(edges)[owner]
+    room = np.where(edge > 0, edge - distance, -2).clip(-2, 3)
+    np.moveaxis(room, np.abs(knee.up).argmax(), 0)[[0, -1]] = -2  # so that nothing is carried beyond the maps
+    return Coat(
+        grid.holding(room.astype("f")), grid.holding(np.concatenate(levels).astype("f")[owner]), typical
+    )

@@ -1,0 +1,68 @@
+"""A scan made independent of its scanner: believable millimetres and relative intensities."""
+
+import numpy as np
+import SimpleITK as sitk
+
+from ovb._errors import InputError
+from ovb._types import Array
+from ovb.knee.segmentation._volume import Volume
+
+_USUAL_FIELD, _USUAL_SLAB = 150.0, 115.0  # mm, for a header that gives no believable sizes
+
+
+def believable_spacing(shape: tuple[int, ...], spacing: Array) -> Array:
+    """The header's voxel sizes, unless they are a default or fit no knee; then those of a usual field of view."""
+    widest = (spacing * shape).max()
+    unset = np.allclose(spacing, 1)
+    if 30 <= widest <= (230 if unset else 400):
+        return spacing
+    spacing = spacing * _USUAL_FIELD / widest
+    if unset and len(shape) == 3 and 20 <= min(shape) < 0.6 * max(shape):
+        spacing[np.argmin(shape)] = _USUAL_SLAB / min(shape)
+    return spacing
+
+
+def stated_up(image: sitk.Image) -> Array | None:
+    """Where the header says the head is, in array axes; None if it holds a writer's default or no sagittal slice."""
+    if image.GetDimension() != 3:
+        return None
+    direction = np.reshape(image.GetDirection(), (3, 3))
+    up = direction[2, ::-1][np.array(image.GetSize()[::-1]) > 1]
+    return None if np.allclose(np.abs(direction), np.eye(3)) or np.linalg.norm(up) < 0.7 else up
+
+
+def signal_box(values: Array) -> tuple[slice, ...]:
+    """The indices left when constant planes, as padding or a shift leaves them, are cut from each side."""
+    box = []
+    for axis in range(values.ndim):
+        others = tuple(other for other in range(values.ndim) if other != axis)
+        varied = np.flatnonzero(values.max(others) > values.min(others))
+        if not varied.size:
+            raise InputError("no knee found: the image is blank")
+        box.append(slice(varied[0], varied[-1] + 1))
+    return tuple(box)
+
+
+def normalised(scan: Volume) -> Volume:
+    """Intensities from 0, where there is no signal, to about 1 in muscle."""
+    stride = max(scan.values.size // 200_000, 1) | 1
+    low, high = np.percentile(scan.values.ravel()[::stride], [0.05, 95])
+    if not high > low:
+        raise InputError("no knee found: the image is nearly blank")
+    values = scan.values.astype("f")
+    values -= low
+    values /= high - low
+    return scan.holding(values.clip(0, 4, out=values))
+
+
+def log_image(scan: Volume) -> Volume:
+    """The smoothed logarithm, in which an edge has the same height under any bias field.
+
+    The outermost millimetres are left out, since scanners darken them.
+    """
+    image = scan.binned(0.75 if scan.values.ndim == 3 else 0.5)
+    rims = np.where(image.extent > 50, np.round(2 / image.spacing), 0).astype(int)
+    image = image.cropped(
+        tuple(slice(rim, size - rim) for rim, size in zip(rims, image.values.shape, strict=True))
+    )
+    return image.holding(np.log(image.smoothed(0.55).values + np.float32(0.03)))
