@@ -92,8 +92,8 @@ class OnlineVB:
     ) -> Self:
         """Fit to subjects, or to functions that each read one.
 
-        The online method takes any iterable. Shuffling and the other methods need the subjects more than once,
-        or out of order, so they make a list of it first: give them functions to keep memory at one subject.
+        The online method takes any iterable. Shuffling and the other methods make a list of it first, so give
+        them functions to keep memory at one subject. MCMC holds every subject in any case.
 
         Args:
             progress: called as `progress(stage, done, total)`; `total` is None where it is not known.
@@ -130,7 +130,8 @@ class OnlineVB:
         for key in before | now:
             if before.get(key) != now.get(key):
                 raise InputError(
-                    f"{path}: cannot resume with changed options: {key} was {before.get(key)!r} and is now {now.get(key)!r}"
+                    f"{path}: cannot resume with changed options: "
+                    f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
                 )
         return saved._stream
 

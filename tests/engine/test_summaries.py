@@ -175,3 +175,13 @@ def test_a_missing_visit_leaves_no_trace_of_its_coefficient():
         y[missing] = np.nan
         summary = summarise(Subject(y, np.eye(5), graph=Graph.grid((5, 6)), name="a"), context("spatial"))
         assert summary.origin[missing] == 0 and not summary.parts[:, missing].any()
+
+
+@pytest.mark.parametrize("intercept", [0, 1e4])
+def test_complete_subjects_take_a_shorter_path_to_the_same_summary(intercept):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=4), np.ones(4) if intercept else rng.normal(size=4)])
+    subject = Subject(intercept + rng.normal(2, size=(4, 12)), x, graph=Graph.grid((3, 4)), name="a")
+    beta = np.array([0.3, intercept + 1])
+    expected = log_likelihood(subject, beta, 1.7, latent_covariance(subject, "spatial", 0.6, 0.8))
+    assert summarised(subject, "spatial", SHARED, beta) == pytest.approx(expected, rel=1e-8)

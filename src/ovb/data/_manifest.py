@@ -21,6 +21,7 @@ from ovb.data._images import MAX_VALUES, Grid, Image, open_image
 from ovb.data._layout import Layout, as_labels, as_mask
 from ovb.data._subject import Design, Subject
 from ovb.data._tables import MISSING, TableFile
+from ovb.kernels._reduce import has_infinity
 
 Regions = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
 
@@ -242,7 +243,7 @@ class Manifest(Study):
                     out[image.volumes :] = out[0]
                     if len(layout.kinds) > 1 and layout.labels is not None:
                         out[:, (layout.kinds[visit] == 0)[layout.labels]] = np.nan
-                    if any(np.isinf(row).any() for row in out):
+                    if has_infinity(out):
                         raise InputError("it has infinite values; mark missing voxels with NaN")
         for values in voxel:  # a voxel without its covariate is missing
             gaps = np.isnan(values)

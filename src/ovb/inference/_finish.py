@@ -105,13 +105,14 @@ def finish(
     ]
     if unsolved:
         failures.append(
-            f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; raise solver_iterations"
+            f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; "
+            "raise solver_iterations"
         )
     warnings = failures + _noise_warning(posterior) + _factor_warning(summaries)
     if len(posterior.clusters) >= problem.options.truncation:
         warnings.append(
-            f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the data may "
-            "hold more; raise truncation"
+            f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the "
+            "data may hold more; raise truncation"
             + (" or use gaussian mixing" if problem.options.mixing == "atoms" else "")
         )
     return replace(

@@ -107,8 +107,8 @@ class StructuredStream(Stream):
             distances = problem.evidence.distance_from_anchors(fit.mixture.shared)
             if np.average(distances**2, weights=weights) > _STRETCHED**2:
                 failures.append(
-                    "the fit did not converge in one pass: the shared parameters moved far after most subjects "
-                    "were read; use method batch, or shuffle a study that is sorted by site or scanner"
+                    "the fit did not converge in one pass: the shared parameters moved far after most "
+                    "subjects were read; use method batch, or shuffle a study sorted by site or scanner"
                 )
         count = len(self.summaries)
         history = [row for row in self.history if row["subjects"] < count]

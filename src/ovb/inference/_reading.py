@@ -122,8 +122,8 @@ class Roster:
     def check_coefficients(self, entry: Entry) -> None:
         if entry.coefficients != self.coefficients:
             raise InputError(
-                f"subject {entry.name!r} has the coefficients {list(entry.coefficients)}, but earlier subjects have "
-                f"{list(self.coefficients)}; every subject's design needs the same columns"
+                f"subject {entry.name!r} has the coefficients {list(entry.coefficients)}, but earlier "
+                f"subjects have {list(self.coefficients)}; every design needs the same columns"
             )
 
     def workers(self, threads: int) -> int:
@@ -140,7 +140,7 @@ def in_order(
     options: FitOptions,
     workers: int,
 ) -> Iterator[tuple[Entry, Result]]:
-    """Read each subject and apply `work`, on threads, with a bounded read-ahead. `first` is the first's position."""
+    """Apply `work` to the subjects from position `first` on, on threads, with a bounded read-ahead."""
 
     def task(source: Source, position: int) -> tuple[Entry, Result]:
         subject = load(source, position, options)

@@ -33,7 +33,7 @@ def enough_to_warm_up(subjects: list[Subject], times: int = 1) -> bool:
 
 @dataclass(eq=False)
 class Stream(ABC):
-    """The whole state of an online fit. It depends on the subjects alone, not on how they were handed over."""
+    """The whole state of an online fit. It depends on the subjects, not on how they were handed over."""
 
     options: FitOptions
     roster: Roster = field(default_factory=Roster)

@@ -19,10 +19,9 @@ Probes = tuple[
 @kernel
 def _probe(probes: Probes, colour: int, scale: Array) -> Array:
     colours, signs, _ = probes
-    out = np.zeros_like(scale)
+    out, number = np.empty_like(scale), scale.dtype.type
     for i in range(out.size):
-        if colours[i] == colour:
-            out[i] = signs[i] * np.sqrt(scale[i])
+        out[i] = number(signs[i] * (colours[i] == colour)) * np.sqrt(scale[i])
     return out
 
 
@@ -34,28 +33,26 @@ def fisher_traces(
     ratio: float,
     rho: float,
     probes: Probes,
+    colours: Array,
     tolerance: float,
     limit: int,
 ) -> tuple[Array, bool]:
-    """tr M, tr F, tr MM, tr MF and tr FF, for M = A^-1 N and F = M Q^-1 D, and whether every solve converged."""
+    """These colours' share of tr M, tr F, tr MM, tr MF and tr FF, where M = A^-1 N and F = M Q^-1 D."""
     diagonal = np.empty_like(degree)
     for i in range(degree.size):
         diagonal[i] = ratio * degree[i] + counts[i]
     inverse, inverse_degree = reciprocal(diagonal), reciprocal(degree)
     m = f = mm = mf = ff = 0.0
     solved = True
-    for colour in range(probes[2]):
+    for colour in colours:
         # With left = D+^1/2 z and right = D+^-1/2 z, three solves give both sides of every product.
         right = _probe(probes, colour, inverse_degree)
-        prior, _, ok1 = solve(
-            links, degree, inverse_degree, rho, neighbour_sum(links, right), tolerance, limit
-        )
+        pull = neighbour_sum(links, right)
+        prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), tolerance, limit)
         own, _, ok2 = solve(
             links, diagonal, inverse, ratio * rho, _probe(probes, colour, degree), tolerance, limit
         )
-        pulled, _, ok3 = solve(
-            links, diagonal, inverse, ratio * rho, neighbour_sum(links, right), tolerance, limit
-        )
+        pulled, _, ok3 = solve(links, diagonal, inverse, ratio * rho, pull, tolerance, limit)
         solved = solved and ok1 and ok2 and ok3
         f_right = np.empty_like(right)
         for i in range(right.size):

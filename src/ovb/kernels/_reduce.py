@@ -9,6 +9,49 @@ _CHUNK = 1024
 
 
 @kernel
+def has_infinity(values: Array) -> bool:
+    found = 0
+    for t in range(len(values)):
+        for k in range(values.shape[1]):
+            found += abs(values[t, k]) == np.inf
+    return found > 0
+
+
+@kernel
+def centre_visits(y: Array) -> tuple[Array, Array, float, float]:
+    """In one pass over complete data: each visit's mean and, about those means, what `residual_means` gives.
+
+    It gives up, with NaN for the means, as soon as it meets a missing value.
+    """
+    visits, locations = y.shape
+    drift, means = np.zeros(visits), np.empty(locations)
+    total = between = 0.0
+    for start in range(0, locations, _CHUNK):
+        chunk = means[start : start + _CHUNK]
+        chunk[:] = 0.0
+        for t in range(visits):
+            # Sums about the visit's first value do not cancel, however large its mean.
+            row, first, moved = y[t, start:], np.float64(y[t, 0]), 0.0
+            for k in range(chunk.size):
+                offset = row[k] - first
+                chunk[k] += offset
+                moved += offset
+                total += offset * offset
+            drift[t] += moved
+        if not np.isfinite(total):
+            return drift * np.nan, means, total, total
+    drift /= locations
+    common, share = drift.sum(), 1 / visits
+    for k in range(locations):
+        means[k] = (means[k] - common) * share
+        between += means[k] * means[k]
+    for t in range(visits):
+        total -= locations * drift[t] ** 2
+        drift[t] += y[t, 0]
+    return drift, means, total, visits * between
+
+
+@kernel
 def cell_sums(y: Array, labels: Array, levels: int) -> tuple[Array, Array]:
     """The count and the sum of the values of each (visit, label)."""
     counts, sums = np.zeros((len(y), levels)), np.zeros((len(y), levels))
@@ -31,7 +74,7 @@ def cell_sums(y: Array, labels: Array, levels: int) -> tuple[Array, Array]:
 
 @kernel
 def covariate_sums(y: Array, labels: Array, levels: int, voxel: Array) -> tuple[Array, Array]:
-    """Each voxel covariate's sum over each (visit, label), and its products with the covariates and then y."""
+    """Each voxel covariate's sum by (visit, label), and its products with the covariates and then y."""
     columns = len(voxel)
     sums, products = np.zeros((columns, len(y), levels)), np.zeros((columns, columns + 1))
     for c in range(columns):
@@ -50,7 +93,7 @@ def covariate_sums(y: Array, labels: Array, levels: int, voxel: Array) -> tuple[
 def residual_means(
     y: Array, labels: Array, cell_fit: Array, voxel: Array, slopes: Array
 ) -> tuple[Array, Array, float, float]:
-    """Each location's mean residual and count, then the residuals' sum of squares and its part in the means."""
+    """Each location's mean residual and count, then the sum of squares and its part in the means."""
     locations = y.shape[1]
     means, counts = np.empty(locations), np.empty(locations, np.float32)
     fit, sums, seen_sums = np.empty(_CHUNK), np.empty(_CHUNK), np.empty(_CHUNK)

@@ -47,3 +47,15 @@ def generalised_inverse(gram: Array) -> tuple[Array, int]:
         for j in range(len(gram)):
             out[i, j] *= kept[i] * kept[j]
     return out, int(kept.sum())
+
+
+@kernel
+def invert_all(matrices: Array) -> Array:
+    """`invert` for a stack of matrices, which it leaves exactly symmetric."""
+    log_dets = np.empty(len(matrices))
+    for r in range(len(matrices)):
+        log_dets[r] = invert(matrices[r])
+        for a in range(matrices.shape[1]):
+            for b in range(a):
+                matrices[r, a, b] = matrices[r, b, a]
+    return log_dets

@@ -106,10 +106,10 @@ def solve(
 
 
 @kernel
-def embed(values: Array, positions: Array, out: Array) -> Array:
+def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
     """Put one value for each location at its place in the solver's vector."""
     for k in range(positions.size):
-        out[positions[k]] = values[k]
+        out[positions[k]] = factor * values[k]
     return out
 
 

@@ -1,7 +1,7 @@
 """What the clusters say about beta: q(m_r), and for gaussian mixing q(S_r^-1) and q(Psi)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -9,13 +9,19 @@ from scipy.special import digamma, gammaln
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.kernels._components import condition, conditional_covariances
+from ovb.kernels._small import invert_all
 from ovb.models._evidence import Messages
 
 
+def _inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and log-determinants of positive definite matrices."""
+    stack = np.array(matrices, float, order="C", ndmin=3)
+    log_dets = invert_all(stack)
+    return (stack, log_dets) if matrices.ndim == 3 else (stack[0], log_dets[0])
+
+
 def inverse(matrices: Array) -> Array:
-    """Inverses of symmetric matrices, kept symmetric."""
-    out = np.linalg.inv(matrices)
-    return (out + out.swapaxes(-1, -2)) / 2
+    return _inverted(matrices)[0]
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -26,27 +32,26 @@ def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _halves(dof: Array | float, size: int) -> Array:
-    return (np.asarray(dof)[..., None] - np.arange(size)) / 2
-
-
-def _expected_log_det(dof: Array | float, mean: Array) -> Array:
-    """E[log det] under the Wishart law with this mean."""
+def _wishart_terms(dof: Array, mean: Array) -> tuple[Array, Array]:
+    """E[log det] under each Wishart law with this mean, and the part of its divergence that is its own."""
     size = mean.shape[-1]
-    return np.linalg.slogdet(mean)[1] + digamma(_halves(dof, size)).sum(axis=-1) - size * np.log(dof / 2)
+    halves = (dof[:, None] - np.arange(size)) / 2
+    digammas = digamma(halves).sum(axis=1)
+    own = dof / 2 * (digammas - size) - gammaln(halves).sum(axis=1)
+    return _inverted(mean)[1] + digammas - size * np.log(dof / 2), own
+
+
+@cache
+def _wishart_constant(dof: int, size: int) -> float:
+    return float(gammaln((dof - np.arange(size)) / 2).sum() + dof * size / 2 * np.log(2))
 
 
 def _wishart_divergence(
-    dof: Array | float, mean: Array, log_det: Array, prior_dof: int, rate: Array, rate_log_det: Array | float
+    mean: Array, terms: tuple[Array, Array], prior_dof: int, rate: Array, rate_log_det: Array | float
 ) -> float:
-    """KL from a Wishart prior whose inverse scale has expectation `rate`, and E[log det] `rate_log_det`."""
-    size = len(rate)
-    own, prior = _halves(dof, size), _halves(prior_dof, size)
-    terms = dof / 2 * (digamma(own).sum(axis=-1) - size) - gammaln(own).sum(axis=-1) + gammaln(prior).sum()
-    terms += (rate * mean).sum(axis=(-1, -2)) / 2 - prior_dof / 2 * (
-        log_det + rate_log_det - size * np.log(2)
-    )
-    return float(np.sum(terms))
+    """KL, summed, from a prior whose inverse scale has expectation `rate`, and E[log det] `rate_log_det`."""
+    each = terms[1] + _wishart_constant(prior_dof, len(rate)) - prior_dof / 2 * (terms[0] + rate_log_det)
+    return float(each.sum() + (rate * mean).sum() / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +101,8 @@ class Components:
         return len(self.tightness) > 0
 
     @cached_property
-    def _log_det(self) -> Array:
-        return _expected_log_det(self.dof, self.tightness)
+    def _terms(self) -> tuple[Array, Array]:
+        return _wishart_terms(self.dof, self.tightness)
 
     def take(self, index: Array) -> "Components":
         tightness = self.tightness[index] if self.gaussian else self.tightness
@@ -121,7 +126,7 @@ class Components:
         return replace(self, tightness=shrink.T @ self.tightness @ shrink, psi=psi)
 
     def least_known(self, precision: Array) -> tuple[Array, float]:
-        """The direction in which a message's error is the largest share of a cluster's spread, and that share."""
+        """The direction in which a message's error most blurs a cluster's spread, and its share there."""
         root = np.linalg.cholesky(self.psi)
         sizes, vectors = np.linalg.eigh(root.T @ precision @ root)
         return root @ vectors[:, 0], 1 / (1 + max(sizes[0], 0) / (len(root) + 2))
@@ -140,7 +145,7 @@ class Components:
         )
         value += messages.constant
         if self.gaussian:
-            value += self._log_det[:, None] / 2
+            value += self._terms[0][:, None] / 2
         return value, deviations
 
     def statistics(self, messages: Messages, origin: Array, deviations: Array, weights: Array) -> Statistics:
@@ -161,7 +166,7 @@ class Components:
         return Statistics(counts, times(self.tightness, offset), stiffness, offset, scatter)
 
     def updated(self, statistics: Statistics, priors: Priors, *, bold: bool = False) -> "Components":
-        """One round of coordinate ascent. A `bold` one moves the means by Newton's step, and may overshoot."""
+        """One round of coordinate ascent. A `bold` one moves the means by Newton's step; it may overshoot."""
         prior_precision = inverse(priors.beta_cov)
         gradient = statistics.pull + (priors.beta_mean - self.means) @ prior_precision
         if statistics.offset is None or statistics.scatter is None:
@@ -181,7 +186,7 @@ class Components:
         return Components(self.means + step, covs, tightness, dof, psi, psi_dof)
 
     def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
-        """The bound's terms in the factor of `widened`, apart from the subjects', as a Gamma (shape, rate)."""
+        """The bound's terms in the factor of `widened`, less the subjects', as a Gamma (shape, rate)."""
         size = len(self.psi)
         moved, directions = (self.psi, size) if along is None else (np.outer(along, along), 1)
         return size * directions / 2, size * float((inverse(priors.spread) * moved).sum()) / 2
@@ -191,14 +196,14 @@ class Components:
         if not size:
             return 0.0
         moments = self.covs + outer(self.means - priors.beta_mean, self.means - priors.beta_mean)
-        total = (inverse(priors.beta_cov) * moments).sum() - np.linalg.slogdet(self.covs)[1].sum()
-        total = float(total + len(self.means) * (np.linalg.slogdet(priors.beta_cov)[1] - size)) / 2
+        precision, log_det = _inverted(priors.beta_cov)
+        total = (
+            (precision * moments).sum() - _inverted(self.covs)[1].sum() + len(self.means) * (log_det - size)
+        )
+        total = float(total) / 2
         if self.gaussian:
-            psi_log_det, rate = _expected_log_det(self.psi_dof, self.psi), size * inverse(priors.spread)
-            total += _wishart_divergence(
-                self.dof, self.tightness, self._log_det, size + 2, self.psi, psi_log_det
-            )
-            total += _wishart_divergence(
-                self.psi_dof, self.psi, psi_log_det, size, rate, np.linalg.slogdet(rate)[1]
-            )
+            of_psi = _wishart_terms(np.array([self.psi_dof]), self.psi[None])
+            rate, log_det = _inverted(priors.spread / size)
+            total += _wishart_divergence(self.tightness, self._terms, size + 2, self.psi, of_psi[0])
+            total += _wishart_divergence(self.psi, of_psi, size, rate, -log_det)
         return total

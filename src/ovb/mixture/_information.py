@@ -1,4 +1,4 @@
-"""Score and information of the mixture's marginal likelihood, with labels, betas, fields and walks summed out.
+"""Score and information of the mixture's marginal likelihood, with everything local summed out.
 
 They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in
 at most six directions, and Louis's identity (1982) then sums out the labels.

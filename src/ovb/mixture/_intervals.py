@@ -40,7 +40,7 @@ def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
     mixture, axes = fit.mixture, problem.shared_axes
     local = curvature(problem, fit, [*axes, *spread_axes(fit)])
     if problem.options.has_field and mixture.shared[RHO] > 0:
-        # At its mode, the coordinate of a rho that is only bounded below has the curvature of an exponential law.
+        # Where the data only bound rho from below, 1 - rho is exponential, and its logarithm has curvature 1.
         local.information[RHO, RHO] += max(1 - 1 / local.covariance()[RHO, RHO], 0)
     cov = local.covariance()
     first_theta = len(local.axes)

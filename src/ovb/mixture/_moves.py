@@ -103,7 +103,10 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
         yield _regrouped(problem, fit, left, membership)
 
 
-def _first_better(problem: Problem, fit: Fit, candidates: Iterator[Fit]) -> Fit | None:
+def _first_better(
+    problem: Problem, fit: Fit, candidates: Iterator[Fit], rounds: int = _TRIAL_ROUNDS
+) -> Fit | None:
+    """The first candidate to beat the fit, after `rounds` more of climbing."""
     # s and theta trade off in the temporal model. Elsewhere the clusters barely move the shared parameters.
     shared, rival = problem.options.model == "temporal", fit.bound + SEARCH_TOLERANCE
     for candidate in candidates:
@@ -111,12 +114,18 @@ def _first_better(problem: Problem, fit: Fit, candidates: Iterator[Fit]) -> Fit 
             problem, candidate, SEARCH_TOLERANCE, shared=shared, rival=rival, rounds=_TRIAL_ROUNDS
         )
         if candidate.bound > rival:
-            return climb(problem, candidate, SEARCH_TOLERANCE, shared=shared, rounds=_TRIAL_ROUNDS)[0]
+            return climb(problem, candidate, SEARCH_TOLERANCE, shared=shared, rounds=rounds)[0]
     return None
 
 
-def _prune(problem: Problem, fit: Fit) -> Fit:
-    while better := _first_better(problem, fit, _removals(problem, fit)):
+def _prune(problem: Problem, fit: Fit, settle_from: int | None = None) -> Fit:
+    """Remove clusters while that helps. Above `settle_from` clusters, barely climb between removals."""
+    while better := _first_better(
+        problem,
+        fit,
+        _removals(problem, fit),
+        1 if len(fit.mixture) > (settle_from or len(fit.mixture)) else _TRIAL_ROUNDS,
+    ):
         fit = better
     return fit
 
@@ -160,5 +169,7 @@ def search_from_above(problem: Problem, fit: Fit) -> Fit:
     if count <= len(fit.mixture) or not fit.deviations.size:
         return fit
     start = _cells(problem, fit, count)
-    other = _prune(problem, climb(problem, start, SEARCH_TOLERANCE, shared=False, rounds=5)[0])
+    other = _prune(
+        problem, climb(problem, start, SEARCH_TOLERANCE, shared=False, rounds=3)[0], len(fit.mixture) + 2
+    )
     return search(problem, other) if other.bound > fit.bound + 1 else fit

@@ -2,9 +2,10 @@
 
 import hashlib
 import threading
-from collections import Counter, OrderedDict
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ Value = TypeVar("Value")
 
 _PROBE_TOLERANCE = 1e-5  # far below the probes' own noise
 _KEPT_BYTES = 1 << 28
+_TRACE_JOBS = 4  # fixed, so that sums do not depend on the number of threads
 
 
 def digest(*parts: Array | str) -> str:
@@ -28,6 +30,13 @@ def digest(*parts: Array | str) -> str:
     for part in parts:
         state.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).tobytes())
     return state.hexdigest()[:24]
+
+
+@dataclass(eq=False)
+class _Kept:
+    size: int
+    value: Any = None
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(eq=False)
@@ -45,7 +54,8 @@ class Context:
     believe: Callable[[Any], Belief] | None = None  # summary -> the current mixture's view of it
     walk_variance: float = 1.0
     earlier: dict[str | None, Any] | None = None  # over several passes: each subject's last q(mu)
-    _kept: OrderedDict[str, list[Any]] = field(default_factory=OrderedDict)
+    _kept: dict[str, _Kept] = field(default_factory=dict)
+    _traces: dict[str, "Traces"] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def once(self, structure: str, key: str, compute: Callable[[], Value], size: int = 0) -> Value:
@@ -53,13 +63,20 @@ class Context:
         if self.sharers[structure] < 2:
             return compute()
         with self._lock:
-            entry = self._kept.setdefault(structure + key, [threading.Lock(), size, None])
-            while size and sum(kept[1] for kept in self._kept.values()) > max(_KEPT_BYTES, size):
-                self._kept.pop(next(name for name, kept in self._kept.items() if kept[1]))
-        with entry[0]:
-            if entry[2] is None:
-                entry[2] = compute()
-            return entry[2]
+            entry = self._kept.setdefault(structure + key, _Kept(size))
+            while size and sum(kept.size for kept in self._kept.values()) > max(_KEPT_BYTES, size):
+                self._kept.pop(next(name for name, kept in self._kept.items() if kept.size))
+        with entry.lock:
+            if entry.value is None:
+                entry.value = compute()
+            return entry.value
+
+    def _once_each(self, structure: str, jobs: list[Callable[[], Value]]) -> list[Value]:
+        """Threads that need the same values take different jobs first, and wait only at the end."""
+        for number, job in enumerate(jobs if self.sharers[structure] >= 2 else []):
+            if f"{structure}part {number}" not in self._kept:
+                self.once(structure, f"part {number}", job)
+        return [self.once(structure, f"part {number}", job) for number, job in enumerate(jobs)]
 
     def colour_count(self, layout: Field, structure: str) -> int:
         rho = unpack(self.shared)[2] if self.probe_rho is None else self.probe_rho
@@ -68,28 +85,45 @@ class Context:
     def probes(self, layout: Field, structure: str, subject: Subject) -> Probes:
         owner = structure if self.sharers[structure] >= 2 else f"subject {subject.name}"
         rng = np.random.default_rng([self.options.seed, self.block, int(digest(owner), 16)])
-        return layout.probes(self.colour_count(layout, structure), rng)
+        count = self.colour_count(layout, structure)
+        return self.once(structure, "probes", lambda: layout.probes(count, rng), size=5 * layout.length)
 
     def limits(self, layout: Field, probes: Probes | None = None) -> tuple[float, int]:
         """The solver's tolerance and iteration limit."""
         rough = probes is not None and probes[2] < layout.size
         return max(self.options.solver_tolerance, _PROBE_TOLERANCE * rough), self.options.solver_iterations
 
-    def traces(self, layout: Field, counts: Array, ratio: float, probes: Probes) -> "Traces":
+    def known_traces(self, structure: str) -> "Traces | None":
+        return self._traces.get(structure)
+
+    def traces(
+        self, layout: Field, counts: Array, ratio: float, probes: Probes, structure: str = ""
+    ) -> "Traces":
         rho, limits = unpack(self.shared)[2], self.limits(layout, probes)
-        (m, f, mm, mf, ff), solved = fisher_traces(
-            layout.links, layout.degree, counts, ratio, rho, probes, *limits
+        system = layout.links, layout.degree, counts, ratio, rho, probes
+        shares = np.array_split(np.arange(probes[2]), _TRACE_JOBS if self.sharers[structure] >= 2 else 1)
+        parts = self._once_each(
+            structure, [partial(fisher_traces, *system, share, *limits) for share in shares]
+        )
+        (m, f, mm, mf, ff), solved = (
+            np.sum([part[0] for part in parts], axis=0),
+            all(part[1] for part in parts),
         )
         f, mf, ff = (1 - rho) * f, (1 - rho) * mf, (1 - rho) ** 2 * ff
         information = np.array([[mm - 2 * m, m - mm, mf - f], [m - mm, mm, -mf], [mf - f, -mf, ff]])
-        value = 0.0
-        if self.with_bound:
-            prior, whole = ratio * layout.degree, np.ones(1)
-            for sign, diagonal in ((0.5, prior), (-0.5, prior + counts)):
-                value += (
-                    sign * log_determinants(layout.links, diagonal, ratio * rho, whole, probes, *limits)[0]
-                )
-        return Traces(value, 0.5 * np.array([-m, m, -f]), 0.5 * information, solved, probes[2] == layout.size)
+
+        def log_ratio() -> float:
+            prior, rest = ratio * layout.degree, (ratio * rho, np.ones(1), probes, *limits)
+            before, after = (log_determinants(layout.links, d, *rest)[0] for d in (prior, prior + counts))
+            return (before - after) / 2
+
+        value = self.once(structure, "value", log_ratio) if self.with_bound else 0.0
+        traces = Traces(
+            value, 0.5 * np.array([-m, m, -f]), 0.5 * information, solved, probes[2] == layout.size
+        )
+        if self.sharers[structure] >= 2:
+            self._traces[structure] = traces
+        return traces
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,7 @@ class Walks:
 
 
 def leading_walks(residuals: Array, factors: int, floor: float) -> Array:
-    """(T, m) from the SVD of the zero-filled residuals, for fields of unit variance. Zero is a fixed point."""
+    """(T, m) from the SVD of zero-filled residuals, for fields of unit variance. Zero is a fixed point."""
     visits, locations = residuals.shape
     if visits <= locations:
         sizes, vectors = np.linalg.eigh(residuals @ residuals.T)
@@ -97,7 +97,7 @@ class _Ascent:
         return Walks(*smooth_factors(precision, means * precision[0, 0, 0], links))
 
     def update_fields(self, walks: Walks) -> tuple[Array, Array, Array]:
-        """Each column of (X, y)'s fields (g + 1, m, K), the quadratic forms, and sum_t E[mu_j^2] by location."""
+        """The fields (g + 1, m, K) of X's columns and y, their forms, and sum_t E[mu_j^2] by location."""
         layout, ratio = self.layout, 1 / self.noise
         of_design = weighted_columns(
             self.subject.y, *design_arrays(self.subject), np.ascontiguousarray(walks.means)

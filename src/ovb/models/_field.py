@@ -20,7 +20,7 @@ _LEAST_STENCIL_FILL = 0.15  # a mask that fills less of its box is faster as a s
 
 
 class Field:
-    """Vectors over a graph's locations. A grid's are padded, so that D is a stencil with no bounds to check."""
+    """Vectors over a graph's locations. A grid's are padded, so that D is a stencil without bounds checks."""
 
     def __init__(self, graph: Graph, dtype: type) -> None:
         self.size, self.dtype = graph.size, dtype
@@ -48,8 +48,8 @@ class Field:
         degree = neighbour_sum(self.links, inside)
         self.degree = np.where(degree > 0, degree, 1) * inside  # D+; a location with no neighbour has 1
 
-    def embed(self, values: Array) -> Array:
-        return embed(values, self.positions, np.zeros(self.length, self.dtype))
+    def embed(self, values: Array, factor: float = 1.0) -> Array:
+        return embed(values, factor, self.positions, np.zeros(self.length, self.dtype))
 
     def colour_count(self, rho: float, sharers: int) -> int:
         """Colours enough for traces that `sharers` subjects will reuse, whose errors add up in step.
@@ -89,7 +89,7 @@ def _bounding_box(mask: Array) -> Array:
 
 @cache
 def _lattice(count: int, axes: int) -> tuple[tuple[int, ...], float]:
-    """Steps (1, a, a^2) for the colouring `steps . position mod count`, and its least distance in a colour."""
+    """Steps (1, a, a^2) for the colouring `steps . position mod count`, and a colour's least spacing."""
     if axes == 1:
         return (1,), float(count)
     bound = math.ceil(1.2 * count ** (1 / axes))

@@ -1,17 +1,19 @@
 """The first pass over a subject: ordinary least squares, without building X."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.data._subject import Design, Subject
-from ovb.kernels._reduce import cell_sums, covariate_sums, residual_means
+from ovb.kernels._reduce import cell_sums, centre_visits, covariate_sums, residual_means
 from ovb.kernels._small import generalised_inverse
 
 _NO_LABELS = np.empty(0, np.int32)
 _LARGEST_VALUE = 1e100
+_ROUNDING = 1e-24  # a smaller share of the sum of squares is rounding error, not data
 
 
 def design_of(subject: Subject) -> Design:
@@ -57,23 +59,61 @@ class LeastSquares:
     counts: Array  # (K,) observed values at each location
     squares: float  # the residuals' sum of squares
     between: float  # its part in the locations' means
+    total: float  # the residuals' sum
 
     @property
     def rank(self) -> int:
         return int(self.kept.sum())
 
-    @property
+    @cached_property
     def observations(self) -> int:
         return int(self.visit_counts.sum())
 
-    @property
+    @cached_property
     def whole_visits(self) -> bool:
         """Whether each visit is either complete or absent."""
         return self.observations == np.count_nonzero(self.visit_counts) * self.counts.size
 
 
+@lru_cache(maxsize=2)
+def _full_counts(visits: int, locations: int) -> Array:
+    return np.full(locations, visits, np.float32)
+
+
+def _of_complete(subject: Subject, rows: Array) -> LeastSquares | None:
+    """The usual case, in one pass: no gaps, and one row of the design for each visit."""
+    levels, means, squares, between = centre_visits(subject.y)
+    if not abs(levels.sum()) < _LARGEST_VALUE:
+        return None
+    visits, locations = subject.y.shape
+    gram = rows.T @ rows
+    inverse, _ = generalised_inverse(gram)
+    beta = inverse @ (levels @ rows)
+    missed = levels - rows @ beta
+    shift = missed.sum() / visits
+    if abs(shift) > 1e-12 * np.abs(levels).max():  # the design has no intercept
+        means += shift
+    squares, between = squares + locations * (missed @ missed), between + subject.y.size * shift**2
+    if squares <= _ROUNDING * locations * (levels @ levels):
+        squares = between = 0.0
+    counts = np.full(visits, float(locations)), _full_counts(visits, locations)
+    return LeastSquares(
+        beta,
+        locations * gram,
+        inverse.diagonal() > 0,
+        counts[0],
+        means,
+        counts[1],
+        squares,
+        between,
+        locations * missed.sum(),
+    )
+
+
 def least_squares(subject: Subject) -> LeastSquares:
     labels, table, voxel = design_arrays(subject)
+    if not labels.size and not len(voxel) and (fit := _of_complete(subject, table[:, 0])):
+        return fit
     counts, sums = cell_sums(subject.y, labels, table.shape[1])
     check_values(subject, counts.sum(), sums.sum())
     columns = table.shape[2]
@@ -89,6 +129,16 @@ def least_squares(subject: Subject) -> LeastSquares:
     means, seen, squares, between = residual_means(
         subject.y, labels, table @ beta[:columns], voxel, beta[columns:]
     )
-    if squares <= 1e-24 * (beta @ cross):  # rounding error, not data
+    if squares <= _ROUNDING * (beta @ cross):
         squares = between = 0.0
-    return LeastSquares(beta, gram, inverse.diagonal() > 0, counts.sum(axis=1), means, seen, squares, between)
+    return LeastSquares(
+        beta,
+        gram,
+        inverse.diagonal() > 0,
+        counts.sum(axis=1),
+        means,
+        seen,
+        squares,
+        between,
+        float(seen @ means),
+    )

@@ -23,7 +23,7 @@ def profile(
     structure: str,
     solved: bool,
 ) -> Summary:
-    """`forms` (3, g + 1, g + 1) multiply (s, tau, -tau rho), in (X, y - X fit.beta); `traces` has one a field."""
+    """`forms` (3, g + 1, g + 1) are in (X, y - X fit.beta), and multiply (s, tau, -tau rho)."""
     noise, tau, rho = unpack(anchor)
     size, count = len(fit.beta), fit.observations
     # Rounding leaves dust in directions that the subject cannot see. Inverted, it would pass for information.

@@ -115,16 +115,12 @@ def summarise(subject: Subject, context: Context) -> Summary:
         size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
     )
     smoother = design.smoother
-    traces = context.once(
-        structure,
-        "traces",
-        lambda: context.traces(
-            layout, smoother.counts, smoother.ratio, context.probes(layout, structure, subject)
-        ),
+    traces = context.known_traces(structure) or context.traces(
+        layout, smoother.counts, smoother.ratio, context.probes(layout, structure, subject), structure
     )
     # In units of the noise, so that single precision neither overflows nor underflows.
     unit = math.sqrt(unpack(context.shared)[0])
-    target = layout.embed(fit.means * unit)
+    target = layout.embed(fit.means, unit)
     smoothed, solved = smoother(target)
     last = smoother.forms([*design.targets, target], [*design.fields, smoothed]) / unit
 
@@ -135,7 +131,10 @@ def summarise(subject: Subject, context: Context) -> Summary:
     forms[:, size, size] = last[:, -1] / unit
     within = fit.gram - design.between
     forms[0, :size, :size] += np.where(np.abs(within) > 1e-13 * np.abs(fit.gram), within, 0)
-    forms[0, :size, size] -= sum_by_row(fit.counts * fit.means, rows, index) @ rows
+    if len(rows) > 1:
+        forms[0, :size, size] -= sum_by_row(fit.counts * fit.means, rows, index) @ rows
+    else:
+        forms[0, :size, size] -= fit.total * rows[0]
     forms[0, size, size] += fit.squares - fit.between
     forms[:, size, :size] = forms[:, :size, size]
     return profile(forms, fit, context.shared, [traces], layout.size, structure, solved and design.solved)
@@ -148,6 +147,5 @@ def posterior_field(subject: Subject, residuals: Array, context: Context) -> Arr
     means = np.nansum(residuals, axis=0) / np.maximum(counts, 1)
     unit = math.sqrt(unpack(context.shared)[0])
     return (
-        Smoother(layout, counts, context)(layout.embed(means * unit))[0][layout.positions].astype(float)
-        / unit
+        Smoother(layout, counts, context)(layout.embed(means, unit))[0][layout.positions].astype(float) / unit
     )

@@ -138,7 +138,7 @@ class MeanFieldStream(Stream):
         self.mixture, self.totals = Mixture(shared, sticks, mixture.components, thetas, shapes), totals
 
     def _settled_sticks(self, counts: Array, alpha: float) -> Sticks:
-        """The fixed point of q(v) and q(alpha), by secants: with many empty sticks, plain iteration crawls."""
+        """The fixed point of q(v) and q(alpha), by secants: with empty sticks, plain iteration crawls."""
         assert self.priors is not None
         options, last = self.options, None
         for attempt in itertools.count():

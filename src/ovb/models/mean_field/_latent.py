@@ -98,7 +98,7 @@ class Spatial(Regression):
 
 
 class Factor(Regression):
-    """q(eta_k) and q(mu_t) are m-variate. The latent state is each mu_t's mean and Cholesky factor, t >= 0."""
+    """q(eta_k) and q(mu_t) are m-variate. The state is each mu_t's mean and Cholesky factor, from t = 0."""
 
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
@@ -126,7 +126,7 @@ class Factor(Regression):
         return self._packed(np.vstack([means[:1], means]), covs)
 
     def _field_means(self, overlap: Array, pulls: Array) -> tuple[Array, Array, bool]:
-        """Their fixed point (m, K), and D times it. Rotated as here, fields without gaps need one solve each."""
+        """Their fixed point (m, K), and D times it. Once rotated, fields without gaps need one solve each."""
         layout, ratio = self.layout, self.tau / self.noise
         axes = np.linalg.eigh(overlap.sum(axis=0))[1]
         overlap, pulls = axes.T @ overlap @ axes, axes.T @ pulls

@@ -25,7 +25,7 @@ class _Round(NamedTuple):
 
 
 def _settle(update: Callable[[Array], _Round], state: Array, tolerance: float, cycles: int) -> Expected:
-    """Iterate to a fixed point, with SQUAREM's leap (Varadhan and Roland, 2008) wherever it raises the bound."""
+    """Iterate to a fixed point, with SQUAREM's leap (Varadhan and Roland, 2008) where it raises the bound."""
     first = update(state)
     for _ in range(cycles):
         step = first.following - state
