@@ -14,7 +14,6 @@ from ovb.inference.mcmc._chain import make_likelihood
 from ovb.inference.mcmc._likelihood import Guess
 from ovb.inference.mcmc._metropolis import Metropolis, rho_coordinate
 from ovb.inference.mcmc._mixture import Mixture
-from ovb.inference.mcmc._table import PATIENCE
 
 PRIORS = Priors((1, 1), (1, 1), (1, 1), (1, 1), np.zeros(3), np.eye(3), np.eye(3), 0.4, 1.7)
 NOISE, TAU, THETAS = 1.3, 2.5, np.array([0.6, 9.0])
@@ -92,7 +91,7 @@ def test_the_table_agrees_with_exact_evaluation(rho, sd):
     table, visits = likelihood.table, Counter()
     for point in likelihood.table_point(likelihood.point) + 6 * sd * rng.uniform(-2, 2, (4, 2)).clip(-1, 1):
         exact = table.function(point)
-        for _ in range(PATIENCE + 1):
+        for _ in range(table.patience + 1):
             found = table(point, visits)
         assert 0 < np.abs(found - exact).max() < 1e-10 * np.abs(exact).max()
 

@@ -209,7 +209,7 @@ def shuffle_labels(counts: Array, alpha: float, pairs: Array, thresholds: Array)
     current = log_label_prior(counts, alpha)
     for step in range(thresholds.size):
         a, b = pairs[step, 0], pairs[step, 1]
-        if counts[a] == counts[b]:
+        if counts[a] + counts[b] == 0:
             continue
         counts[a], counts[b] = counts[b], counts[a]
         proposed = log_label_prior(counts, alpha)

@@ -1,12 +1,15 @@
-"""Gaussian and Wishart draws for stacks of small matrices, where NumPy's overhead would be most of a sweep.
+"""The sampler's work on the clusters' g x g matrices, where NumPy's overhead would be most of a sweep.
 
 A matrix that is not positive definite gives NaN.
 """
+
+import math
 
 import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
+from ovb.kernels._small import invert
 
 
 @kernel
@@ -76,3 +79,95 @@ def wishart_draws(inverse_scales: Array, squares: Array, noise: Array) -> Array:
                 for b in range(g):
                     out[r, a, b] += column[a] * column[b]
     return out
+
+
+@kernel
+def scatters(points: Array, labels: Array, centres: Array) -> Array:
+    """For each label, the sum of the outer products of its points' distances from its centre."""
+    count, g = centres.shape
+    out = np.zeros((count, g, g))
+    for i in range(labels.size):
+        r = labels[i]
+        for a in range(g):
+            away = points[i, a] - centres[r, a]
+            for b in range(g):
+                out[r, a, b] += away * (points[i, b] - centres[r, b])
+    return out
+
+
+@kernel
+def likeliest_scale(within: Array, counts: Array, prior_rate: Array, scale: Array, rounds: int) -> None:
+    """Move `scale` by EM towards the likeliest Psi for clusters with these scatters and counts."""
+    g = len(scale)
+    work, total = np.empty((g, g)), np.empty((g, g))
+    for _ in range(rounds):
+        for a in range(g):
+            for b in range(g):
+                total[a, b] = prior_rate[a, b]
+        for r in range(counts.size):
+            for a in range(g):
+                for b in range(g):
+                    work[a, b] = scale[a, b] + within[r, a, b]
+            invert(work)
+            for a in range(g):
+                for b in range(g):
+                    total[a, b] += (g + 1 + counts[r]) * work[a, b]
+        invert(total)
+        for a in range(g):
+            for b in range(g):
+                scale[a, b] = (g + (g + 2) * counts.size) * (total[a, b] + total[b, a]) / 2
+
+
+@kernel
+def _distance(points: Array, i: int, centres: Array, inverses: Array, r: int, pulled: Array) -> float:
+    total = 0.0
+    for a in range(centres.shape[1]):
+        pulled[r, a] = 0.0
+        for b in range(centres.shape[1]):
+            pulled[r, a] += inverses[r, a, b] * (points[i, b] - centres[r, b])
+        total += pulled[r, a] * (points[i, a] - centres[r, a])
+    return total
+
+
+@kernel
+def reassign(
+    points: Array, labels: Array, counts: Array, centres: Array, inverses: Array, alpha: float, scores: Array
+) -> None:
+    """Draw each label in turn among the occupied ones, with the sticks and every S_r integrated out.
+
+    `inverses` come in as Psi plus each scatter. `scores` is (n, R): Gumbel noise plus any further
+    log-likelihood. A subject that is alone stays.
+    """
+    count, g = centres.shape
+    logdets, distances, pulled = np.zeros(count), np.empty(count), np.empty((count, g))
+    for r in range(count):
+        if counts[r]:
+            logdets[r] = invert(inverses[r])
+    for i in range(labels.size):
+        own = best = labels[i]
+        if counts[own] == 1:
+            continue
+        counts[own] -= 1
+        top, stick, later = -np.inf, 1.0, labels.size - 1
+        for r in range(count):
+            share = (1 + counts[r]) / (1 + alpha + later) if r < count - 1 else 1.0
+            weight, stick, later = stick * share, stick * (1 - share), later - counts[r]
+            if counts[r]:
+                distances[r] = _distance(points, i, centres, inverses, r, pulled)
+                # A Student t density, from the cluster as it is without this subject
+                grown = -np.log(1 - distances[r]) if r == own else np.log(1 + distances[r])
+                freedom, logdet = g + 3.0 + counts[r], logdets[r] - grown * (r == own)
+                score = (
+                    math.lgamma(freedom / 2) - math.lgamma((freedom - g) / 2) - (logdet + freedom * grown) / 2
+                )
+                score += np.log(weight) + scores[i, r]
+                if score > top:
+                    top, best = score, r
+        labels[i] = best
+        counts[best] += 1
+        if best != own:
+            for r, sign in ((own, -1.0), (best, 1.0)):
+                logdets[r] += np.log(1 + sign * distances[r])
+                for a in range(g):
+                    for b in range(g):
+                        inverses[r, a, b] -= pulled[r, a] * pulled[r, b] / (sign + distances[r])

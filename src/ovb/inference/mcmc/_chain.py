@@ -20,7 +20,7 @@ from ovb.inference.mcmc._metropolis import MAX_RHO_COORDINATE, rho_coordinate
 from ovb.inference.mcmc._mixture import Mixture
 from ovb.inference.mcmc._moment_split import moment_split_or_merge
 from ovb.inference.mcmc._spatial import Spatial
-from ovb.inference.mcmc._split_merge import split_or_merge
+from ovb.inference.mcmc._split_merge import exchange_members, split_or_merge
 from ovb.inference.mcmc._temporal import Temporal
 from ovb.kernels._gibbs_mixture import sum_rows
 
@@ -69,8 +69,9 @@ class Chain:
             if mixture.gaussian:
                 _spread.draw_given_beta(mixture, rng)
                 _spread.interweave(mixture, messages, rng)
-        if relabel and (not mixture.gaussian or rng.random() < 0.5):
-            split_or_merge(mixture, likelihood, rng)
+        if relabel:
+            exchange = mixture.gaussian and mixture.beta.shape[1] > 1 and rng.random() < 0.5
+            (exchange_members if exchange else split_or_merge)(mixture, likelihood, rng)
         mixture.draw_order_and_alpha(rng)
         likelihood.close_sweep(mixture, rng)
 
@@ -121,7 +122,7 @@ def _coordinate(name: str, value: float) -> float:
     return rho_coordinate(value) if name == "rho" else float(np.log(max(value, 1e-300)))
 
 
-def guess_from(start: Posterior, rows: Array) -> Guess:
+def guess_from(subjects: Sequence[Subject], start: Posterior, rows: Array) -> Guess:
     """What the variational fit suggests; `rows` are the subjects' places in it."""
     names = [name for name in ("noise_precision", "tau", "rho") if name in start.shared]
     lower, point, upper = (
@@ -130,7 +131,14 @@ def guess_from(start: Posterior, rows: Array) -> Guess:
     )
     thetas = [cluster.theta.mean if cluster.theta else 1.0 for cluster in start.clusters]
     theta = np.exp(np.average(np.log(thetas), weights=[cluster.weight for cluster in start.clusters]))
-    return Guess(start.beta_mean[rows], point, np.clip(np.nan_to_num(upper - lower) / 3.92, 1e-5, 0.5), theta)
+    # No posterior is narrower than this, and a variational fit that says so should not slow the chains.
+    values, nodes = (
+        sum(subject.y.size for subject in subjects),
+        sum(subject.y.shape[1] for subject in subjects),
+    )
+    least = np.sqrt(np.array([2 / values, 1 / nodes, 2 / nodes]))[: len(names)]
+    sds = np.minimum(np.fmax((upper - lower) / 3.92, least), 0.5)
+    return Guess(start.beta_mean[rows], point, sds, theta)
 
 
 def start_chain(

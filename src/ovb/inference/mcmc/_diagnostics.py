@@ -52,7 +52,7 @@ def diagnose(traces: dict[str, Array], shared: Container[str]) -> tuple[dict[str
         highest, least = STRICT if name in shared else LENIENT
         if r_hat > highest or ess < least:
             faults.append(
-                (ess / least, f"{name} has R-hat {r_hat:.3g} and ESS {ess:.0f} (needs {highest}, {least})")
+                (ess / least, f"{name} has R-hat {r_hat:.3f} and ESS {ess:.0f} (needs {highest}, {least})")
             )
     if not faults:
         return figures, None

@@ -83,7 +83,9 @@ class Metropolis:
         if calls == self._next_refit:
             self._next_refit += calls // 3
             recent = np.array(self._visited[calls // 2 :])
-            if len(np.unique(recent, axis=0)) > 3 * point.size:
-                covariance = np.atleast_2d(np.cov(recent.T))
-                self._root = np.linalg.cholesky(covariance + np.diag(np.diag(covariance)) / len(recent) ** 2)
-                self._centre, self._stride = recent.mean(axis=0), 2.4 / np.sqrt(point.size)
+            # The shape so far counts as a few draws, so that a short or stuck stretch cannot flatten it.
+            standard = 2.4 / np.sqrt(point.size)
+            known = self._root @ self._root.T * (self._stride / standard) ** 2
+            self._centre = centre = recent.mean(axis=0)
+            scatter = (recent - centre).T @ (recent - centre)
+            self._root, self._stride = np.linalg.cholesky((scatter + 8 * known) / (len(recent) + 8)), standard

@@ -47,7 +47,7 @@ def _divide(mixture: Mixture, label: int, shape: _Shape, rng: np.random.Generato
     if not g:
         return _Trio(log_thetas, np.empty((3, 0)), np.empty((3, 0, 0)))
     spread = np.linalg.inv(mixture.precision[label])
-    direction: Array = rng.standard_normal(g)
+    direction = rng.standard_normal((g,))
     direction, between = direction / np.linalg.norm(direction), rng.beta(BETWEEN, BETWEEN)
     root = np.linalg.cholesky(spread)
     apart = root @ direction * np.sqrt(between / (first * second))

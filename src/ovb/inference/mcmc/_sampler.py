@@ -54,7 +54,7 @@ def run_chains(
     schedule = options.mcmc
     places = {name: row for row, name in enumerate(start.subjects)}
     rows = np.array([places[str(subject.name)] for subject in subjects])
-    likelihood = make_likelihood(subjects, options, start.priors, guess_from(start, rows))
+    likelihood = make_likelihood(subjects, options, start.priors, guess_from(subjects, start, rows))
     numbers = _number_groups(subjects)
     groups = np.array([numbers[subject.group] for subject in subjects])
     done, stop = [0] * schedule.chains, Event()

@@ -16,8 +16,9 @@ from ovb._types import Array
 from ovb.inference.mcmc._likelihood import Likelihood
 from ovb.inference.mcmc._metropolis import FREEDOM, log_gamma_constant, log_gamma_prior, log_student
 from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, wishart
+from ovb.inference.mcmc._spread import carry_scale, draw_widths
 from ovb.kernels._gibbs_mixture import allocate, log_evidence, log_split_priors, pool
-from ovb.kernels._gibbs_small import gaussian_draws, log_determinants
+from ovb.kernels._gibbs_small import gaussian_draws, log_determinants, reassign, scatters
 
 LAUNCH_ROUNDS = 3
 STUDENT_CONSTANT = math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2) - math.log(FREEDOM * math.pi) / 2
@@ -61,7 +62,7 @@ class _Move:
         theta, weight = propose_theta(mixture, self.likelihood, members, label, self.rng)
         if mixture.gaussian:
             centre, precision, constant = self._width(members, label)
-            weight += constant + self._given_beta(members, theta).sum()
+            weight += constant + self.given_beta(members, theta).sum()
             information, gradient = members.size * precision, np.zeros(centre.size)
         else:
             precision, centre = mixture.scale, mixture.reference[members[0]]
@@ -99,7 +100,7 @@ class _Move:
         )
         return centre, precision, constant + logdets @ [-freedom, centre.size + 2, 1] / 2
 
-    def _given_beta(self, members: Array, theta: float) -> Array:
+    def given_beta(self, members: Array, theta: float) -> Array:
         """The part of log p(y_i | beta_i, theta) that can depend on the cluster."""
         if not self.likelihood.has_theta:
             return np.zeros(members.size)
@@ -112,7 +113,7 @@ class _Move:
             deviations = mixture.beta[members] - component.mean
             distances = ((deviations @ component.precision) * deviations).sum(axis=1)
             logdet = log_determinants(component.precision[None])[0]
-            return self._given_beta(members, component.theta) + (logdet - distances) / 2
+            return self.given_beta(members, component.theta) + (logdet - distances) / 2
         zeros = np.zeros(members.size, np.int64)
         messages = self.likelihood.messages(members, zeros, np.array([component.theta]))
         atom = component.mean[None], component.precision[None]
@@ -124,7 +125,10 @@ class _Move:
         Half the time they are zero, which suits two clusters that are near copies of each other.
         """
         log_odds = np.zeros(others.size)
-        if others.size and self.rng.random() < 0.5:
+        kind = self.rng.random() if others.size else 1.0
+        if kind < 0.25 and self.mixture.gaussian:
+            return _two_means(self.mixture.beta[np.concatenate([anchors, others])])
+        if kind < 0.5:
             parts = anchors[:1], anchors[1:]
             for _ in range(LAUNCH_ROUNDS):
                 first, second = (self._scores(others, self.component(part)) for part in parts)
@@ -143,28 +147,47 @@ class _Move:
         others = rng.permutation(np.flatnonzero(inside))
         side, uniforms = mixture.labels[others] == other, rng.random(others.size)
         threshold = -rng.standard_exponential()
+        scale, bystanders = mixture.scale, counts > 0
+        bystanders[[kept, other]] = False
+        moved = False
         if kept != other:
             parts = _parts(anchors, others, side)
             counts[kept], counts[other] = members.size, 0
-            merged = self.component(members)
-            ratio = merged.log_weight - np.logaddexp.reduce(
-                placements(counts, mixture.alpha, kept, parts[1].size)[1]
-            )
+            ratio = -np.logaddexp.reduce(placements(counts, mixture.alpha, kept, parts[1].size)[1])
             ratio -= self.component(parts[0], kept).log_weight + self.component(parts[1], other).log_weight
+            ratio += self._carry_scale(members, kept, bystanders)
+            merged = self.component(members)
+            ratio += merged.log_weight
             # The deal's probability can only lower the ratio, so most merges are refused without a launch.
             if ratio > threshold:
                 ratio += allocate(self.launch(anchors, others), uniforms, side, False)
-            if ratio > threshold:
+            if moved := ratio > threshold:
                 self._install(members, kept, merged)
         elif not counts.all():
             ratio = -allocate(self.launch(anchors, others), uniforms, side, True)
             parts = _parts(anchors, others, side)
+            ratio -= self.component(members, kept).log_weight
+            ratio += self._carry_scale(parts[1], counts.size, bystanders)
             first, second = (self.component(part) for part in parts)
             empty, priors = placements(counts, mixture.alpha, kept, parts[1].size)
-            ratio += np.logaddexp.reduce(priors) + first.log_weight + second.log_weight
-            if ratio - self.component(members, kept).log_weight > threshold:
+            if (
+                moved := ratio + np.logaddexp.reduce(priors) + first.log_weight + second.log_weight
+                > threshold
+            ):
                 self._install(parts[0], kept, first)
                 self._install(parts[1], empty[np.argmax(priors + rng.gumbel(size=empty.size))], second)
+        if not moved:
+            mixture.scale = scale
+        elif mixture.gaussian:
+            draw_widths(mixture, bystanders, rng)
+
+    def _carry_scale(self, members: Array, label: int, bystanders: Array) -> float:
+        """Move Psi as if `members` had gone to `label`, and return that step's share of the ratio."""
+        if not self.mixture.gaussian:
+            return 0.0
+        labels = self.mixture.labels.copy()
+        labels[members] = label
+        return carry_scale(self.mixture, labels, bystanders)
 
     def _install(self, members: Array, label: int, component: Component) -> None:
         mixture = self.mixture
@@ -174,8 +197,37 @@ class _Move:
             mixture.beta[members] = component.mean
 
 
+def _two_means(points: Array) -> Array:
+    """Log-odds from two round clusters grown from the first two points. They need no S, so suit a large g."""
+    points = (points - points.mean(axis=0)) / points.std(axis=0)
+    centres = points[:2]
+    for _ in range(LAUNCH_ROUNDS + 1):
+        lean = (points - centres.sum(axis=0) / 2) @ (centres[1] - centres[0])
+        side = lean > 0
+        side[:2] = False, True
+        centres = np.array([~side, side]) @ points / np.bincount(side)[:, None]
+    return np.nan_to_num(lean[2:] / np.mean((points - centres[side.astype(int)]) ** 2))
+
+
 def _parts(anchors: Array, others: Array, side: Array) -> tuple[Array, Array]:
     return np.concatenate([anchors[:1], others[~side]]), np.concatenate([anchors[1:], others[side]])
+
+
+def exchange_members(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    """Draw z again given beta, with every S_r integrated out, and then the S_r.
+
+    With many coefficients an S_r fits its own members so well that, given it, none of them would ever leave.
+    """
+    counts = mixture.counts()
+    used = np.flatnonzero(counts)
+    if used.size < 2:
+        return
+    move, scores = _Move(mixture, likelihood, rng), np.empty((mixture.labels.size, counts.size))
+    for r in used:
+        scores[:, r] = move.given_beta(mixture.everyone, mixture.theta[r]) + rng.gumbel(size=len(scores))
+    widths = mixture.scale + scatters(mixture.beta, mixture.labels, mixture.mean)
+    reassign(mixture.beta, mixture.labels, counts, mixture.mean, widths, mixture.alpha, scores)
+    draw_widths(mixture, counts > 0, rng)
 
 
 def split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:

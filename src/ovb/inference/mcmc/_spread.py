@@ -12,14 +12,17 @@ from ovb._types import Array
 from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, normal, wishart
 from ovb.kernels._gibbs_mixture import sum_rows
-from ovb.kernels._gibbs_small import log_determinants
+from ovb.kernels._gibbs_small import likeliest_scale, log_determinants, scatters
 
 MAX_CONDITION = 1e11  # of Psi's correlation matrix; the prior is cut here so that it can be factored
+EM_ROUNDS = 20
 MAX_INTERWOVEN = 16  # coefficients; the move solves for g^2 numbers
 WEAK = 3.0  # a direction is weak where a cluster's variance is under this many error variances
 
 
 def _factorable(scale: Array) -> bool:
+    if not (np.isfinite(scale).all() and (scale.diagonal() > 0).all()):
+        return False
     sds = np.sqrt(scale.diagonal())
     values = np.linalg.eigvalsh(scale / np.outer(sds, sds))
     return bool(values[0] * MAX_CONDITION > values[-1])
@@ -27,13 +30,48 @@ def _factorable(scale: Array) -> bool:
 
 def draw_given_beta(mixture: Mixture, rng: np.random.Generator) -> None:
     """S_r given beta, then Psi given the occupied S_r; both are Wishart."""
-    counts, (n, g) = mixture.counts(), mixture.beta.shape
-    used = counts > 0
-    deviations = mixture.beta - mixture.mean[mixture.labels]
-    products = (deviations[:, :, None] * deviations[:, None]).reshape(n, -1)
-    scatter = sum_rows(products, mixture.everyone, mixture.labels, counts.size)[used].reshape(-1, g, g)
-    mixture.precision[used] = wishart(g + 2 + counts[used], mixture.scale + scatter, rng)
+    draw_widths(mixture, mixture.counts() > 0, rng)
     draw_scale(mixture, rng)
+
+
+def draw_widths(mixture: Mixture, chosen: Array, rng: np.random.Generator) -> None:
+    """The `chosen` S_r given beta, m_r and Psi."""
+    within = scatters(mixture.beta, mixture.labels, mixture.mean)[chosen]
+    freedoms = len(mixture.scale) + 2 + mixture.counts()[chosen]
+    mixture.precision[chosen] = wishart(freedoms, mixture.scale + within, rng)
+
+
+def _likeliest_root(mixture: Mixture, labels: Array) -> Array:
+    counts = np.bincount(labels)
+    centres = sum_rows(mixture.beta, mixture.everyone, labels, counts.size) / np.maximum(counts, 1)[:, None]
+    within, counts = scatters(mixture.beta, labels, centres)[counts > 0], counts[counts > 0]
+    scale = (within.sum(axis=0) + mixture.priors.spread) * (centres.shape[1] + 2) / (labels.size + 1)
+    likeliest_scale(within, counts, mixture.scale_precision, scale, EM_ROUNDS)
+    return np.linalg.cholesky(scale)
+
+
+def carry_scale(mixture: Mixture, labels: Array, bystanders: Array) -> float:
+    """Map Psi from where the current labels would have it to where the new `labels` would.
+
+    With many coefficients Psi fits the clusters closely, and left alone it would veto any split or merge.
+    Returns the log of the Jacobian, of the prior's ratio, and of the likelihood ratio of the clusters that
+    are `bystanders`, whose S_r are integrated out and must be drawn again.
+    """
+    try:
+        change = _likeliest_root(mixture, labels) @ np.linalg.inv(_likeliest_root(mixture, mixture.labels))
+    except np.linalg.LinAlgError:
+        return -np.inf
+    old, new = mixture.scale, _congruent(mixture.scale, change.T)
+    if not _factorable(new):
+        return -np.inf
+    mixture.scale, g = new, len(new)
+    within, counts = (
+        scatters(mixture.beta, mixture.labels, mixture.mean)[bystanders],
+        mixture.counts()[bystanders],
+    )
+    ratio = (g + (g + 2) * counts.size) * np.log(change.diagonal()).sum()
+    ratio -= (g + 2 + counts) @ (log_determinants(new + within) - log_determinants(old + within)) / 2
+    return ratio - (mixture.scale_precision * (new - old)).sum() / 2
 
 
 def log_spread_prior(mixture: Mixture, precisions: Array) -> float:

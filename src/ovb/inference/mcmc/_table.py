@@ -13,7 +13,6 @@ from ovb._types import Array
 
 STRIP = 2.5  # the function is analytic up to this imaginary part, with room to spare: the edge is at pi
 RELATIVE_ERROR = 1e-11
-PATIENCE = 8  # exact evaluations that a chain makes in a tile before it uses the interpolant
 
 
 class Table:
@@ -28,6 +27,8 @@ class Table:
         self._reach = np.clip(7 * sds, 0.1, 1.0)
         ellipse = np.arcsinh(STRIP / self._reach)  # the error falls by exp(-ellipse) with each node
         self._orders = [np.arange(count) for count in np.ceil(-np.log(RELATIVE_ERROR) / ellipse)]
+        # A chain that only passes through a tile should not pay for building it.
+        self.patience = max(int(np.prod([order.size for order in self._orders])) // 2, 8)
         self._tiles: dict[tuple[float, ...], Array] = {}
         self._lock = threading.Lock()
 
@@ -36,7 +37,7 @@ class Table:
         middle = 2 * np.round(position / 2)
         key = tuple(middle.tolist())
         visits[key] += 1
-        if visits[key] <= PATIENCE:
+        if visits[key] <= self.patience:
             return self.function(point)
         if key not in self._tiles:
             with self._lock:
