@@ -53,7 +53,7 @@ def theta_clusters(step_variances: Array) -> list[float]:
 def _car_model(subjects: Sequence[Subject]) -> tuple[Callable[[], None], dict[str, Any]]:
     """The spatial model in NumPyro, made as cheap as it can be, and a start at least squares.
 
-    It gets sufficient statistics, a stencil for D, the graph's eigenvalues beforehand, and no clusters to find.
+    It gets sufficient statistics, a stencil for D, the graph's eigenvalues, and no clusters to find.
     """
     import jax.numpy as jnp
     import numpyro

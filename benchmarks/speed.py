@@ -75,13 +75,14 @@ def describe(posterior: Posterior, study: Simulation) -> str:
     )
     if study.coefficients:
         return f"{text}, TV {total_variation(posterior.predictive['all'], study.marginals()).mean():.3f}"
-    return f"{text}, thetas {sorted(round(cluster.theta.mean, 2) for cluster in posterior.clusters if cluster.theta)}"
+    thetas = sorted(round(cluster.theta.mean, 2) for cluster in posterior.clusters if cluster.theta)
+    return f"{text}, thetas {thetas}"
 
 
 def command(*arguments: Any) -> tuple[float, float]:
     """The wall time and peak memory in MB of `ovb ARGUMENTS`. A small parent keeps ours out of the count."""
-    code = "import os, subprocess, sys; _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=-3).pid, 0)"
-    code += "; print(usage.ru_maxrss); sys.exit(bool(status))"
+    code = "import resource, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
+    code += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     line = [sys.executable, "-S", "-c", code, sys.executable, "-m", "ovb", *map(str, arguments)]
     began = time.perf_counter()
     kilobytes = subprocess.run(line, check=True, capture_output=True).stdout
@@ -154,7 +155,8 @@ def smooth(shrink: int) -> Iterator[Row]:
             with on_disk("spatial", **settings) as (study, data):
                 ours, posterior = timed(lambda data=data: fit(data), 1)
                 theirs, _ = timed(lambda data=data: [peers.voxels(path).sum() for path in images(data)])
-                work = f"rho {rho}, n = {len(study)}, {'one grid' if masks == 'none' else 'a mask for each subject'}"
+                layout = "one grid" if masks == "none" else "a mask for each subject"
+                work = f"rho {rho}, n = {len(study)}, {layout}"
                 yield Row(
                     work, "nibabel: read and sum", ours, theirs, our_accuracy=describe(posterior, study)
                 )
