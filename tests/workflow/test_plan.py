@@ -40,8 +40,8 @@ def test_one_line_adds_a_discount_or_an_ordering(config):
     config["ablations"]["discounts"].append(0.1)
     config["ablations"]["orderings"]["backwards"] = {"reverse": True}
     added = {fit.name for fit in every_fit(config)} - before
-    assert "ablations: paper, discount 0.1, ordering backwards, seed 0" in added
-    assert all(name.startswith("ablations") for name in added)
+    assert "paper, h=0.1, backwards, seed 0 (ablations)" in added
+    assert all(name.endswith("(ablations)") for name in added)
 
 
 def test_a_mistyped_option_is_refused_before_any_fit(config):

@@ -90,7 +90,7 @@ def test_the_quick_workflow(tmp_path):
 
     runs = logged_runs(results)
     assert runs == recorded_runs(results) and len(set(runs)) == len(runs) > 50
-    assert "ablations: paper, discount 1/l, ordering sorted, seed 0" in runs
+    assert "paper, h=1/l, sorted, seed 0 (ablations)" in runs
     assert "Nothing to be done" in snakemake(folder)
 
     # A change reruns what depends on it, and no more.
@@ -121,7 +121,7 @@ def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
     for name in ("noise_precision", "tau", "rho"):
         sharded, whole = (fit[name] for fit in fits)
         assert abs(sharded["mean"] - whole["mean"]) < (whole["upper"] - whole["lower"]) / 3.92
-    assert logged_runs(results) == ["study: data.csv, whole"]
+    assert logged_runs(results) == ["data.csv, whole"]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,6 @@ from ovb.tracking._mlflow import TrackingError
 try:
     with logged(snakemake):
         receipt = Path(snakemake.output[0])
-        track(snakemake.input, snakemake.params.uri, receipt, receipt.with_name(f".{receipt.stem}.keys"))
+        track(snakemake.input, snakemake.params.uri, receipt, receipt.with_name(f".{receipt.stem}.json"))
 except TrackingError as error:
     sys.exit(f"error: {error}\nThe fits are safe. Run snakemake again to log them.")

@@ -28,7 +28,7 @@ def run(out: Path, countries: int | None, recipe: dict[str, Any], threads: int) 
     settings = recipe | {"model": "temporal", "threads": threads}
     tags = {"experiment": "fertility"}
     posterior = run_fit(
-        out / "data.csv", out / "fit", settings, name="fertility: default", tags=tags
+        out / "data.csv", out / "fit", settings, name="default (fertility)", tags=tags
     ).posterior
     members = pd.Series(posterior.subjects).groupby(posterior.membership.argmax(axis=1)).agg(list)
     thetas = {place: posterior.clusters[place].theta.mean for place in members.index}
@@ -37,7 +37,7 @@ def run(out: Path, countries: int | None, recipe: dict[str, Any], threads: int) 
         (place, len(members[place]), thetas[place], thetas[place] ** -0.5, "; ".join(members[place][:4]))
         for place in calm_first
     ]
-    columns = ["cluster", "countries", "theta", "sd_of_a_year's_step", "for_example"]
+    columns = ["cluster", "countries", "theta", "sd_of_a_step", "for_example"]
     write_table(pd.DataFrame(rows, columns=columns), out / "clusters.csv", digits=4)
     series = table.pivot(index="time", columns="subject", values="y")
     largest = members.map(len).nlargest(SHOWN).index

@@ -101,8 +101,10 @@ def _run_one(
     ordered = [subjects[place] for place in reading_order(study, **fit.ordering).tolist()]
     estimator = _estimator(fit, study, threads)
     _forget_peak_memory()
+    started = time.process_time()
     with timed() as seconds:
         posterior = estimator.fit(ordered).posterior_
+    cost = {"cpu_seconds": time.process_time() - started}
     law, truth, scores = posterior.predictive["all"], _truth(study), score(posterior, study)
     for other in earlier:
         if other.name == fit.reference:
@@ -114,7 +116,9 @@ def _run_one(
     parameters = {"simulation": study.options.model_dump(), "order": fit.ordering} | fit.graph
     parameters |= {key: value for key, value in fit.labels.items() if key not in estimator.get_params()}
     parameters |= {"seed": estimator.get_params().get("seed", 0)}
-    run = Run(fit.name, {"experiment": fit.experiment}, parameters, scores, seconds)
+    # MLflow's table would cut 4.35e-07 short, to 4.35.
+    metrics = {name: round(value, 6) for name, value in (scores | cost).items()}
+    run = Run(fit.name, {"experiment": fit.experiment}, parameters, metrics, seconds)
     if fit.detail == "full":
         record = write_result(estimator, out, run, study=ordered).record
     else:

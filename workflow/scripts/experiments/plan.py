@@ -10,6 +10,7 @@ from ovb.simulation._settings import SimulationOptions
 
 Settings = dict[str, Any]
 BETAS = {"own": {}, "shared": {"atoms": True}}  # a beta for each subject, or one for each cluster
+_WORDING = {"discount": "h={}", "seed": "seed {}", "betas": "{} betas", "beta_cov": "Sigma_0={}"}
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class Fit:
 
     @property
     def name(self) -> str:
-        (_, first), *rest = self.labels.items()
-        return f"{self.experiment}: " + ", ".join([first, *(f"{key} {value}" for key, value in rest)])
+        """What differs comes first, because MLflow's table cuts a name short."""
+        words = (_WORDING.get(key, "{}").format(value) for key, value in self.labels.items())
+        return f"{', '.join(words)} ({self.experiment})"
 
     @property
     def folder(self) -> str:
@@ -99,8 +101,8 @@ def example3(settings: Settings, recipes: Settings) -> Jobs:
     def pair(name: str, model: str, betas: str) -> list[Fit]:
         study = {"model": model} | settings["simulate"] | BETAS[betas]
         study |= settings["field"] if model == "spatial" else {}
-        labels = {"recipe": name, "model": model, "betas": betas}
-        online = Fit("example3", labels | {"method": "online"}, study, recipes[name])
+        labels = {"recipe": name, "method": "online", "model": model, "betas": betas}
+        online = Fit("example3", labels, study, recipes[name])
         sampler = _shaping(recipes[name]) | {"method": "mcmc", "mcmc": settings["mcmc"][model]}
         mcmc = Fit("example3", labels | {"method": "mcmc"}, study, sampler, reference=online.name)
         return [online, mcmc]
@@ -129,14 +131,15 @@ def ablations(settings: Settings, recipes: Settings) -> Jobs:
     for name, recipe in recipes.items():
         for seed in range(settings["seeds"]):
             study = {"model": "spatial"} | settings["simulate"] | {"seed": seed}
-            options = recipe | {"method": "batch", "discount": "none"}
+            seeded = recipe | {"seed": seed}
+            options = seeded | {"method": "batch", "discount": "none"}
             batch = Fit("ablations", {"recipe": name, "method": "batch", "seed": seed}, study, options)
             steady = [
                 Fit(
                     "ablations",
                     {"recipe": name, "discount": discount, "ordering": kind, "seed": seed},
                     study,
-                    recipe | {"discount": discount},
+                    seeded | {"discount": discount},
                     ordering,
                     reference=batch.name,
                 )
@@ -148,7 +151,7 @@ def ablations(settings: Settings, recipes: Settings) -> Jobs:
                     "ablations",
                     {"recipe": name, "discount": discount, "population": "drifting", "seed": seed},
                     study | {"drift": settings["drift"]},
-                    recipe | {"discount": discount},
+                    seeded | {"discount": discount},
                 )
                 for discount in settings["discounts"]
             ]

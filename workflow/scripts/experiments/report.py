@@ -54,7 +54,7 @@ def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
     return {
         "example1": by_fit(fits["example1"], [], SIZE | NOISE | CLUSTERS | thetas | TIME),
         "example2": by_fit(second.having("size"), ["graph"], SIZE | FIELD | CLUSTERS | TRUTH | TIME),
-        "sensitivity": by_fit(second.having("beta_cov"), ["betas", "beta_cov"], FIELD | CLUSTERS),
+        "sensitivity": by_fit(second.having("beta_cov"), ["betas", "beta_cov"], FIELD | CLUSTERS | TRUTH),
         "example3": by_fit(third, ["model", "betas", "method"], NOISE | CLUSTERS | TRUTH | sampled | TIME),
         "agreement": agreement(*third.where(model="spatial", recipe="default")),
         "example4": by_fit(fits["example4"], [], SIZE | factor | TIME),

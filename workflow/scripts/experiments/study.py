@@ -22,7 +22,7 @@ class StudyFit:
     def __init__(self, data: Path, settings: Mapping[str, Any], threads: int, *, synthetic: bool) -> None:
         self._data, self._settings, self._threads = data, {**settings, "threads": threads}, threads
         self._estimator, self._reading, self._running = parse_settings(self._settings)
-        self._name = f"study: {'simulated' if synthetic else data.name}"
+        self._name = "simulated study" if synthetic else data.name
 
     def _subjects(self) -> Any:
         return open_study(self._data, self._settings["model"], self._reading)
@@ -72,11 +72,9 @@ def compare(whole: Path, sharded: Path, out: Path) -> None:
     rows = [["clusters", len(first["clusters"]), len(second["clusters"]), None]]
     for name in ("noise_precision", "tau", "rho"):
         if name in first:
-            means, sd = (
-                [first[name]["mean"], second[name]["mean"]],
-                first[name]["upper"] - first[name]["lower"],
-            )
-            rows.append([name, *means, abs(means[1] - means[0]) / (sd / 3.92)])
+            means = first[name]["mean"], second[name]["mean"]
+            width = first[name]["upper"] - first[name]["lower"]
+            rows.append([name, *means, round(abs(means[1] - means[0]) / (width / 3.92), 2)])
     write_table(
         pd.DataFrame(rows, columns=["quantity", "whole", "shards", "difference_in_sds"]), out, digits=6
     )

@@ -26,7 +26,7 @@ def interval(fit: Outcome, name: str) -> str:
     mean, lower, upper = fit[name], fit[f"{name}.lower"], fit[f"{name}.upper"]
     if math.isnan(mean):
         return ""
-    places = min(max(1 - math.floor(math.log10(upper - lower)), 0), 6) if upper > lower else 4
+    places = min(max(1 - math.floor(math.log10(upper - lower)), 0), 6) if upper > lower + 1e-12 else 4
     return f"{mean:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
 
 

@@ -1,10 +1,23 @@
 """Bring MLflow into step with the fits of one target."""
 
+import json
+import time
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from ovb.output._record import read_record
 from ovb.tracking._mlflow import EXPERIMENT, log_runs, sqlite_file
+
+# The parameters and metrics that an experiment's saved view shows.
+VIEWS = {
+    "ablations": (
+        ("recipe", "discount", "ordering", "population"),
+        ("tv_truth", "tv_batch", "main_clusters"),
+    ),
+    "example2": (("recipe", "size", "graph", "beta_cov"), ("tv_truth", "noise_precision", "tau", "rho")),
+    "example3": (("recipe", "model", "betas", "method"), ("tv_online", "tv_truth", "seconds.fit")),
+}
 
 
 def fit_folders(paths: Iterable[str | Path]) -> list[Path]:
@@ -22,21 +35,38 @@ def track(paths: Iterable[str | Path], uri: str, receipt: Path, earlier: Path) -
     """
     folders = fit_folders(paths)
     count = log_runs(folders, uri)
+    from mlflow import MlflowClient  # log_runs has turned its telemetry off
+
+    store = sqlite_file(uri)
+    client = MlflowClient(f"sqlite:///{store}" if store else uri)
     records = [read_record(folder) for folder in folders]
-    keys = {f"{record['key']} {record['tags'].get('experiment', EXPERIMENT)}" for record in records}
-    if store := sqlite_file(uri):
-        before = set(earlier.read_text(encoding="utf-8").splitlines()) if earlier.exists() else set()
-        _delete(before - keys, store)
-        earlier.write_text("\n".join(sorted(keys)), encoding="utf-8")
+    experiments = {record["key"]: record["tags"].get("experiment", EXPERIMENT) for record in records}
+    for name in set(experiments.values()):
+        _set_up_view(client, name)
+    if store:
+        before = json.loads(earlier.read_text(encoding="utf-8")) if earlier.exists() else {}
+        for key in before.keys() - experiments.keys():
+            _delete(client, before[key], key)
+        earlier.write_text(json.dumps(experiments), encoding="utf-8")
     receipt.write_text("".join(f"{record['name']}\n" for record in records), encoding="utf-8")
     print(f"Logged {count} run(s); {len(folders) - count} already there.")
 
 
-def _delete(entries: Iterable[str], store: Path) -> None:
-    from mlflow import MlflowClient
+def _set_up_view(client: Any, name: str) -> None:
+    """Open the UI on the runs, not on its page for language models, and save a view that compares them."""
+    tags = {"mlflow.experimentKind": "custom_model_development"}
+    if name in VIEWS:
+        parameters, metrics = VIEWS[name]
+        columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in metrics]
+        state = {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
+        view = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
+        tags["mlflow.sharedViewState.compare"] = json.dumps(view)
+    experiment = client.get_experiment_by_name(name)
+    for key in tags.keys() - experiment.tags.keys():
+        client.set_experiment_tag(experiment.experiment_id, key, tags[key])
 
-    client = MlflowClient(f"sqlite:///{store}")
-    for key, name in (entry.split(" ", 1) for entry in entries):
-        if experiment := client.get_experiment_by_name(name):
-            for run in client.search_runs([experiment.experiment_id], f"tags.`ovb.key` = '{key}'"):
-                client.delete_run(run.info.run_id)
+
+def _delete(client: Any, name: str, key: str) -> None:
+    if experiment := client.get_experiment_by_name(name):
+        for run in client.search_runs([experiment.experiment_id], f"tags.`ovb.key` = '{key}'"):
+            client.delete_run(run.info.run_id)
