@@ -27,7 +27,7 @@ except InputError as error:
 RESULTS = Path(config["results"]).expanduser()
 DATA = Path(config["data"]).expanduser()
 LOGS = RESULTS / "logs"
-ENVIRONMENT = str(ROOT / "environment.yml") if (ROOT / "environment.yml").exists() else None
+ENVIRONMENT = str(ROOT / "environment.yml")
 PYTHON = sys.executable  # for shell commands, so that the environment need not be active
 RECIPES = config["recipes"]  # fitting options by name: "default" and "paper"
 

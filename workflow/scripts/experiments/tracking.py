@@ -41,8 +41,8 @@ def track(paths: Iterable[str | Path], uri: str, receipt: Path, earlier: Path) -
     client = MlflowClient(f"sqlite:///{store}" if store else uri)
     records = [read_record(folder) for folder in folders]
     experiments = {record["key"]: record["tags"].get("experiment", EXPERIMENT) for record in records}
-    for name in set(experiments.values()):
-        _set_up_view(client, name)
+    for name in VIEWS.keys() & experiments.values():
+        _save_view(client, name)
     if store:
         before = json.loads(earlier.read_text(encoding="utf-8")) if earlier.exists() else {}
         for key in before.keys() - experiments.keys():
@@ -52,18 +52,15 @@ def track(paths: Iterable[str | Path], uri: str, receipt: Path, earlier: Path) -
     print(f"Logged {count} run(s); {len(folders) - count} already there.")
 
 
-def _set_up_view(client: Any, name: str) -> None:
-    """Open the UI on the runs, not on its page for language models, and save a view that compares them."""
-    tags = {"mlflow.experimentKind": "custom_model_development"}
-    if name in VIEWS:
-        parameters, metrics = VIEWS[name]
-        columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in metrics]
-        state = {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
-        view = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
-        tags["mlflow.sharedViewState.compare"] = json.dumps(view)
-    experiment = client.get_experiment_by_name(name)
-    for key in tags.keys() - experiment.tags.keys():
-        client.set_experiment_tag(experiment.experiment_id, key, tags[key])
+def _save_view(client: Any, name: str) -> None:
+    """The UI's table shows no parameter or metric until asked. It lists this tag under Views."""
+    parameters, metrics = VIEWS[name]
+    columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in metrics]
+    state = {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
+    view = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
+    experiment, tag = client.get_experiment_by_name(name), "mlflow.sharedViewState.compare"
+    if tag not in experiment.tags:
+        client.set_experiment_tag(experiment.experiment_id, tag, json.dumps(view))
 
 
 def _delete(client: Any, name: str, key: str) -> None:
