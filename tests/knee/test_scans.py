@@ -3,6 +3,7 @@
 import gzip
 import io
 import tarfile
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -86,6 +87,12 @@ def test_enhanced_multiframe_file(folder, tmp_path):
     data.PixelData = b"".join(one.PixelData for one in slices)
     data.save_as(tmp_path / "all.dcm")
     assert_same_image(read_scan(tmp_path / "all.dcm"), IMAGE)
+
+
+@pytest.mark.parametrize("name", ["jpeg_ls_lossless", "RLE", "bigendian", "implicit"])
+def test_transfer_syntaxes(name):
+    folder = Path(pydicom.__file__).parent / "data" / "test_files"
+    assert_same_image(read_scan(folder / f"MR_small_{name}.dcm"), read_scan(folder / "MR_small.dcm"))
 
 
 def test_missing_slice(folder):

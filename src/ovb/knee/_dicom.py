@@ -10,6 +10,7 @@ import io
 import math
 import re
 import tarfile
+import tempfile
 import warnings
 import zlib
 from collections import defaultdict
@@ -141,10 +142,24 @@ def _frame_value(dataset: pydicom.Dataset, frame: int, group: str, keyword: str)
     return dataset.get(keyword)
 
 
+def _pixels(dataset: pydicom.Dataset) -> Array:
+    """The stored values. pydicom needs plugins for lossless JPEG, which ITK has built in."""
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if not syntax.is_compressed or pydicom.pixels.get_decoder(syntax).is_available:
+        return dataset.pixel_array
+    plain = dataset.group_dataset(0x0028)
+    for keyword in ("RescaleSlope", "RescaleIntercept"):  # ITK would apply them
+        plain.pop(keyword, None)
+    plain.file_meta, plain["PixelData"] = dataset.file_meta, dataset["PixelData"]
+    with tempfile.TemporaryDirectory() as folder:
+        plain.save_as(file := Path(folder, "slice.dcm"), enforce_file_format=True)
+        return sitk.GetArrayFromImage(sitk.ReadImage(file))
+
+
 def _slices(dataset: pydicom.Dataset) -> Iterator[_Slice]:
     if dataset.get("SamplesPerPixel", 1) != 1:
         raise InvalidDicomError("it is a colour image")
-    frames = dataset.pixel_array.reshape(-1, dataset.Rows, dataset.Columns)
+    frames = _pixels(dataset).reshape(-1, dataset.Rows, dataset.Columns)
     for frame, pixels in enumerate(frames):
         position, axes, spacing, thickness, slope, intercept = (
             _frame_value(dataset, frame, f"{group}Sequence", keyword)

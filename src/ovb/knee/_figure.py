@@ -59,6 +59,7 @@ def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float) -
         row[0].set_ylabel("density")
         for panel, visit in zip(row, visits, strict=True):
             panel.set_title(f"{name.capitalize()}, {visit_name(visit)}", fontsize=10)
+            panel.locator_params(axis="x", nbins=4)
             panel.spines[["top", "right"]].set_visible(False)
     panels[0, 0].legend(frameon=False)
     figure.suptitle(title)
