@@ -4,7 +4,6 @@ jobs: 50
 cores: 8  # the most that one job or group asks for
 local-cores: 1
 latency-wait: 60
-keep-going: true
 rerun-incomplete: true
 
 # Each rule declares its threads, mem_mb and runtime.

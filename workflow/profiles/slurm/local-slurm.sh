@@ -79,7 +79,12 @@ MinJobAge=3600
 NodeName=$node NodeAddr=127.0.0.1 CPUs=$(env -u OMP_NUM_THREADS nproc) RealMemory=$(awk '/MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
 PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 EOF
-mkdir "$state/controller" "$state/spool"
+mkdir "$state/controller" "$state/spool" "$state/bin"
+
+# Snakemake drops SLURM_CONF from the environment before it calls srun inside a job.
+printf '#!/bin/sh\nSLURM_CONF=%s exec %s "$@"\n' "$SLURM_CONF" "$(command -v srun)" >"$state/bin/srun"
+chmod +x "$state/bin/srun"
+PATH=$state/bin:$PATH
 
 mungekey --create --keyfile "$state/munge.key"
 munged --foreground --key-file "$state/munge.key" --socket "$state/munge.socket" \

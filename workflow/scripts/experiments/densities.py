@@ -44,7 +44,7 @@ def draw_marginal(
 def draw_rows(path: Path, rows: Sequence[tuple[str, Marginals, Mapping[str, Any]]]) -> None:
     """A row for each (title, truth, laws), and a column for each coefficient."""
     count = rows[0][1].means.shape[1]
-    margins = Margins(left=0.45, bottom=0.42, right=0.05, top=0.32)
+    margins = Margins(left=0.52, bottom=0.42, right=0.05, top=0.32)
     with figure(path, len(rows) * count, columns=count, size=(2.2, 1.9), margins=margins) as axes:
         for row, (title, truth, laws) in enumerate(rows):
             panels = axes[row * count : (row + 1) * count]

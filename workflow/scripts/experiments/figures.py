@@ -78,7 +78,8 @@ def example2(outcomes: Outcomes, out: Path) -> None:
                     points = sorted((fit.labels["beta_cov"], fit[metric]) for fit in fits)
                     label = f"{recipe_title(recipe)}, {BETAS[betas]}"
                     axis.plot(*zip(*points, strict=True), line, color=_colour(outcomes, recipe), label=label)
-            axis.set(xscale="log", xlabel=r"$\Sigma_0$, times I", title=title, ylim=(0, None))
+            axis.set(xscale="log", xlabel=r"$\Sigma_0$, times I", title=title)
+            axis.set_ylim(0, 1.1 * varied.metric(metric).max())
         _legend(axes[0])
 
 

@@ -77,6 +77,8 @@ def discounting_findings(fits: Outcomes) -> list[str]:
                 f"On a {population} population, discounting {effect} the {recipe_title(recipe)}: "
                 f"the median total variation from the truth is {none:.3f} without, "
                 f"and {none - gains[best]:.3f} with the best discount tried ({best})."
+                + " Both are far from it."
+                * bool(none - gains[best] > 0.5)
             )
     return sentences
 

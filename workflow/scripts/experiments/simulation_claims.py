@@ -31,7 +31,7 @@ def distance(first: Outcome, second: Outcome) -> float:
 
 
 def _alike(value: float, size: str, limit: float = ALIKE) -> Finding:
-    return Finding(f"total variation {number(value, 2)}", value <= limit, size)
+    return Finding(f"total variation {value:.3f}", value <= limit, size)
 
 
 def _time(key: str, section: str, what: str, paper: str, seconds: float, values: int, pick: Pick) -> Claim:
@@ -89,7 +89,7 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
     def estimate(name: str, paper: tuple[float, float, float], recipe: str) -> Finding:
         fit, (mean, lower, upper) = tabled(recipe), paper
         ours = 1 / fit["noise_precision"] if name == "variance" else fit[name]
-        text = number(ours, 4) if name == "variance" else interval(fit, name)
+        text = f"{ours:.3f}" if name == "variance" else interval(fit, name)
         return Finding(text, lower <= ours <= upper or abs(ours / mean - 1) <= CLOSE, fit.size)
 
     def shape(pick: Pick, recipe: str) -> Finding:
@@ -112,7 +112,11 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
             "The true value is 1; a few atoms add their misfit.",
         ),
         "rho": ("rho", (0.586, 0.115, 0.877), "The true value is 0: the simulated voxels are independent."),
-        "tau": ("tau", (0.0421, 0.0420, 0.0423), "tau depends on the graph, which the paper does not give."),
+        "tau": (
+            "tau",
+            (0.0421, 0.0420, 0.0423),
+            "The paper gives no graph. We chose one that makes the true tau its value.",
+        ),
     }
     rule = f"our mean is in the paper's interval, or within {CLOSE:.0%} of its mean"
     for name, (title, paper, note) in numbers.items():
@@ -200,9 +204,7 @@ def ablations(fits: Outcomes, recipes: Mapping[str, Any]) -> Iterator[Claim]:
         own = recipes[recipe].get("discount", "none")
         discount = own if own in steady.levels("discount") else "none"
         worst = max(moved(recipe, discount, ordering) for ordering in steady.levels("ordering"))
-        return Finding(
-            f"total variation up to {number(worst, 2)}, with discount {discount}", worst <= ALIKE, size
-        )
+        return Finding(f"total variation up to {worst:.3f}, with discount {discount}", worst <= ALIKE, size)
 
     def variance(ordering: str, recipe: str) -> Finding:
         none, discounted = (
@@ -215,7 +217,7 @@ def ablations(fits: Outcomes, recipes: Mapping[str, Any]) -> Iterator[Claim]:
 
     def important(recipe: str) -> Finding:
         gain = discount_gain(steady.where(recipe=recipe))
-        text = f"1/l {'lowers' if gain > 0 else 'raises'} the total variation by {number(abs(gain), 2)}"
+        text = f"1/l {'lowers' if gain > 0 else 'raises'} the total variation by {abs(gain):.3f}"
         return Finding(text, gain >= WORTHWHILE, size)
 
     claim, rule = "Figure 6: a random order, with discount 1/l", f"against the generated order, {ALIKE_RULE}"
