@@ -5,6 +5,11 @@ from ovb.knee._settings import PAPER_VISITS, KneeSettings
 try:
     validate(config["knee"], "../schemas/knee.schema.yaml")
     KNEE = KneeSettings.parse(config["knee"])
+    if KNEE.fit:  # a slip here would otherwise show only after hours of preprocessing
+        from ovb._run import parse_settings
+
+        for recipe in RECIPES.values():
+            parse_settings(recipe | KNEE.fit | {"model": "spatial"})
 except WorkflowError as error:
     raise WorkflowError(f"config.knee: {getattr(error.__context__, 'message', error)}") from None
 except InputError as error:
