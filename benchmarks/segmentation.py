@@ -2,8 +2,8 @@
 
     OVB_TEST_DATA=... python benchmarks/segmentation.py [real] [slices] [synthetic] [speed] [--overlays DIR]
 
-`real` and `slices` need the real knee. Bones have no reference there, so they are compared with the labels of the
-unchanged volume: that measures stability, and the overlays show whether those labels are right.
+`real` and `slices` need the real knee. Bones have no reference there, so they are compared with the labels of
+the unchanged volume: that measures stability, and the overlays show whether those labels are right.
 """
 
 import argparse
@@ -107,7 +107,7 @@ def slices(overlays):
     }
     indices = range(19, 59)
     print(
-        f"| {len(indices)} slices | median femur | tibia | cartilage | both bones 0.90 | cartilage 0.70 | swapped or refused |"
+        f"| {len(indices)} slices | median femur | tibia | cartilage | bones 0.90 | cartilage 0.70 | lost |"
     )
     for name, change in changes.items():
         cases = [change(knee.slice(index)) for index in indices]
@@ -117,8 +117,9 @@ def slices(overlays):
         )
         bones = scores[:, :2].min(1)
         medians = " | ".join(f"{score:.2f}" for score in np.median(scores, 0))
+        counts = " | ".join(str(x.sum()) for x in (bones >= 0.9, scores[:, 2] >= 0.7, bones < 0.1))
         print(
-            f"| {name} | {medians} | {(bones >= 0.9).sum()} | {(scores[:, 2] >= 0.7).sum()} | {(bones < 0.1).sum()} |",
+            f"| {name} | {medians} | {counts} |",
             flush=True,
         )
         draw([(cases[i].values, found[i]) for i in np.argsort(bones)[:10]], overlays, f"worst slices {name}")
@@ -144,7 +145,7 @@ def synthetic(overlays):
 
 
 def speed(_):
-    """The whole command on a synthetic scan of the OAI's size, with an empty cache of compiled kernels and then a full one."""
+    """The whole command on a synthetic scan of the OAI's size, before and after its kernels are compiled."""
     threads = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"), "1"
     )

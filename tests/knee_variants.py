@@ -102,8 +102,9 @@ def degraded(case, noise, rng):
 def repainted(case, rng, noise=0.35, scar=False):
     """The OAI's contrast on the real knee, whose `labels` must hold its bones.
 
-    Marrow is a third as bright as muscle at the joint and half that in the shafts, fat is as dark as marrow, only a
-    thin cortex parts them, and fluid is brighter. `scar` adds growth plates. `noise` is relative to marrow.
+    Marrow is a third as bright as muscle at the joint and half that in the shafts, fat is as dark as marrow,
+    only a thin cortex parts them, and fluid is brighter. `scar` adds growth plates. `noise` is relative to
+    marrow.
     """
 
     def blur(values, width):

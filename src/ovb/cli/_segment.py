@@ -26,7 +26,7 @@ def _parse_label_map(text: str) -> str | dict[int, int]:
 
 
 def _write(labels: sitk.Image, source: Path, out: Path) -> None:
-    """A NIfTI input lends its header, so that any reader lays the two on each other, however odd that header is."""
+    """A NIfTI input lends its header, so that the two overlie each other however odd that header is."""
     import nibabel
     import SimpleITK as sitk
 

@@ -10,8 +10,9 @@ from ovb.kernels._jit import kernel
 def cheapest_surface(cost: Array, neighbours: Array, wall: Array, sweeps: int) -> Array:
     """Choose one depth on each ray, by tree-reweighted message passing (Kolmogorov, 2006).
 
-    `cost[i, k]` is paid for ending ray i at sample k. `neighbours[i, s]` is the ray on side s of ray i, or -1;
-    sides s and s ^ 1 are opposite. `wall[i, s, k]` is paid where ray i reaches sample k and that neighbour does not.
+    `cost[i, k]` is paid for ending ray i at sample k. `neighbours[i, s]` is the ray on side s of ray i, or
+    -1; sides s and s ^ 1 are opposite. `wall[i, s, k]` is paid where ray i reaches sample k and that
+    neighbour does not.
     """
     rays, depth = cost.shape
     sides = neighbours.shape[1]

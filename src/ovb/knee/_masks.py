@@ -1,7 +1,8 @@
 """Ready masks from elsewhere, relabelled and put on a scan's grid.
 
 Public masks often have no pose in their header, or a wrong one, and their axes need not run as the scan's do.
-So every way of laying a mask on the scan is tried against the scan itself, in which cartilage is far brighter than bone.
+So every way of laying a mask on the scan is tried against the scan itself, in which cartilage is far brighter
+than bone.
 """
 
 from collections.abc import Iterator
@@ -81,7 +82,7 @@ def _arrangements(labels: Array, shape: tuple[int, ...]) -> Iterator[Array]:
 
 
 def _contrast(labels: Array, values: Array) -> float:
-    """Cartilage over bone in mean intensity. If the mask has only one of them, its surroundings stand for the other."""
+    """Cartilage over bone in mean intensity. If one is absent, the mask's surroundings stand for it."""
     thinned = (slice(None, None, max(round((labels.size / _SAMPLE) ** (1 / 3)), 1)),) * 3
     labels, values = labels[thinned], values[thinned].astype("f")
     values -= values.min()
@@ -115,7 +116,7 @@ def read_mask(path: Path, image: sitk.Image, label_map: str | dict[int, int]) ->
     best = int(contrasts.argmax())
     if contrasts[best] < _LEAST_CONTRAST:
         raise InputError(
-            f"{path}: the mask (size {source.GetSize()}) does not fit the scan (size {image.GetSize()}): however it"
-            " is laid on it, its cartilage is not brighter than its bone. Check the file and the label map"
+            f"{path}: the mask (size {source.GetSize()}) does not fit the scan (size {image.GetSize()}):"
+            " nowhere is its cartilage brighter than its bone. Check the file and the label map"
         )
     return image_like(np.ascontiguousarray(options[best]), image)

@@ -11,12 +11,14 @@ from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._outline import Capsule, Outline, Prior, fit_outline
 from ovb.knee.segmentation._volume import Volume, largest_part, ramp
 
-# A large adult bone's greatest distance from its axis (mm), by distance from the joint: in a sagittal slice, in 3-D.
+# A large adult bone's greatest distance from its axis (mm), by distance from the joint: in a sagittal slice,
+# in 3-D.
 _HEIGHTS = (0, 15, 35, 50, 65, 90)
 _GIRTH = {
     FEMUR: {2: (36, 40, 38, 25, 20, 18), 3: (50, 52, 50, 38, 28, 22)},
     TIBIA: {2: (34, 34, 28, 24, 21, 19), 3: (46, 46, 40, 31, 26, 22)},
 }
+_PLATE_HEIGHT = {FEMUR: 34, TIBIA: 20}  # mm; the growth plate lies no further from the joint.
 
 
 class Bone(NamedTuple):
@@ -31,8 +33,8 @@ class Bone(NamedTuple):
 class Tracer:
     """Fits the bone on one side of a joint.
 
-    `image` is the log image and `grid` its coarse copy; `away` points from `joint` into the bone. `kinds` are the
-    bones it may be. `marks`, on the coarse grid, is 1 where it must be and -1 where it must not.
+    `image` is the log image and `grid` its coarse copy; `away` points from `joint` into the bone. `kinds` are
+    the bones it may be. `marks`, on the coarse grid, is 1 where it must be and -1 where it must not.
     """
 
     image: Volume
@@ -55,7 +57,11 @@ class Tracer:
         grid, axis = self.grid, bone.outline.capsule.axis
         depth = ndimage.distance_transform_edt(bone.mask.values, grid.spacing)
         height = grid.height(self.joint, axis)
-        near = depth * (height < (26 if FEMUR not in self.kinds else 34 if depth.ndim == 2 else 44))
+        near = (
+            depth
+            * (height > 3)
+            * (height < (26 if FEMUR not in self.kinds else 34 if depth.ndim == 2 else 44))
+        )
         if near.max() < 3:
             return bone
         centre = grid.points(near > 0.8 * near.max()).mean(0)
@@ -76,7 +82,7 @@ class Tracer:
         return self._fit(capsule, known, gap)
 
     def _is_closed(self, ball: Outline) -> bool:
-        """Whether a slice passes beside the shaft: a clear edge ends the bone, further off than a growth plate."""
+        """Whether a slice passes beside the shaft: a clear edge, beyond the growth plate, ends the bone."""
         ends, directions = ball.surface()
         far = directions @ ball.capsule.axis > 0.8
         width, depth = np.ptp(ends @ ball.capsule.frame()[0]), np.median((ends[far] - self.joint) @ self.away)
@@ -84,7 +90,7 @@ class Tracer:
         return bool(clear and depth > (0.48 if TIBIA in self.kinds else 0.68) * width)
 
     def condyles(self, bone: Bone, contacts: list[Array]) -> list[Outline]:
-        """Small outlines about the four corners of the bone's end, which the notch can hide from the main line."""
+        """Small outlines about the corners of the bone's end, which the notch hides from the main line."""
         capsule = bone.outline.capsule
         depth = ndimage.distance_transform_edt(bone.mask.values, self.grid.spacing)
         points = self.grid.points((depth > 7) & (np.abs(self.grid.height(self.joint, self.away) - 22) < 6))
@@ -101,7 +107,7 @@ class Tracer:
         return found
 
     def _line(self, centre: Array, toward: Array, spread: float) -> Capsule:
-        """The clearest line from `centre` within about `spread` radians of `toward`. It stops short of the bone's end."""
+        """The clearest line from `centre` within `spread` radians of `toward`, short of the bone's end."""
         across = Capsule(centre, toward, 0).frame()
         tilts = np.stack(np.meshgrid(*[np.linspace(-spread, spread, 11)] * len(across)), -1).reshape(
             -1, len(across)
@@ -116,8 +122,10 @@ class Tracer:
         steps = np.abs(np.diff(level, axis=1, append=level[:, -1:]))
         rough = max(3 * float(np.median(steps[:, :12])), 0.12)
         edges = ramp(steps, rough, 2 * rough).mean(-1) * (distance > 10)
-        blocked = np.cumsum((bright + edges) * (distance > 4), 1)
-        best = np.argmax(np.exp(-blocked[:, :35]).sum(1) * (1 - 0.1 * (tilts**2).sum(1) / spread**2))
+        barred = np.broadcast_to(self.marks, self.grid.values.shape).take(self.grid.cells(points)) < 0
+        blocked = np.cumsum((bright + edges + 3 * barred) * (distance > 4), 1)
+        preference = (1 - 0.1 * (tilts**2).sum(1) / spread**2) * (0.3 + ramp(axes @ self.away, 0.84, 0.94))
+        best = np.argmax(np.exp(-blocked[:, :35]).sum(1) * preference)
         recent = blocked[best] - np.r_[np.zeros(8), blocked[best, :-8]]
         free = distance[recent > 1.5].min(initial=distance[-1])
         visible = distance[self.grid.contains(points[best])].max(initial=0)
@@ -134,9 +142,9 @@ class Tracer:
         aside = np.sqrt(sum(grid.height(capsule.centre, direction) ** 2 for direction in capsule.frame()))
         toll = 0.06 * ramp(np.maximum(aside - girth, -height - 10), 0, 6) - 5 * self.marks
 
-        top = {(FEMUR,): 34, (TIBIA,): 18}.get(self.kinds, 30)
+        top = 30 if len(self.kinds) > 1 else _PLATE_HEIGHT[self.kinds[0]]
         plate = (
-            ramp(height, 6, 10)
+            ramp(height, 8, 12)
             * ramp(height, top + 2, top - 2)
             * ramp(aside, 28, 22)
             * (known.ndim == 2 or FEMUR not in self.kinds)

@@ -13,9 +13,9 @@ from ovb.knee.segmentation._knee import Knee
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._volume import Volume, ramp
 
+_CONTACT = 8.5  # mm; bones closer than this have only cartilage between them.
 _STEP = 0.25
 _OFFSETS = np.arange(-1.5, 7, _STEP)  # mm along the normal
-Q = dict(thr=0.53, cap=2.6, high=0.2, hollow=0.55, fall=0.68, fluid=1.35)
 
 
 class Coat(NamedTuple):
@@ -60,21 +60,27 @@ def _surface(image: Volume, depth: Volume) -> _Surface:
     return _Surface(points, normals, profiles, start, brightness, hollow, nearby)
 
 
-def _far_edge(surface: _Surface, level: Array, opposite: Array, thickest: Array) -> Array:
-    """The offset at which each profile leaves cartilage: for something darker, for fluid, or for more cartilage."""
+def _far_edge(surface: _Surface, level: Array, opposite: Array, covered: Array, sloping: Array) -> Array:
+    """The offset at which each profile leaves its cartilage for darker tissue, fluid or other cartilage."""
     profiles, level = surface.profiles, level[:, None]
     inner = _OFFSETS[surface.start]
     beyond = _OFFSETS - inner[:, None]
     peak = np.minimum(np.maximum.accumulate(profiles * (beyond >= 0), 1), 1.1 * level)
-    left = (beyond >= 1) & ((profiles < Q["fall"] * peak) | (profiles > Q["fluid"] * level))
+    left = (beyond >= 1) & ((profiles < 0.68 * peak) | (profiles > 1.35 * level))
     edge = _OFFSETS[left.argmax(1)]
-    seen = left.any(1) & (edge < inner + thickest)
-    edge = np.where(seen, edge, np.where(opposite < 8.5, opposite / 2 + 0.5, inner + Q["cap"]))
+    thickness = np.where(left.any(1), edge - inner, np.inf)
+    single = covered & (thickness < 4) & (opposite > _CONTACT)
+    usual = np.median(thickness[single]) if single.any() else 2.2
+    seen = thickness < usual * np.where(sloping & (opposite > _CONTACT), 2.2, 1.55)
+    # A layer too thick for one bone is shared: evenly with the other bone, and with the patella, whose part
+    # is thicker.
+    own = np.maximum(np.where(left.any(1), 0.4 * thickness, 0), 0.8 * usual)
+    edge = np.where(seen, edge, np.where(opposite < _CONTACT, opposite / 2 + 0.5, inner + own))
     return np.median(edge[surface.nearby], 1)
 
 
 def _sideways(femur: _Surface, knee: Knee, typical: float) -> Array:
-    """The array axis from side to side: it joins the compartments, and cartilage climbs the faces along the other."""
+    """The array axis from side to side: it joins the compartments, and its faces bear less cartilage."""
     if len(knee.up) == 2:
         return np.zeros(2)
     height = (femur.points - knee.joint) @ knee.up
@@ -87,7 +93,7 @@ def _cover(kind: int, surface: _Surface, knee: Knee, sideways: Array, typical: f
     """From 0 to 1: whether a point's place, facing and brightness are those of an articular surface."""
     height, facing = (surface.points - knee.joint) @ knee.up, surface.normals @ knee.up
     if kind == TIBIA:
-        place, least = ramp(facing, 0.45, 0.75) * ramp(height, -18, -13), Q["thr"]
+        place, least = ramp(facing, 0.45, 0.75) * ramp(height, -18, -13), np.asarray(0.55)
     else:
         height -= np.percentile(height, 2)
         place = (
@@ -95,10 +101,9 @@ def _cover(kind: int, surface: _Surface, knee: Knee, sideways: Array, typical: f
             * ramp(facing, 0.95, 0.75)
             * ramp(np.abs(surface.normals @ sideways), 0.92, 0.72)
         )
-        least = Q["thr"] + Q["high"] * ramp(
-            height, 5, 35
-        )  # Far from the joint, muscle and synovium lie against the bone.
-    place *= ramp(surface.hollow, Q["hollow"] + 0.04, Q["hollow"] - 0.04)
+        # Far from the joint, muscle and synovium lie against the bone, so more is asked.
+        least = 0.55 + 0.2 * ramp(height, 5, 35)
+    place *= ramp(surface.hollow, 0.64, 0.56)
     return place * ramp(surface.smoothed(surface.brightness) / typical, least - 0.15, least + 0.15)
 
 
@@ -114,8 +119,8 @@ def _large_patches(surface: _Surface, covered: Array) -> Array:
 
 
 def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | None:
-    """Follow the bright layer over both bones. The maps in `depths` share a grid; None if one has no surface on it."""
-    if not all(0 < (depth.values > 0).mean() < 1 for depth in depths.values()):
+    """Follow the bright layer over both bones. None if one has no surface on the grid of `depths`."""
+    if not all((depth.values > 0).any() and (depth.values <= 0).any() for depth in depths.values()):
         return None
     surfaces = {kind: _surface(image, depth) for kind, depth in depths.items()}
     femur, tibia = surfaces[FEMUR], surfaces[TIBIA]
@@ -134,9 +139,10 @@ def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | No
             surface.smoothed(surface.smoothed(surface.brightness), cover), 0.6 * typical, 1.25 * typical
         )
         opposite = cKDTree(other.points).query(surface.points, distance_upper_bound=12)[0].clip(max=12)
-        thickest = np.where((np.abs(surface.normals @ knee.up) > 0.25) & (opposite > 8.5), 5.2, 4.0)
-        edges.append(np.where(covered, _far_edge(surface, level, opposite, thickest), -2))
-        levels.append(level)
+        sloping = surface.normals @ knee.up < -0.25  # The trochlea's cartilage is thickest below the patella.
+        edges.append(np.where(covered, _far_edge(surface, level, opposite, covered, sloping), -2))
+        # Coarse voxels blunt the peak of a thin layer.
+        levels.append(level * (1 + 0.3 * np.clip(np.median(image.spacing) - 0.35, 0, 0.8)))
 
     grid = depths[FEMUR]
     owner = np.full(grid.values.shape, -1, np.int32)

@@ -56,7 +56,7 @@ def joint_candidates(log_image: Volume, most: int) -> list[Joint]:
 
 
 def grain(log_image: Volume) -> Array:
-    """For each axis, its share of the image's squared gradient. Skin, muscles and shafts make it least along the leg."""
+    """Each axis's relative squared gradient. Skin, muscles and shafts make it least along the leg."""
     values = log_image.smoothed(1.0).isotropic(_STEP).values
     inner = values[tuple(slice(3, -3) if size > 12 else slice(None) for size in values.shape)]
     energy = np.array(

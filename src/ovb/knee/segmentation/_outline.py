@@ -1,8 +1,9 @@
 """The outline of one bone, as the cheapest smooth surface around a line inside it.
 
-Rays leave the line as they would a capsule: sideways from the shaft, and in a fan from each end. A ray is rewarded
-for ending where the image steps up, because cortex is darker than anything outside it, and pays for each bright
-voxel and each such step that it passes. Where the cortex cannot be seen, neighbouring rays carry the outline across.
+Rays leave the line as they would a capsule: sideways from the shaft, and in a fan from each end. A ray is
+rewarded for ending where the image steps up, because cortex is darker than anything outside it, and pays for
+each bright voxel and each such step that it passes. Where the cortex cannot be seen, neighbouring rays carry
+the outline across.
 """
 
 from typing import NamedTuple
@@ -95,9 +96,9 @@ def _shifted(profiles: Array, samples: int) -> Array:
 class Prior(NamedTuple):
     """What is known of a bone before its outline.
 
-    `marrow` is the log intensity expected inside it and `cartilage` that of the joint's sheet. `toll` is paid for
-    each millimetre of ray: positive where no such bone could reach, negative where a user's seeds lie. `plate`
-    is 1 where a faint line across the bone is the scar of the growth plate, and so not its end.
+    `marrow` is the log intensity expected inside it and `cartilage` that of the joint's sheet. `toll` is paid
+    for each millimetre of ray: positive where no such bone could reach, negative where a user's seeds lie.
+    `plate` is 1 where a faint line across the bone is the scar of the growth plate, and so not its end.
     """
 
     marrow: Volume
@@ -107,7 +108,7 @@ class Prior(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """For each ray and sample: the reward for ending there, the toll a mm for going on, and the edge's clarity."""
+    """For each ray and sample: the reward for ending, the toll a mm for going on, the edge's clarity."""
 
     reward: Array
     toll: Array
@@ -116,7 +117,7 @@ class _Evidence(NamedTuple):
 
 
 def _evidence(level: Array, contrast: float, plate: Array, millimetre: int) -> _Evidence:
-    """Read profiles of log intensity above marrow, on which cartilage is at `contrast`. A plain edge is worth 1."""
+    """Read profiles of log intensity above marrow; cartilage is at `contrast`. A plain edge is worth 1."""
     inner, outer = _shifted(level, -millimetre), _shifted(level, millimetre)
     rise = outer - inner
     inside = np.s_[:, 4 * millimetre : 11 * millimetre]
@@ -170,6 +171,10 @@ def fit_outline(image: Volume, capsule: Capsule, prior: Prior, gap: float, reach
     ends = cheapest_surface(cost.astype("f"), neighbours, (0.45 * step / gap * wall).astype("f"), 4)
 
     support = np.where(visible[rays, ends], evidence.clarity[rays, ends], np.nan)
-    radii = radius[ends]
+    # The outer flank of a thin dark cortex is seen part of a voxel too far out.
+    blur = np.linalg.norm(directions[:, 0] * image.spacing, axis=1) * ramp(
+        evidence.clarity[rays, ends], 1, 0.7
+    )
+    radii = np.maximum(radius[ends] - 0.3 * blur, 0)
     radii = (radii + np.clip(radii[beside], radii[:, None] - 2, radii[:, None] + 2).mean(1)) / 2
     return Outline(capsule, radii.reshape(sheet), support.reshape(sheet), gap)

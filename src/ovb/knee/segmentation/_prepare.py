@@ -2,6 +2,7 @@
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from ovb._errors import InputError
 from ovb._types import Array
@@ -11,7 +12,7 @@ _USUAL_FIELD, _USUAL_SLAB = 150.0, 115.0  # mm, for a header that gives no belie
 
 
 def believable_spacing(shape: tuple[int, ...], spacing: Array) -> Array:
-    """The header's voxel sizes, unless they are a default or fit no knee; then those of a usual field of view."""
+    """The header's voxel sizes, or those of a usual field of view if they are a default or fit no knee."""
     widest = (spacing * shape).max()
     unset = np.allclose(spacing, 1)
     if 30 <= widest <= (230 if unset else 400):
@@ -23,7 +24,7 @@ def believable_spacing(shape: tuple[int, ...], spacing: Array) -> Array:
 
 
 def stated_up(image: sitk.Image) -> Array | None:
-    """Where the header says the head is, in array axes; None if it holds a writer's default or no sagittal slice."""
+    """Where the header says the head is, in array axes; None for a writer's default or an axial slice."""
     if image.GetDimension() != 3:
         return None
     direction = np.reshape(image.GetDirection(), (3, 3))
@@ -41,6 +42,25 @@ def signal_box(values: Array) -> tuple[slice, ...]:
             raise InputError("no knee found: the image is blank")
         box.append(slice(varied[0], varied[-1] + 1))
     return tuple(box)
+
+
+def padding(values: Array) -> Array:
+    """Patches of the least value in the corners of the image, as turning or resampling it leaves them."""
+    blank = values == values.min()
+    corners = tuple(slice(None, None, max(size - 1, 1)) for size in values.shape)
+    if not blank[corners].any() or blank.mean() < 0.005:
+        return np.zeros(values.shape, bool)
+    patches = ndimage.label(blank)[0]
+    return blank & np.isin(patches, patches[corners], kind="table")
+
+
+def shows_tissue(image: Volume, scan: Volume, up: Array) -> Array:
+    """False in planes across the leg where the log `image` is only noise, into which a shaft runs on."""
+    across = tuple(np.flatnonzero(up == 0).tolist())
+    spread = image.binned(1.5).smoothed(2.0 * (up == 0))
+    spread = spread.holding(spread.values.std(across, keepdims=True))
+    planes = scan.holding(scan.values[tuple(slice(None if along else 1) for along in up)])
+    return spread.on(planes).values > 0.25 * np.median(spread.values)
 
 
 def normalised(scan: Volume) -> Volume:

@@ -12,9 +12,10 @@ from ovb.knee.segmentation._outline import Outline
 from ovb.knee.segmentation._volume import Volume, largest_part
 
 _MUSCLE, _FLUID = 5, 6  # With OTHER, which is dark, these rivals hold the three tissues back.
-_SEED_REACH = 2.0  # mm
+# How far, in mm, a region may grow beyond its outline, and beyond a user's seed.
+_BONE_REACH, _CARTILAGE_REACH, _SEED_REACH = 1.2, 0.4, 2.0
+_HALF = 0.42  # Where bone gives way to cartilage: under a half, since cortex is darker than marrow.
 _FAR = 4.0  # mm; depths are cut off here.
-R = dict(out=1.2, grow=0.5, near=1.0, top=0.42)
 
 
 def _depth(outlines: list[Outline], grid: Volume) -> Volume:
@@ -31,67 +32,81 @@ def _least_blur(scan: Volume, knee: Knee) -> float:
     """The least blur, in mm, that makes the noise in the femur's marrow small beside muscle."""
     marrow = scan.cropped(scan.box(knee.outlines[FEMUR][0].capsule.centre[None], 6))
     quiet = (
-        blur
-        for blur in (0.3, 0.4, 0.5)
-        if not marrow.values.size or marrow.smoothed(blur).values.std() < 0.05
+        blur for blur in (0.3, 0.38) if not marrow.values.size or marrow.smoothed(blur).values.std() < 0.05
     )
-    return next(quiet, 0.6)
+    return next(quiet, 0.45)
+
+
+class _Regions:
+    """Seeds, and for each voxel the regions that may take it."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.ascontiguousarray(values, "f")
+        self.labels, self.allowed = np.zeros(values.shape, np.uint8), np.zeros(values.shape, np.uint8)
+
+    def plant(self, label: int, seeds: Array, limit: Array) -> None:
+        self.labels[seeds & limit] = label
+        np.bitwise_or(self.allowed, 1 << label, out=self.allowed, where=limit)
+
+    def grown(self) -> Array:
+        shape = (1, *self.values.shape)[-3:]
+        grow_regions(self.values.reshape(shape), self.labels.reshape(shape), self.allowed.reshape(shape), 2.0)
+        return self.labels * (self.labels <= CARTILAGE)
+
+
+def _near(mask: Array, distance: float, spacing: Array) -> Array:
+    return ndimage.maximum_filter(mask, 2 * np.round(distance / spacing).astype(int) + 1)
+
+
+def _automatic_seeds(image: Volume, room: Array, femur: Array, tibia: Array) -> _Regions:
+    """`image` runs from 0 in marrow to 1 in cartilage; the rest are depths inside the outlines, in mm."""
+    values, regions, depth = image.values, _Regions(image.values), np.maximum(femur, tibia)
+    dark = values < _HALF
+    clear = (room < -_CARTILAGE_REACH) & (depth < -_BONE_REACH)
+    rival = (depth < 0) & ((room < 0.7) | (values > 1.3) | (dark & (depth < -2)))
+    regions.plant(OTHER, clear, rival & dark)
+    regions.plant(_MUSCLE, clear, rival & ~dark & (values < 1.15))
+    regions.plant(_FLUID, clear | (values > 1.6), rival & (values >= 1.15))
+    layer = (room > -_CARTILAGE_REACH) & (depth < 0.5) & ~dark
+    regions.plant(CARTILAGE, (room > 0.5) & (depth < 0) & (np.abs(values - 1) < 0.25), layer)
+
+    # Against dark fat the intensities say nothing, so there a bone stops at its outline.
+    margin = dark & _near(~dark, 1.0, image.spacing)
+    for kind, own in ((FEMUR, femur), (TIBIA, tibia)):
+        limit = (own >= depth) & ((own > 0) | ((own > -_BONE_REACH) & margin))
+        regions.plant(kind, (own > 0.5) | ((own > -0.3) & (values < 0.2)), limit)
+    return regions
+
+
+def _add_given_seeds(regions: _Regions, seeds: Array, spacing: Array) -> None:
+    dark = regions.values < _HALF
+    for kind, alike in ((OTHER, True), (FEMUR, dark), (TIBIA, dark), (CARTILAGE, ~dark)):
+        given = seeds == kind
+        if given.any():
+            limit = given | (_near(given, _SEED_REACH, spacing) & alike & (seeds == 0))
+            regions.labels[limit & (regions.labels >= OTHER)] = 0
+            regions.plant(kind, given, limit)
 
 
 def label_voxels(scan: Volume, knee: Knee, seeds: Array | None) -> Array:
     """Labels for every voxel of a normalised scan. A user's `seeds` may grow a little beyond the outlines."""
-    result = np.zeros(scan.values.shape, np.uint8)
-    box = scan.box(
-        np.concatenate([o.surface()[0] for outlines in knee.outlines.values() for o in outlines]), 6
-    )
+    labels = np.zeros(scan.values.shape, np.uint8)
+    ends = [outline.surface()[0] for outlines in knee.outlines.values() for outline in outlines]
+    box = scan.box(np.concatenate(ends), 6)
     image = scan.cropped(box).smoothed(_least_blur(scan, knee))
-    grid = image.isotropic(0.45 if result.ndim == 2 else 0.9)
+    grid = image.isotropic(0.45 if labels.ndim == 2 else 0.9)
     depths = {kind: _depth(outlines, grid) for kind, outlines in knee.outlines.items()}
-    near = grid.box(knee.joint + knee.up * [[-24], [52]] + (1 - np.abs(knee.up)) * [[-200], [200]], 0)
+    near = grid.box(knee.joint + np.where(knee.up, knee.up * [[-24], [52]], [[-200], [200]]), 0)
     coat = find_coat(image, {kind: depth.cropped(near) for kind, depth in depths.items()}, knee)
     if coat is None:
-        return result
+        return labels
 
-    # Intensities from 0 in marrow to 1 in the cartilage nearby, which takes out most of a bias field.
-    marrow = np.median(grid.values[near][np.maximum(*(depth.values[near] for depth in depths.values())) > 0])
+    # Measuring against the cartilage nearby takes out most of a bias field.
+    marrow = np.median(grid.values[near][np.maximum(depths[FEMUR].values, depths[TIBIA].values)[near] > 0])
     values = (image.values - marrow) / np.maximum(coat.level.on(image).values - marrow, 0.1 * coat.typical)
-    room = coat.room.on(image).values
-    femur, tibia = (depths[kind].on(image).values for kind in (FEMUR, TIBIA))
-    depth = np.maximum(femur, tibia)
-
-    sharp = ndimage.maximum_filter(values > 0.4, 2 * np.round(R["near"] / image.spacing).astype(int) + 1)
-    labels, allowed = np.zeros(values.shape, np.uint8), np.zeros(values.shape, np.uint8)
-
-    def plant(label: int, seed: Array, limit: Array) -> None:
-        labels[seed & limit] = label
-        np.bitwise_or(allowed, 1 << label, out=allowed, where=limit)
-
-    clear = (room < -R["grow"]) & (depth < -R["out"])
-    rival = (depth < 0) & ((room < 0.7) | (values > 1.3) | ((values < 0.4) & (depth < -2)))
-    plant(OTHER, clear, rival & (values < 0.4))
-    plant(_MUSCLE, clear, rival & (values >= 0.4) & (values < 1.15))
-    plant(_FLUID, clear | (values > 1.6), rival & (values >= 1.15))
-    layer = (room > -R["grow"]) & (depth < 0.5) & (values > 0.25)
-    plant(CARTILAGE, (room > 0.5) & (depth < 0) & (np.abs(values - 1) < 0.25), layer)
-    for kind, own in ((FEMUR, femur), (TIBIA, tibia)):
-        limit = (own >= depth) & ((own > 0) | ((own > -R["out"]) & (values < R["top"]) & sharp))
-        plant(kind, (own > 0.5) | ((own > -0.3) & (values < 0.2)), limit)
+    room, femur, tibia = (field.on(image).values for field in (coat.room, depths[FEMUR], depths[TIBIA]))
+    regions = _automatic_seeds(image.holding(values), room, femur, tibia)
     if seeds is not None:
-        around = 2 * np.round(_SEED_REACH / image.spacing).astype(int) + 1
-        for kind, alike in (
-            (OTHER, True),
-            (FEMUR, values < 0.4),
-            (TIBIA, values < 0.4),
-            (CARTILAGE, values > 0.4),
-        ):
-            given = seeds[box] == kind
-            if given.any():
-                limit = given | (ndimage.maximum_filter(given, around) & alike)
-                labels[limit & (labels >= OTHER)] = 0
-                plant(kind, given, limit)
-    shape = (1, *values.shape)[-3:]
-    grow_regions(
-        np.ascontiguousarray(values, "f").reshape(shape), labels.reshape(shape), allowed.reshape(shape), 2.0
-    )
-    result[box] = labels * (labels <= CARTILAGE)
-    return result
+        _add_given_seeds(regions, seeds[box], image.spacing)
+    labels[box] = regions.grown()
+    return labels

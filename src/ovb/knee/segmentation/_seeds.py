@@ -29,9 +29,7 @@ def read_seeds(path: Path, image: sitk.Image) -> sitk.Image:
     index = np.rint(np.column_stack(marked[::-1]) @ to_scan[:3, :3].T + to_scan[:3, 3]).astype(int)
     outside = ((index < 0) | (index >= image.GetSize())).any(1)
     if outside.any():
-        raise InputError(
-            f"{path}: {outside.sum()} of {len(outside)} seeds lie outside the scan; draw them on the scan itself"
-        )
+        raise InputError(f"{path}: {outside.sum()} of {len(outside)} seeds lie outside the scan")
     seeds = np.zeros(image.GetSize()[::-1], np.uint8)
     seeds[tuple(index.T[::-1])] = values[marked]
     return image_like(seeds, image)

@@ -9,7 +9,15 @@ from ovb._errors import InputError
 from ovb._types import Array
 from ovb.knee.segmentation._knee import find_knee
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA
-from ovb.knee.segmentation._prepare import believable_spacing, log_image, normalised, signal_box, stated_up
+from ovb.knee.segmentation._prepare import (
+    believable_spacing,
+    log_image,
+    normalised,
+    padding,
+    shows_tissue,
+    signal_box,
+    stated_up,
+)
 from ovb.knee.segmentation._regions import label_voxels
 from ovb.knee.segmentation._volume import Volume
 
@@ -27,16 +35,18 @@ def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, 
     inner = normalised(inner)
     marked = None if seeds is None else seeds[box]
     points = {} if marked is None else {kind: inner.points(marked == kind) for kind in (FEMUR, TIBIA, OTHER)}
-    knee = find_knee(log_image(inner), up, {kind: found for kind, found in points.items() if len(found)})
+    image = log_image(inner)
+    knee = find_knee(image, up, {kind: found for kind, found in points.items() if len(found)})
     labels = np.zeros(scan.values.shape, np.uint8)
     labels[box] = label_voxels(inner, knee, marked)
+    labels[box] *= shows_tissue(image, inner, knee.up) & ~padding(scan.values[box])
     if not all((labels == bone).any() for bone in (FEMUR, TIBIA)):
         raise InputError("no knee found: femur and tibia are not both in view")
     return labels, knee.up
 
 
 def _label_slices(scan: Volume, up: Array | None, seeds: Array | None) -> Array:
-    """From the middle outwards, each slice the same way up as the last. A slice without a knee stays empty."""
+    """From the middle outwards, each slice the same way up as the last. Those without a knee stay empty."""
     axis = int(scan.extent.argmin())
     values, spacing = np.moveaxis(scan.values, axis, 0), np.delete(scan.spacing, axis)
     up = None if up is None else np.delete(up, axis)
@@ -54,7 +64,8 @@ def _label_slices(scan: Volume, up: Array | None, seeds: Array | None) -> Array:
 def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
     """Label femur (1), tibia (2) and their cartilage (3) in a sagittal DESS scan or slice, on its own grid.
 
-    `seeds`, on the same grid, marks voxels known to be one of the three or none of them (4). They keep their labels.
+    `seeds`, on the same grid, marks voxels known to be one of the three or none of them (4). They keep their
+    labels.
     """
     stored = sitk.GetArrayViewFromImage(image)
     values = stored.squeeze()

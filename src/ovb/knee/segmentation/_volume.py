@@ -71,7 +71,7 @@ class Volume(NamedTuple):
                 rows = np.moveaxis(values, axis, 0)
                 end = len(rows) // factor * factor
                 values = np.moveaxis(
-                    sum(rows[i:end:factor] for i in range(factor)) / np.float32(factor), 0, axis
+                    np.asarray(sum(rows[i:end:factor] for i in range(factor))) / np.float32(factor), 0, axis
                 )
         return Volume(values, self.spacing * factors, self.origin + self.spacing * (factors - 1) / 2)
 

@@ -1,0 +1,95 @@
+"""Ready masks and seeds, laid on a scan."""
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+from ovb._errors import InputError
+from ovb.knee._masks import read_mask
+from ovb.knee._scans import image_like, write_scan
+from ovb.knee.phantom._scanner import make_phantom
+from ovb.knee.segmentation._seeds import read_seeds
+
+PHANTOM = make_phantom(0, matrix=96, slices=30)
+TRUTH = sitk.GetArrayFromImage(PHANTOM.labels)
+ZIB = np.array([0, 1, 3, 2], np.uint8)[TRUTH]
+ZIB[:, 56:][ZIB[:, 56:] == 2] = 4
+
+
+def posed(path, values):
+    write_scan(image_like(values, PHANTOM.image), path)
+    return path
+
+
+def bare(path, values):
+    sitk.WriteImage(sitk.GetImageFromArray(values), path)
+    return path
+
+
+def read(path, label_map):
+    mask = read_mask(path, PHANTOM.image, label_map)
+    assert (mask.GetOrigin(), mask.GetDirection()) == (
+        PHANTOM.image.GetOrigin(),
+        PHANTOM.image.GetDirection(),
+    )
+    return sitk.GetArrayFromImage(mask)
+
+
+@pytest.mark.parametrize("stored", [ZIB, ZIB[:, ::-1], ZIB[::-1], ZIB.T[::-1], ZIB.transpose(2, 0, 1)])
+def test_a_mask_without_a_pose_is_turned_to_fit(tmp_path, stored):
+    assert np.array_equal(read(bare(tmp_path / "mask.mhd", stored), "OAI-ZIB"), TRUTH)
+
+
+def test_a_wrong_pose_is_overruled(tmp_path):
+    assert np.array_equal(read(posed(tmp_path / "mask.nii", ZIB[:, ::-1]), "oai-zib"), TRUTH)
+
+
+def test_a_posed_mask_on_another_grid(tmp_path):
+    split = ZIB.copy()
+    split[15:][split[15:] == 4] = 5
+    assert set(np.unique(split)) == set(range(6))
+    write_scan(sitk.DICOMOrient(image_like(split, PHANTOM.image)[5:-5], "RAS"), tmp_path / "mask.nii.gz")
+    assert np.array_equal(read(tmp_path / "mask.nii.gz", "oaizib-cm"), TRUTH)
+
+
+@pytest.mark.parametrize(("label_map", "kept"), [({1: 1, 3: 2}, (1, 2)), ({2: 3, 4: 3, 1: 0}, (3,))])
+def test_a_users_map_drops_what_it_omits(tmp_path, label_map, kept):
+    path = posed(tmp_path / "mask.nii", ZIB.astype("f") * 0.99999)
+    assert np.array_equal(read(path, label_map), TRUTH * np.isin(TRUTH, kept))
+
+
+@pytest.mark.parametrize(
+    ("values", "label_map", "message"),
+    [
+        (ZIB, "zib", "unknown label map"),
+        (ZIB, "ovb", "holds label 4"),
+        (ZIB, {1: 7}, "not 1: 7"),
+        (ZIB, {9: 1}, "none of the labels"),
+        (ZIB * 0.5, "oai-zib", "whole numbers"),
+        (ZIB * 0, "oai-zib", "no voxel is labelled"),
+        (ZIB[:10, :50], "oai-zib", "does not fit"),
+    ],
+)
+def test_bad_masks(tmp_path, values, label_map, message):
+    with pytest.raises(InputError, match=message):
+        read(bare(tmp_path / "mask.nii", values), label_map)
+
+
+def test_no_seed_is_lost_on_a_coarser_grid(tmp_path):
+    fine = sitk.Expand(PHANTOM.labels * 0, (3, 3, 3))
+    fine[30, 60, 15], fine[92, 122, 47] = 1, 4
+    write_scan(fine, tmp_path / "seeds.nii.gz")
+    seeds = read_seeds(tmp_path / "seeds.nii.gz", PHANTOM.image)
+    assert (seeds[10, 20, 5], seeds[30, 40, 15], sitk.GetArrayFromImage(seeds).sum()) == (1, 4, 5)
+
+
+def test_seeds_without_a_pose_go_by_index(tmp_path):
+    assert np.array_equal(
+        sitk.GetArrayFromImage(read_seeds(bare(tmp_path / "s.nii", TRUTH), PHANTOM.image)), TRUTH
+    )
+
+
+@pytest.mark.parametrize(("values", "message"), [(TRUTH * 2, "not 6"), (TRUTH[1:], "outside the scan")])
+def test_bad_seeds(tmp_path, values, message):
+    with pytest.raises(InputError, match=message):
+        read_seeds(bare(tmp_path / "seeds.nii", values), PHANTOM.image)

@@ -1,0 +1,175 @@
+"""Segmentation of synthetic knees against their truth, and of the real knee against its reference."""
+
+from functools import cache
+
+import knee_variants as variants
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from knee_files import real_knee_folder
+from knee_variants import Case, case_of, dice
+from scipy import ndimage
+
+from ovb._errors import InputError
+from ovb.knee._scans import image_like
+from ovb.knee.phantom._scanner import make_phantom
+from ovb.knee.segmentation._prepare import believable_spacing, stated_up
+from ovb.knee.segmentation._segment import segment
+
+VOLUME_TARGET, SLICE_TARGET = (0.95, 0.95, 0.8), (0.9, 0.9, 0.7)  # Dice of femur, tibia and cartilage
+
+
+@cache
+def synthetic(seed=0, matrix=128, slices=40):
+    phantom = make_phantom(seed, matrix=matrix, slices=slices, side=("right", "left")[seed % 2])
+    return case_of(phantom.image, phantom.labels)
+
+
+def synthetic_slice():
+    return synthetic(0, 256, 10).slice(6)
+
+
+@cache
+def real():
+    return variants.real_knee(real_knee_folder().parent)
+
+
+@cache
+def real_labelled():
+    return real()._replace(labels=real().segmented())
+
+
+def with_seeds(case, seeds):
+    image = case.image()
+    return sitk.GetArrayFromImage(segment(image, image_like(seeds[None], image)))[0]
+
+
+def assert_reference_found(found, reference):
+    assert (found[reference > 0] == 3).mean() >= 0.8
+    assert (found == 3).sum() < 3 * (reference > 0).sum()
+
+
+@pytest.mark.parametrize(
+    ("seed", "order", "flips"), [(0, (0, 1, 2), ()), (1, (2, 0, 1), (2,)), (2, (1, 2, 0), (0, 1))]
+)
+def test_synthetic_knees_in_any_orientation(seed, order, flips):
+    case = variants.flipped(variants.permuted(synthetic(seed), order), flips)
+    assert (dice(case.segmented(), case.labels) >= VOLUME_TARGET).all()
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("flips", [(), (0,), (1,), (0, 1)])
+def test_a_synthetic_slice_in_any_orientation(order, flips):
+    case = variants.flipped(variants.permuted(synthetic_slice(), order), flips)
+    assert (dice(case.segmented(), case.labels) >= SLICE_TARGET).all()
+
+
+def test_a_thin_stack_keeps_its_empty_slices_empty():
+    case = synthetic_slice()
+    values = np.stack([case.values, case.values, np.random.default_rng(0).permuted(case.values)])
+    found = Case(values, None, (1.0, *case.spacing)).segmented()
+    assert (dice(found[0], case.labels) >= SLICE_TARGET).all()
+    assert not found[2].any()
+
+
+def test_clear_anatomy_overrules_a_wrong_header():
+    case = synthetic_slice()
+    image = case.image()
+    image.SetDirection((0, 0, 1, 1, 0, 0, 0, 1, 0))
+    assert stated_up(image).tolist() == [1, 0]  # The head is said to be at the last row.
+    assert dice(sitk.GetArrayFromImage(segment(image))[0], case.labels).min() > 0.8
+
+
+def test_padding_is_not_labelled():
+    case = variants.tilted(synthetic_slice(), 15)
+    found = case.segmented()
+    assert not found[ndimage.binary_opening(case.values == 0, iterations=2)].any()
+    assert dice(found, case.labels)[:2].min() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("shape", "stated", "expected"),
+    [
+        ((160, 384, 384), (0.7, 0.365, 0.365), (0.7, 0.365, 0.365)),
+        ((160, 384, 384), (1, 1, 1), (0.72, 0.39, 0.39)),
+        ((112, 140, 140), (1, 1, 1), (1, 1, 1)),
+        ((384, 384), (0.000365, 0.000365), (0.39, 0.39)),
+    ],
+)
+def test_unbelievable_voxel_sizes_are_replaced(shape, stated, expected):
+    assert believable_spacing(shape, np.array(stated, float)) == pytest.approx(expected, abs=0.005)
+
+
+def test_seeds_name_the_bones_whatever_the_anatomy_says():
+    case = synthetic_slice()
+    seeds = np.zeros_like(case.labels)
+    for label, name in ((1, 2), (2, 1)):
+        seeds.put(ndimage.distance_transform_edt(case.labels == label).argmax(), name)
+    assert dice(with_seeds(case, seeds), np.array([0, 2, 1, 3])[case.labels])[:2].min() > 0.9
+
+
+def test_seeds_of_other_tissue_stop_a_bone():
+    case = synthetic_slice()
+    seeds = np.zeros_like(case.labels)
+    cut = np.nonzero(case.labels == 2)[0].min() + 50
+    seeds[cut : cut + 4] = 4 * (case.labels[cut : cut + 4] == 2)
+    assert (case.segmented()[cut + 4 :] == 2).sum() > 500
+    found = with_seeds(case, seeds)
+    assert not found[seeds > 0].any()
+    assert not found[cut + 4 :].any()
+    assert dice(found[:cut], case.labels[:cut])[1] > 0.9
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.zeros((30, 100, 100)),
+        np.full((100, 100), np.nan),
+        np.arange(60.0).reshape(3, 4, 5),
+        np.random.default_rng(0).random((30, 100, 100)),
+        np.random.default_rng(0).random((100, 100)),
+        np.add.outer(np.arange(100.0), np.arange(100)),
+    ],
+)
+def test_an_image_without_a_knee_is_refused(values):
+    with pytest.raises(InputError, match="no knee found"):
+        Case(values, None, (1.4,) * values.ndim).segmented()
+
+
+def test_the_real_knee():
+    found = real_labelled().labels
+    assert_reference_found(found, real().labels)
+    # The front is at column 0. Patella, fat pad and air lie before the trochlea; the shafts leave the
+    # picture.
+    spacing, front = np.array(real().spacing), np.nonzero(real().labels)[2].min()
+    assert not found[..., : front - round(5 / spacing[2])].any()
+    for bone, end, millilitres in ((1, 5, (110, 200)), (2, -5, (70, 140))):
+        assert millilitres[0] < (found == bone).sum() * spacing.prod() / 1000 < millilitres[1]
+        assert 20 < np.sqrt((found[:, end] == bone).sum() * spacing[0] * spacing[2]) < 36
+        assert real().values[found == bone].mean() < 0.25 * real().values[real().labels > 0].mean()
+
+
+def test_the_real_knee_changed_in_every_way_at_once():
+    both = real()._replace(labels=real_labelled().labels + 4 * (real().labels > 0).astype(np.uint8))
+    case = variants.shifted(variants.resampled(both, variants.OAI_SPACING), (0, 20, -20))
+    case = variants.rescaled(variants.degraded(case, 0.15, np.random.default_rng(0)), 1e-3)
+    case = variants.flipped(variants.permuted(case, (2, 0, 1)), (1, 2))
+    found = case.segmented()
+    assert_reference_found(found, case.labels >= 4)
+    assert dice(found, case.labels % 4)[:2].min() > 0.95
+
+
+@pytest.mark.parametrize("index", [24, 30, 36, 46, 50])
+@pytest.mark.parametrize("contrast", ["own", "OAI"])
+def test_real_slices_agree_with_the_volume(index, contrast):
+    case = real_labelled().slice(index)
+    if contrast == "OAI":
+        case = variants.repainted(case, np.random.default_rng(index))
+    case = variants.flipped(case, 0)
+    assert (dice(case.segmented(), case.labels) >= SLICE_TARGET).all()
+
+
+@pytest.mark.parametrize("part", [np.s_[6], np.s_[70], np.s_[46, :260], np.s_[46, 350:]])
+def test_real_slices_without_the_joint_are_refused(part):
+    with pytest.raises(InputError, match="no knee found"):
+        real().slice(part).segmented()
