@@ -43,7 +43,8 @@ def snakemake(folder, *arguments, settings=None, status=0):
         "config/quick.yaml",
         "test.yaml",
     ]
-    environment = os.environ | {"PATH": os.defpath, "PYTHONPATH": str(folder / "src")}
+    # Dry runs see the copy of the source. Real ones use the installed package, whose kernels are compiled.
+    environment = os.environ | {"PATH": os.defpath, "PYTHONPATH": str(folder / "src") * ("-n" in arguments)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=1800)
     output = done.stdout + done.stderr
     assert done.returncode == status, output[-6000:]
