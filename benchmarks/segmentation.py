@@ -182,7 +182,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}")
-    for name in arguments.parts or parts:
+    # Speed goes first, since a child process inherits its parent's peak memory.
+    for name in sorted(arguments.parts or parts, key=list(parts).index):
         if name in ("real", "slices") and "OVB_TEST_DATA" not in os.environ:
             print(f"{name}: skipped, since OVB_TEST_DATA is not set")
         else:

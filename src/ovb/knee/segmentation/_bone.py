@@ -95,7 +95,11 @@ class Tracer:
         depth = ndimage.distance_transform_edt(bone.mask.values, self.grid.spacing)
         points = self.grid.points((depth > 7) & (np.abs(self.grid.height(self.joint, self.away) - 22) < 6))
         one, two = Capsule(self.joint, self.away, 0).frame()
-        centres = [contact + 16 * self.away for contact in contacts]
+        centres = [contacts[0] + 16 * self.away]
+        if len(contacts) == 2:  # Then front and back are known, and each condyle gets an outline at both.
+            fore = np.cross(contacts[1] - contacts[0], self.away)
+            fore *= 9 / np.linalg.norm(fore)
+            centres = [contact + 21 * self.away + way for contact in contacts for way in (fore, -fore)]
         for corner in (one + two, one - two, two - one, -one - two) if len(points) else ():
             reach = points @ corner
             centres.append(points[reach > reach.max() - 4].mean(0))
