@@ -231,3 +231,11 @@ def test_noise_is_estimated_under_a_field_that_dwarfs_it():
     assert OnlineVB("spatial").fit(study).posterior_.shared["noise_precision"].mean == pytest.approx(
         1e4, rel=0.04
     )
+
+
+@pytest.mark.parametrize(("factors", "grid", "visits"), [(4, (3,), 3), (2, (8, 8), 1), (2, (1,), 5)])
+def test_more_factors_than_the_data_can_show_give_finite_results(factors, grid, visits):
+    study = simulate("factor", subjects=6, grid=grid, visits=visits)
+    posterior = OnlineVB("factor", factors=factors, max_passes=20).fit(study).posterior_
+    assert posterior.warnings
+    assert all(np.isfinite([value.lower, value.upper]).all() for value in posterior.shared.values())

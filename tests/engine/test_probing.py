@@ -68,3 +68,14 @@ def test_log_determinants_on_the_grid_of_rho(side, tolerance, steps):
     np.testing.assert_allclose(
         grid.at_points(grid.log_dets(graph))[chosen], exact, atol=max(tolerance, 1e-3 * (not steps))
     )
+
+
+def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
+    rng, layout = np.random.default_rng(0), field_of(Graph.grid((20, 20)))
+    context, counts = (
+        Context(FitOptions(model="spatial"), pack(1, 1, 0.9999)),
+        layout.embed(np.full(400, 2.0)),
+    )
+    exact = context.traces(layout, counts, 1.0, layout.probes(400, rng)).slope[2]
+    errors = [context.traces(layout, counts, 1.0, layout.probes(8, rng)).slope[2] - exact for _ in range(10)]
+    assert np.abs(errors).max() < 0.03  # left in, it would have a standard deviation of 0.25

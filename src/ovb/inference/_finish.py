@@ -51,7 +51,7 @@ def check_identified(precisions: Array, coefficients: Sequence[str]) -> None:
         )
 
 
-def _noise_warning(posterior: Posterior) -> list[str]:
+def noise_warning(posterior: Posterior) -> list[str]:
     usable = (posterior.observations >= 10) & (posterior.misfit > 0)
     if usable.sum() < 3:
         return []
@@ -108,7 +108,7 @@ def finish(
             f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; "
             "raise solver_iterations"
         )
-    warnings = failures + _noise_warning(posterior) + _factor_warning(summaries)
+    warnings = failures + noise_warning(posterior) + _factor_warning(summaries)
     if len(posterior.clusters) >= problem.options.truncation:
         warnings.append(
             f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the "

@@ -27,8 +27,10 @@ def fit_whole_study(
     read = Reader(sources, options, threads, progress)
     if options.method == "batch":
         return fit_batch(read) if options.family == "structured" else fit_mean_field_batch(read)
+    from ovb.inference.mcmc._diagnostics import require_arviz
     from ovb.inference.mcmc._sampler import sample
 
+    require_arviz()
     # The default online fit settles the priors, so that both methods answer one question.
     subjects = read(lambda subject: subject)
     stream = StructuredStream(options.model_copy(update={"family": "structured", "moves": None}))

@@ -16,6 +16,7 @@ import numpy as np
 
 from ovb._errors import InputError
 from ovb._posterior import Posterior
+from ovb._types import Array
 from ovb.data._subject import Source
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._passes import TRUST_RADIUS, Anchor, near, problem_of, warm_up
@@ -23,12 +24,12 @@ from ovb.inference._reading import in_order
 from ovb.inference._stream import Stream, enough_to_warm_up
 from ovb.mixture import _refit
 from ovb.models._context import Context
+from ovb.models._shared import RHO
 from ovb.models._structured import summarise
 from ovb.models._summary import SummaryEvidence
 
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
-_VAGUE_WARM_UP = 0.2  # a warm-up that leaves a log parameter this uncertain is doubled
-_LONGEST_WARM_UP = 16  # times the usual size
+_LONGEST_WARM_UP = 16  # times the usual size; a warm-up that leaves a parameter vague is doubled
 _STRETCHED = 0.25  # the root mean square distance from their anchors at which summaries stop being reliable
 
 
@@ -37,6 +38,7 @@ class StructuredStream(Stream):
     anchor: Anchor | None = None
     block: tuple[int, int] = (0, 1)  # the positions at which the current block starts and ends
     warm_up_multiple: int = 1
+    warm_up_guess: Array | None = None  # the shared parameters that a shorter warm-up found
     warm_up_converged: bool = True
     shard: int = 0  # shards of one fit draw separate probes
     _context: Context | None = field(default=None, init=False)
@@ -47,9 +49,12 @@ class StructuredStream(Stream):
     def try_warm_up(self, threads: int, *, must: bool) -> None:
         if not (must or enough_to_warm_up(self.held, self.warm_up_multiple)):
             return
-        warm = warm_up(self.held, self.options, self.roster.workers(threads))
-        if not must and warm.widest > _VAGUE_WARM_UP and self.warm_up_multiple < _LONGEST_WARM_UP:
-            self.warm_up_multiple *= 2
+        last = must or self.warm_up_multiple >= _LONGEST_WARM_UP
+        warm = warm_up(
+            self.held, self.options, self.roster.workers(threads), self.warm_up_guess, may_give_up=not last
+        )
+        if warm.vague:
+            self.warm_up_multiple, self.warm_up_guess = 2 * self.warm_up_multiple, warm.anchor.mixture.shared
             return
         self.summaries, self.held, self.warm_up_converged = warm.summaries, [], warm.converged
         self._open_block(warm.anchor)
@@ -105,7 +110,12 @@ class StructuredStream(Stream):
             assert isinstance(problem.evidence, SummaryEvidence)
             weights = problem.discounts * problem.evidence.observations
             distances = problem.evidence.distance_from_anchors(fit.mixture.shared)
-            if np.average(distances**2, weights=weights) > _STRETCHED**2:
+            # Near rho = 1 its coordinate can move far and change nothing that the data can tell.
+            allowed = (
+                _STRETCHED,
+                max(_STRETCHED, 4 / math.sqrt(abs(problem.evidence.information()[RHO, RHO]) + 1e-9)),
+            )
+            if (np.average(distances**2, axis=0, weights=weights) > np.square(allowed)).any():
                 failures.append(
                     "the fit did not converge in one pass: the shared parameters moved far after most "
                     "subjects were read; use method batch, or shuffle a study sorted by site or scanner"

@@ -33,6 +33,8 @@ from ovb.models._summary import Summary, SummaryEvidence
 
 TRUST_RADIUS = 1.5
 _STALLED = 0.5  # a gain in the bound that is one posterior standard deviation away
+_CLOSE = 0.2  # a step in the shared parameters' coordinates
+_VAGUE = 0.2  # their posterior standard deviation
 _SETTLED = 0.05  # a warm-up ends when its step, squared, is this small in posterior standard deviations
 
 
@@ -90,50 +92,78 @@ def _settled(problem: Problem, step: Array) -> bool:
     return _information(problem, step) < _SETTLED and np.abs(step).max() < 0.1
 
 
+class _Region:
+    """The trust region. Where the model fits badly Fisher scoring overshoots, and steps swing back."""
+
+    def __init__(self) -> None:
+        self.radius, self._last = TRUST_RADIUS, np.zeros(3)
+
+    def follow(self, step: Array) -> None:
+        if step @ self._last < -0.5 * (self._last @ self._last):
+            self.radius = float(np.abs(step).max()) / 2
+        elif np.abs(step).max() > 0.999 * self.radius:
+            self.radius = min(1.3 * self.radius, TRUST_RADIUS)
+        self._last = step
+
+
 @dataclass(frozen=True, eq=False)
 class WarmUp:
     summaries: list[Any]
     anchor: Anchor
     converged: bool
-    widest: float  # the largest posterior standard deviation among the shared parameters' coordinates
+    vague: bool = False  # it gave up, because these subjects leave a shared parameter too uncertain
 
 
-def warm_up(subjects: Sequence[Subject], options: FitOptions, workers: int) -> WarmUp:
-    """Fit a few subjects held in memory, for a model with a field."""
+def _first_guess(subjects: Sequence[Subject], options: FitOptions) -> Array:
     plain = Context(options, np.zeros(3))
     scale = checked_scale(SummaryEvidence([_regression.summarise(subject, plain) for subject in subjects]))
     layout = field_of(subjects[0].graph)
-    shared, _ = starting_values(scale, options, float(layout.degree.sum()) / layout.size)
+    return starting_values(scale, options, float(layout.degree.sum()) / layout.size)[0]
+
+
+def _vague(problem: Problem) -> bool:
+    assert isinstance(problem.evidence, SummaryEvidence)
+    axes = [0, 2] if problem.options.model == "factor" else [0, 1, 2]
+    return bool(np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0] < _VAGUE**-2)
+
+
+def warm_up(
+    subjects: Sequence[Subject],
+    options: FitOptions,
+    workers: int,
+    guess: Array | None = None,
+    *,
+    may_give_up: bool = False,
+) -> WarmUp:
+    """Fit a few subjects held in memory, for a model with a field. Passes use few probes until they are close."""
+    shared = _first_guess(subjects, options) if guess is None else guess
     sharers = Counter(structure_of(subject) for subject in subjects if options.model == "spatial")
-    context = Context(options, shared, sharers=sharers, probe_rho=0.0, earlier={})
-    mixture, radius, last_step, converged = None, TRUST_RADIUS, np.zeros(3), False
+    context = Context(options, shared, sharers=sharers, rough=True, earlier={})
+    mixture, region = None, _Region()
     for number in range(options.max_passes):
         summaries = [
             made for _, made in in_order(partial(summarise, context=context), subjects, 0, options, workers)
         ]
-        problem = near(problem_of(summaries, options, shared), shared, radius)
-        fit = _refit.start(problem, mixture, shared)
-        fit = _refit.refresh(problem, fit, moves=number % 3 == 1)
-        if number and _settled(problem, _step(options, fit, shared)):
+        problem = near(problem_of(summaries, options, shared), shared, region.radius)
+        fit = _refit.refresh(problem, _refit.start(problem, mixture, shared), moves=number % 3 == 1)
+        step = _step(options, fit, shared)
+        if not context.rough and _settled(problem, step):
             fit, _ = _refit.polish(problem, fit)
-            converged = _settled(problem, _step(options, fit, shared))
-        mixture, step = fit.mixture, _step(options, fit, shared)
-        anchor = Anchor(mixture, problem.priors)
-        if converged:
-            break
-        # Where the model fits badly, Fisher scoring overshoots. Steps that swing back narrow the region.
-        if step @ last_step < -0.5 * (last_step @ last_step):
-            radius = float(np.abs(step).max()) / 2
-        elif np.abs(step).max() > 0.999 * radius:
-            radius = min(1.3 * radius, TRUST_RADIUS)
-        shared, last_step = mixture.shared, step
-        # Probes only ever grow, or a change in their number could keep the passes from settling.
-        probe_rho = max(context.probe_rho or 0, unpack(shared)[2])
-        context = anchor.context(options, sharers=sharers, probe_rho=probe_rho, earlier=context.earlier)
-    assert isinstance(problem.evidence, SummaryEvidence)
-    axes = [0, 2] if options.model == "factor" else [0, 1, 2]
-    least = np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0]
-    return WarmUp(summaries, anchor, converged, 1 / math.sqrt(max(least, 1e-12)))
+            step = _step(options, fit, shared)
+            if _settled(problem, step):
+                return WarmUp(summaries, Anchor(fit.mixture, problem.priors), converged=True)
+        mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor(fit.mixture, problem.priors)
+        region.follow(step)
+        rough, probe_rho = context.rough, context.probe_rho
+        if rough and np.abs(step).max() < _CLOSE:
+            if may_give_up and _vague(problem):
+                return WarmUp(summaries, anchor, converged=False, vague=True)
+            # From here the probes stay the same, or a change in their number could keep passes from settling.
+            rough, probe_rho, region = False, unpack(shared)[2], _Region()
+        context = anchor.context(
+            options, sharers=sharers, rough=rough, probe_rho=probe_rho, earlier=context.earlier
+        )
+    return WarmUp(summaries, anchor, converged=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +183,7 @@ def batch_passes(
     """Batch VB for a model with a field. `read` makes one pass; a pass that lowers the bound is not kept."""
     probe_rho = unpack(first.anchor.mixture.shared)[2]
     walks: dict[str | None, Any] = {}
-    anchor, radius, best = first.anchor, TRUST_RADIUS, None
+    anchor, region, best = first.anchor, _Region(), None
     for number in range(options.max_passes):
         shared = anchor.mixture.shared
         summaries = read(anchor.context(options, probe_rho=probe_rho, with_bound=True, earlier=walks))
@@ -166,11 +196,13 @@ def batch_passes(
             moved = _information(problem, fit.mixture.shared - best.fit.mixture.shared)
             error = 4 * math.sqrt(TRACE_VARIANCE_SHARE * moved)
         if best is None or fit.bound >= best.fit.bound - error:
+            if best:
+                region.follow(_step(options, fit, best.fit.mixture.shared))
             best = Pass(summaries, problem, fit, error)
             record(fit, error)
         else:
-            radius = float(np.abs(_step(options, best.fit, shared)).max()) / 3
-        around = near(best.problem, best.fit.mixture.shared, radius)
+            region.radius = float(np.abs(_step(options, best.fit, shared)).max()) / 3
+        around = near(best.problem, best.fit.mixture.shared, region.radius)
         # A full search at the start, and again before stopping.
         proposal = (
             _refit.polish(around, best.fit)[0] if number == 0 else climb(around, best.fit, tolerance)[0]

@@ -26,6 +26,18 @@ def _probe(probes: Probes, colour: int, scale: Array) -> Array:
 
 
 @kernel
+def constant_share(degree: Array, linked: Array, probes: Probes) -> float:
+    """The sum over probes of (v' z)^2, where the unit vector v is proportional to D+^1/2 on `linked` places."""
+    colours, signs, count = probes
+    sums, total = np.zeros(count), 0.0
+    for i in range(degree.size):
+        if linked[i] and degree[i] > 0:
+            sums[colours[i]] += signs[i] * np.sqrt(degree[i])
+            total += degree[i]
+    return (sums**2).sum() / total if total else 1.0
+
+
+@kernel
 def fisher_traces(
     links: Links,
     degree: Array,

@@ -50,6 +50,7 @@ class Context:
     probe_rho: float | None = (
         None  # the rho that sizes the probes, where they must not change with the anchor
     )
+    rough: bool = False  # far from the optimum, the fewest probes will do
     with_bound: bool = False
     believe: Callable[[Any], Belief] | None = None  # summary -> the current mixture's view of it
     walk_variance: float = 1.0
@@ -80,7 +81,7 @@ class Context:
 
     def colour_count(self, layout: Field, structure: str) -> int:
         rho = unpack(self.shared)[2] if self.probe_rho is None else self.probe_rho
-        return layout.colour_count(rho, max(self.sharers[structure], 1))
+        return layout.colour_count(rho, 0 if self.rough else max(self.sharers[structure], 1))
 
     def probes(self, layout: Field, structure: str, subject: Subject) -> Probes:
         owner = structure if self.sharers[structure] >= 2 else f"subject {subject.name}"
@@ -109,13 +110,17 @@ class Context:
             np.sum([part[0] for part in parts], axis=0),
             all(part[1] for part in parts),
         )
+        # Near rho = 1 the constant field would be most of the probes' noise. Its share is known, so its error is too.
+        missed = 1 - self.once(structure, "constant", lambda: layout.constant_share(probes))
+        prior_share = 1 / (1 + counts.sum(dtype=float) / (ratio * (1 - rho) * layout.total_degree))
+        m, f = m + missed * (1 - prior_share), f + missed * (1 - prior_share) / (1 - rho)
         f, mf, ff = (1 - rho) * f, (1 - rho) * mf, (1 - rho) ** 2 * ff
         information = np.array([[mm - 2 * m, m - mm, mf - f], [m - mm, mm, -mf], [mf - f, -mf, ff]])
 
         def log_ratio() -> float:
             prior, rest = ratio * layout.degree, (ratio * rho, np.ones(1), probes, *limits)
             before, after = (log_determinants(layout.links, d, *rest)[0] for d in (prior, prior + counts))
-            return (before - after) / 2
+            return (before - after + missed * np.log(prior_share)) / 2
 
         value = self.once(structure, "value", log_ratio) if self.with_bound else 0.0
         traces = Traces(

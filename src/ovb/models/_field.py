@@ -10,7 +10,7 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.data._graph import Graph
-from ovb.kernels._probing import Probes
+from ovb.kernels._probing import Probes, constant_share
 from ovb.kernels._solver import Links, embed, neighbour_sum
 
 SINGLE_PRECISION_FROM = 30_000  # locations; smaller fields fit the cache in double precision
@@ -47,6 +47,12 @@ class Field:
         inside = self.embed(np.ones(graph.size, np.float32))
         degree = neighbour_sum(self.links, inside)
         self.degree = np.where(degree > 0, degree, 1) * inside  # D+; a location with no neighbour has 1
+        self.total_degree = float(self.degree.sum(dtype=float))
+        self._linked = degree > 0
+
+    def constant_share(self, probes: Probes) -> float:
+        """What the probes make of a trace of 1: that of the projection on the constant field."""
+        return constant_share(self.degree, self._linked, probes) if probes[2] < self.size else 1.0
 
     def embed(self, values: Array, factor: float = 1.0) -> Array:
         return embed(values, factor, self.positions, np.zeros(self.length, self.dtype))

@@ -53,10 +53,6 @@ def profile(
     if count > rank:
         along_scale = information[NOISE] + information[TAU]
         curvature = information - np.outer(along_scale, along_scale) / (0.5 * (count - rank))
-        # An image smoother than any rho can explain has a likelihood that still rises, linearly in rho, where
-        # Fisher's information has vanished. In rho's coordinate that slope is also the curvature.
-        chance = 3 * math.sqrt(abs(information[RHO, RHO]))
-        curvature[RHO, RHO] += max(slope[RHO] - 0.5 * squares[RHO] - chance, 0.0)
     return Summary(
         origin=fit.beta + shift,
         parts=parts,
@@ -66,6 +62,7 @@ def profile(
         misfit=misfit,
         direction=squares / misfit if informative else np.array([1.0, 0.0, 0.0]),
         curvature=curvature,
+        lean=slope[RHO] - 0.5 * (squares[RHO] + relative[RHO].trace()),
         degrees_of_freedom=count - rank,
         observations=count,
         squares=fit.squares,
@@ -80,11 +77,13 @@ def without_tau(summary: Summary) -> Summary:
     """Profile out tau, for a field whose scale the subject's own walks can take over."""
     score = summary.slope - 0.5 * summary.misfit * summary.direction
     information = summary.curvature + 0.5 * summary.misfit * np.outer(summary.direction, summary.direction)
-    information -= np.outer(information[TAU], information[TAU]) / max(information[TAU, TAU], 1e-12)
-    half = max(information[NOISE, NOISE], 1e-12)
-    direction = np.array([1.0, 0.0, information[NOISE, RHO] / half])
+    sizes, vectors = np.linalg.eigh(information)  # a tiny subject's need not be positive definite
+    information = vectors * np.maximum(sizes, 1e-3) @ vectors.T
+    information -= np.outer(information[TAU], information[TAU]) / information[TAU, TAU]
+    direction = np.array([1.0, 0.0, np.clip(information[NOISE, RHO] / information[NOISE, NOISE], -1, 1)])
     curvature = np.zeros((3, 3))
-    curvature[RHO, RHO] = max(information[RHO, RHO] - half * direction[RHO] ** 2, 0.0)
+    curvature[RHO, RHO] = information[RHO, RHO] - information[NOISE, NOISE] * direction[RHO] ** 2
+    half = max(information[NOISE, NOISE] - score[NOISE], information[NOISE, NOISE] / 10)
     return replace(
         summary,
         value=summary.value + half - 0.5 * summary.misfit,
@@ -92,5 +91,5 @@ def without_tau(summary: Summary) -> Summary:
         misfit=2 * half,
         direction=direction,
         curvature=curvature,
-        degrees_of_freedom=max(2 * (half + score[NOISE]), 0.0),
+        degrees_of_freedom=2 * information[NOISE, NOISE],
     )

@@ -9,7 +9,9 @@ from ovb._priors import Priors
 from ovb._types import Array
 from ovb.kernels._walks import factor_evidence
 from ovb.models._evidence import Evidence, Messages, Scale
-from ovb.models._shared import unpack
+from ovb.models._shared import NOISE, RHO, TAU, unpack
+
+_PLATEAU = 5.0  # a whole study with less information than this about rho's coordinate only bounds it below
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +20,14 @@ class Summary:
 
     At beta = origin and a step d from the anchor it is
 
-        value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2,
+        value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2 + lean * (1 - exp(-u) - u),
 
-    which is concave, has the right gradient and information at the anchor, and is exact when s and tau
-    change by one factor. The rest, a quadratic in beta - origin, is linear in (s, tau, -tau rho), with the
-    three `parts`. In the regression model all of this is exact.
+    which has the right gradient and information at the anchor, and is exact when s and tau change by one
+    factor. u is the step in rho's coordinate, and `lean` the score in it. The last term is for images smoother than
+    any rho can explain: their likelihood is linear in rho, and Fisher's information has vanished.
+
+    The rest, a quadratic in beta - origin, is linear in (s, tau, -tau rho), with the three `parts`.
+    In the regression model all of this is exact.
     """
 
     origin: Array  # (g,)
@@ -36,6 +41,7 @@ class Summary:
     degrees_of_freedom: float
     observations: int
     squares: float  # of the least-squares residuals
+    lean: float = 0.0
     field_values: int = 0
     structure: str = ""  # equal where the graph and the gaps are, and so the traces
     solved: bool = True
@@ -60,6 +66,8 @@ class SummaryEvidence(Evidence):
             stack("curvature"),
         )
         self._freedom = stack("degrees_of_freedom")
+        # Where Fisher's information holds rho, the likelihood is better taken as quadratic in its coordinate.
+        self._lean = stack("lean") / (1 + (self._curvature[:, RHO, RHO].sum() / _PLATEAU) ** 2)
         sites = [summary.walks for summary in summaries if summary.walks is not None]
         self._walks = (np.concatenate(sites), np.cumsum([0, *map(len, sites)])) if sites else None
         self.walk_steps = np.array([site[..., 0].size for site in sites] or [0] * len(summaries), float)
@@ -72,6 +80,7 @@ class SummaryEvidence(Evidence):
         step = shared - self._anchor
         gradient = self._slope - 0.5 * np.einsum("iab,ib->ia", self._curvature, step)
         constant = (self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self._misfits(step))[None]
+        constant -= self._lean * (np.expm1(-step[:, RHO]) + step[:, RHO])
         weights = (noise, tau, -tau * rho)
         if self._walks is not None:
             first = tau / (priors.walk_variance + 1 / thetas)
@@ -95,10 +104,11 @@ class SummaryEvidence(Evidence):
 
     def information(self) -> Array:
         """About the shared parameters, summed over the subjects, each at its own anchor."""
-        return self._curvature.sum(axis=0) + (self._direction.T * self._misfit / 2) @ self._direction
+        total = self._curvature.sum(axis=0) + (self._direction.T * self._misfit / 2) @ self._direction
+        total[RHO, RHO] += max(self._lean.sum(), 0)
+        return total
 
     def distance_from_anchors(self, shared: Array) -> Array:
-        """(n,) how far each summary is being extrapolated, in the directions in which it is not exact."""
+        """(n, 2) how far each summary is being stretched: in the log of s / tau, and in rho's coordinate."""
         step = shared - self._anchor
-        ratio = step[:, 0] - (step[:, 1] if self._walks is None else 0)
-        return np.maximum(np.abs(ratio), np.abs(step[:, 2]))
+        return np.abs(np.column_stack([step[:, NOISE] - step[:, TAU] * (self._walks is None), step[:, RHO]]))

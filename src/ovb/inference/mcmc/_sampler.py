@@ -14,7 +14,7 @@ from ovb._options import FitOptions
 from ovb._posterior import Posterior
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.inference._finish import _noise_warning
+from ovb.inference._finish import noise_warning
 from ovb.inference.mcmc._chain import Chain, guess_from, make_likelihood, start_chain
 from ovb.inference.mcmc._clusters import estimate, predictive, relabel
 from ovb.inference.mcmc._diagnostics import diagnose, require_arviz
@@ -147,4 +147,4 @@ def _summarise(
         history=history,
         diagnostics=diagnostics,
     )
-    return replace(posterior, warnings=(*warnings, *_noise_warning(posterior)))
+    return replace(posterior, warnings=(*warnings, *noise_warning(posterior)))

@@ -124,7 +124,7 @@ def rough_summary(subject: Subject, options: FitOptions) -> Summary | Series:
     return model.summarise(subject, Context(options, np.zeros(3)))
 
 
-def _gamma_estimate(shape: float, mean: float) -> Estimate:
+def _gamma_estimate(shape: Array | float, mean: float) -> Estimate:
     lower, upper = gammaincinv(shape, [0.025, 0.975]) * mean / shape
     return Estimate(float(mean), float(min(lower, mean)), float(max(upper, mean)))
 

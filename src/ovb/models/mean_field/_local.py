@@ -33,7 +33,7 @@ def _settle(update: Callable[[Array], _Round], state: Array, tolerance: float, c
             break
         second = update(first.following)
         bend = second.following - first.following - step
-        length = min(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-300), 1e4)
+        length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300)), 1e4)
         leap = state + 2 * length * step + length**2 * bend
         state, first = first.following, second
         if length > 1.5 and np.abs(leap - state).max() < 10:
