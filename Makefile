@@ -8,7 +8,7 @@ PORT ?= 5000
 
 # Further Snakemake arguments go in ARGS, as in: make ARGS="--configfile config/quick.yaml"
 all: $(READY)
-	$(BIN)/snakemake --cores all $(ARGS)
+	$(BIN)/snakemake --cores all --rerun-incomplete $(ARGS)
 
 setup: $(READY)
 
@@ -32,6 +32,7 @@ test: lint
 # One worker and no job runner keep the server at 0.5 GB, and the first two settings keep it off the network.
 ui: $(READY)
 	@test -f $(RESULTS)/mlflow.db || { echo "No runs in $(RESULTS)/mlflow.db yet: run make first."; exit 1; }
+	@echo "Open http://127.0.0.1:$(PORT), and switch from GenAI to Model training at the top left."
 	MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false \
 		$(BIN)/mlflow ui --backend-store-uri sqlite:///$(RESULTS)/mlflow.db --host 127.0.0.1 --port $(PORT) --workers 1
 

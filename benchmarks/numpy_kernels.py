@@ -1,6 +1,7 @@
 """The spatial fit with its Numba kernels swapped for NumPy and scipy.sparse, as a baseline for speed.
 
-Everything else stays: the schedule, the shared work, the precision and the stopping rules.
+The g x g algebra of a single subject stays compiled, and everything else stays too:
+the schedule, the shared work, the precision and the stopping rules.
 """
 
 from collections.abc import Iterator
@@ -138,10 +139,16 @@ def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
     return out
 
 
-def field_forms(counts: Array, degree: Array, target: Array, x: Array, *other: Array) -> Array:
-    return np.array(
-        [_dot(counts * (target - x), other[0] - other[1]), _dot(degree * x, other[1]), _dot(x, other[2])]
-    )
+def smooth(
+    system: Any, limits: Any, layout: Any, means: Array, factor: float, targets: Array, fields: Array
+) -> tuple[Array, Array, Array, bool]:
+    positions, counts, degree = layout
+    target = embed(means, factor, positions, np.zeros_like(counts))
+    x, _, solved = solve(*system, counts * target, *limits)
+    missed, own, pull = counts * (target - x), degree * x, neighbour_sum(system[0], x)
+    pairs = zip([*targets, target], [*fields, x], strict=True)
+    forms = [[_dot(missed, z - field), _dot(own, field), _dot(pull, field)] for z, field in pairs]
+    return target, x, np.array(forms).T, solved
 
 
 @contextmanager
@@ -150,7 +157,7 @@ def without_numba() -> Iterator[None]:
     homes = {
         "data._manifest": [has_infinity],
         "models._least_squares": [centre_visits],
-        "models._spatial": [field_forms, neighbour_sum, reciprocal, solve],
+        "models._spatial": [reciprocal, smooth],
         "models._field": [embed, neighbour_sum],
         "models._context": [fisher_traces],
         "mixture._components": [condition, conditional_covariances, invert_all],

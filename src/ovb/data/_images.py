@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -151,37 +151,43 @@ class Image:
         if length < needed:
             raise InputError(f"the file is truncated: it has {length:,} of {needed:,} bytes")
 
-    def _stored_volumes(self, targets: Array | None) -> Iterator[Array]:
-        """Each volume as (x, y, z), read into the rows of `targets` or else into one reused buffer."""
+    def _stored_volumes(self) -> Iterator[Array]:
+        """Each volume as (x, y, z), read into one reused buffer."""
         if not self.fortran:
             whole = np.memmap(self.file, self.dtype, "r", self.offset, (*self.grid.stored, self.volumes))
             yield from np.moveaxis(whole, -1, 0)
             return
-        buffers = (
-            [np.empty(math.prod(self.grid.stored), self.dtype)] * self.volumes if targets is None else targets
-        )
+        buffers = [np.empty(math.prod(self.grid.stored), self.dtype)] * self.volumes
+        yield from (buffer.reshape(self.grid.stored, order="F") for buffer in self._filled(buffers))
+
+    def _filled(self, buffers: Sequence[Array]) -> Iterator[Array]:
+        packed = self.file.lower().endswith(_PACKED)
         with self._open() as handle:
             handle.seek(self.offset)
             for buffer in buffers:
                 space = buffer.view(np.uint8).data
                 while space:
-                    count = handle.readinto(space[:_BLOCK])
+                    count = handle.readinto(space[:_BLOCK] if packed else space)
                     if not count:
                         raise EOFError
                     space = space[count:]
-                yield buffer.reshape(self.grid.stored, order="F")
-            handle.read(1)  # gzip checks its CRC at the end
+                yield buffer
+            if packed:
+                handle.read(1)  # gzip checks its CRC at the end
 
     def read_into(self, out: Array, reference: Grid, mask: Array | None = None) -> None:
         """Fill `out`, (volumes, K), with the scaled voxels inside `mask`."""
         grid = self.grid if self.grid.oriented else reference
         in_order = grid.axes == (2, 1, 0) and all(flip.step == 1 for flip in grid.flips)
         direct = in_order and self.fortran and mask is None and self.dtype == out.dtype
+        direct = direct and out.flags.c_contiguous
         with _reading():
-            for place, stored in enumerate(self._stored_volumes(out if direct else None)):
+            if direct:
+                list(self._filled([out.reshape(-1)]))
+            for place, stored in enumerate(() if direct else self._stored_volumes()):
                 if mask is not None:
                     out[place] = grid.ordered(stored)[mask]
-                elif not direct:
+                else:
                     out[place].reshape(grid.shape)[...] = grid.ordered(stored)
         if self.slope != 1 or self.intercept:
             out *= self.slope

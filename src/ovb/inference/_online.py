@@ -61,7 +61,8 @@ class StructuredStream(Stream):
 
     def _open_block(self, anchor: Anchor | None) -> None:
         count = len(self.summaries)
-        size = count if self.options.has_field else max(count, _FIRST_BLOCK - count)
+        # Without a field the summaries are exact, and refits serve only the record of the stream.
+        size = count if self.options.has_field else max(3 * count, _FIRST_BLOCK - count)
         if isinstance(self.options.discount, float):  # keep up with a population that drifts
             size = min(size, max(math.ceil(1 / self.options.discount), count // 8))
         if anchor is not None:

@@ -135,7 +135,7 @@ def warm_up(
     *,
     may_give_up: bool = False,
 ) -> WarmUp:
-    """Fit a few subjects held in memory, for a model with a field. Passes use few probes until they are close."""
+    """Fit a few subjects held in memory, for a model with a field. Early passes use few probes."""
     shared = _first_guess(subjects, options) if guess is None else guess
     sharers = Counter(structure_of(subject) for subject in subjects if options.model == "spatial")
     context = Context(options, shared, sharers=sharers, rough=True, earlier={})

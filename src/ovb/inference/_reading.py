@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 Progress = Callable[[str, int, int | None], None]
 
 _THREADED_VALUES = 30_000  # in a subject; smaller ones spend their time in Python, where threads only queue
+_CHUNK = 4
 _WORKING_BYTES = 2 << 30  # for all the subjects being worked on
 
 
@@ -146,19 +147,25 @@ def in_order(
         subject = load(source, position, options)
         return Entry.of(subject), work(subject)
 
+    # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it would hand every
+    # subject's arrays back to the system, and fault their pages in again for the next.
+    np.empty(30 << 20, np.uint8)
     if workers == 1:
         yield from map(task, sources, itertools.count(first))
         return
-    waiting: deque[Future[tuple[Entry, Result]]] = deque()
-    pool = ThreadPoolExecutor(workers)
+    waiting: deque[Future[list[tuple[Entry, Result]]]] = deque()
+    pool, numbered = ThreadPoolExecutor(workers), zip(sources, itertools.count(first))
     try:
-        for position, source in enumerate(sources, first):
-            waiting.append(pool.submit(task, source, position))
-            # A subject that is already in memory must not queue for long; a function costs nothing to hold.
-            while len(waiting) > workers * (4 if callable(source) else 1):
-                yield waiting.popleft().result()
+        for count, head in enumerate(numbered):
+            # Handing over wakes a thread, so in a long run functions go a few at a time. A subject that is
+            # already in memory goes alone, and must not queue for long.
+            lazy = callable(head[0])
+            chunk = [head, *itertools.islice(numbered, min(count // 4, _CHUNK - 1) if lazy else 0)]
+            waiting.append(pool.submit(list, itertools.starmap(task, chunk)))
+            while len(waiting) > workers * (2 if lazy else 1):
+                yield from waiting.popleft().result()
         while waiting:
-            yield waiting.popleft().result()
+            yield from waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -72,9 +72,8 @@ class _LockedCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first call. It releases the GIL, so threads can run subjects side by side."""
-    compiled: Any = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+def _compiled(function: Function, nogil: bool) -> Function:
+    compiled: Any = numba.njit(nogil=nogil, fastmath=_FAST_MATH, error_model="numpy")(function)
     folder = _cache_folder(Path(function.__code__.co_filename))
     if folder is not None and compiled is not function:
         config: Any = numba.config
@@ -84,3 +83,13 @@ def kernel(function: Function) -> Function:
         finally:
             config.CACHE_DIR = previous
     return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first call. It releases the GIL, so threads can run subjects side by side."""
+    return _compiled(function, nogil=True)
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, because winning it back would take longer than the work."""
+    return _compiled(function, nogil=False)

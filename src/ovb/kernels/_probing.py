@@ -27,7 +27,7 @@ def _probe(probes: Probes, colour: int, scale: Array) -> Array:
 
 @kernel
 def constant_share(degree: Array, linked: Array, probes: Probes) -> float:
-    """The sum over probes of (v' z)^2, where the unit vector v is proportional to D+^1/2 on `linked` places."""
+    """The sum over probes of (v' z)^2, for the unit vector v along D+^1/2 on `linked` places."""
     colours, signs, count = probes
     sums, total = np.zeros(count), 0.0
     for i in range(degree.size):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ovb._types import Array
-from ovb.kernels._jit import kernel
+from ovb.kernels._jit import brief_kernel, kernel
 
 RANK_TOLERANCE = 1e-11
 
@@ -32,7 +32,7 @@ def _sweep(matrix: Array, p: int) -> None:
                 matrix[i, j] -= factor * matrix[p, j]
 
 
-@kernel
+@brief_kernel
 def generalised_inverse(gram: Array) -> tuple[Array, int]:
     """A generalised inverse of a positive semi-definite matrix, and its rank, whatever the columns' units.
 
@@ -59,3 +59,50 @@ def invert_all(matrices: Array) -> Array:
             for b in range(a):
                 matrices[r, a, b] = matrices[r, b, a]
     return log_dets
+
+
+@brief_kernel
+def profile_forms(
+    forms: Array, rates: Array, present: Array, kept: Array
+) -> tuple[Array, Array, Array, Array, Array, int]:
+    """Minimise a quadratic form in (-beta, 1) over the `kept` coefficients.
+
+    The form's three derivatives are `rates` times `forms` (3, g + 1, g + 1), and the first two add up to the
+    form. Returns the minimiser; `forms` about it, less the last row; the derivatives there; tr(G^- G_a) and
+    tr(G^- G_a G^- G_b), where G is the block of beta; and G's rank. Columns not `present` are zeroed.
+    """
+    size = len(kept)
+    clean, slopes = np.zeros_like(forms), np.zeros_like(forms)
+    block, shift = np.zeros((size, size)), np.zeros(size + 1)
+    for i in range(size + 1):
+        for j in range(size + 1):
+            if (i == size or present[i]) and (j == size or present[j]):
+                for b in range(3):
+                    clean[b, i, j] = forms[b, i, j]
+                    for a in range(3):
+                        slopes[a, i, j] += rates[a, b] * forms[b, i, j]
+            if max(i, j) < size and kept[i] and kept[j]:
+                block[i, j] = slopes[0, i, j] + slopes[1, i, j]
+    inverse, rank = generalised_inverse(block)
+    relative, shift[size] = np.zeros((3, size, size)), -1.0
+    for i in range(size):
+        for k in range(size):
+            shift[i] += inverse[i, k] * (slopes[0, k, size] + slopes[1, k, size])
+            for a in range(3):
+                for j in range(size):
+                    relative[a, i, j] += inverse[i, k] * slopes[a, k, j]
+    parts, squares, first, second = np.empty((3, size, size + 1)), np.zeros(3), np.zeros(3), np.zeros((3, 3))
+    for a in range(3):
+        for i in range(size + 1):
+            linear = 0.0
+            for j in range(size + 1):
+                squares[a] += shift[i] * slopes[a, i, j] * shift[j]
+                linear -= clean[a, i, j] * shift[j]
+            if i < size:
+                parts[a, i, size] = linear
+                first[a] += relative[a, i, i]
+                for j in range(size):
+                    parts[a, i, j] = clean[a, i, j]
+                    for b in range(3):
+                        second[a, b] += relative[a, i, j] * relative[b, j, i]
+    return shift[:size], parts, squares, first, second, rank

@@ -115,13 +115,45 @@ def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
 
 @kernel
 def field_forms(
-    counts: Array, degree: Array, target: Array, x: Array, other_target: Array, other: Array, other_sum: Array
+    links: Links, counts: Array, degree: Array, targets: Array, fields: Array, target: Array, x: Array
 ) -> Array:
-    """(z - x)' N (z2 - x2), x' D+ x2 and x' D x2, for two targets z with their smoothed fields x."""
-    noise = own = pull = 0.0
-    for i in range(x.size):
-        value = np.float64(x[i])
-        noise += np.float64(counts[i] * (target[i] - x[i])) * (other_target[i] - other[i])
-        own += value * degree[i] * other[i]
-        pull += value * other_sum[i]
-    return np.array([noise, own, pull])
+    """(z_j - x_j)' N (z - x), x_j' D+ x and x_j' D x for each earlier target and field, then for this pair."""
+    out, sums = np.zeros((3, len(fields) + 1)), np.empty(_CHUNK, x.dtype)
+    for start in range(0, x.size, _CHUNK):
+        pulled = sums[: min(_CHUNK, x.size - start)]
+        _neighbour_chunk(links, x, start, pulled)
+        seen, scale, wanted, found = counts[start:], degree[start:], target[start:], x[start:]
+        for j in range(len(fields) + 1):
+            other_wanted = targets[j, start:] if j < len(fields) else wanted
+            other = fields[j, start:] if j < len(fields) else found
+            noise = own = pull = 0.0
+            for i in range(pulled.size):
+                noise += seen[i] * (wanted[i] - found[i]) * (other_wanted[i] - other[i])
+                own += np.float64(other[i]) * (scale[i] * found[i])
+                pull += np.float64(other[i]) * pulled[i]
+            out[0, j] += noise
+            out[1, j] += own
+            out[2, j] += pull
+    return out
+
+
+@kernel
+def smooth(
+    system: tuple[Links, Array, Array, float],
+    limits: tuple[float, int],
+    layout: tuple[Array, Array, Array],
+    means: Array,
+    factor: float,
+    targets: Array,
+    fields: Array,
+) -> tuple[Array, Array, Array, bool]:
+    """Solve A x = N z for z = factor * means. Returns z, x, their `field_forms`, and whether it converged.
+
+    `system` and `limits` are `solve`'s, and `layout` is (positions, counts, degree).
+    """
+    positions, counts, degree = layout
+    target, pull = embed(means, factor, positions, np.zeros_like(counts)), np.empty_like(counts)
+    for i in range(pull.size):
+        pull[i] = counts[i] * target[i]
+    x, _, solved = solve(system[0], system[1], system[2], system[3], pull, limits[0], limits[1])
+    return target, x, field_forms(system[0], counts, degree, targets, fields, target, x), solved

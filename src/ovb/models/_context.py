@@ -110,7 +110,7 @@ class Context:
             np.sum([part[0] for part in parts], axis=0),
             all(part[1] for part in parts),
         )
-        # Near rho = 1 the constant field would be most of the probes' noise. Its share is known, so its error is too.
+        # Near rho = 1 the constant field would be most of the probes' noise, but its true share is known.
         missed = 1 - self.once(structure, "constant", lambda: layout.constant_share(probes))
         prior_share = 1 / (1 + counts.sum(dtype=float) / (ratio * (1 - rho) * layout.total_degree))
         m, f = m + missed * (1 - prior_share), f + missed * (1 - prior_share) / (1 - rho)

@@ -54,8 +54,8 @@ class Field:
         """What the probes make of a trace of 1: that of the projection on the constant field."""
         return constant_share(self.degree, self._linked, probes) if probes[2] < self.size else 1.0
 
-    def embed(self, values: Array, factor: float = 1.0) -> Array:
-        return embed(values, factor, self.positions, np.zeros(self.length, self.dtype))
+    def embed(self, values: Array) -> Array:
+        return embed(values, 1.0, self.positions, np.zeros(self.length, self.dtype))
 
     def colour_count(self, rho: float, sharers: int) -> int:
         """Colours enough for traces that `sharers` subjects will reuse, whose errors add up in step.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ovb._types import Array
-from ovb.kernels._small import generalised_inverse
+from ovb.kernels._small import profile_forms
 from ovb.models._context import Traces
 from ovb.models._least_squares import LeastSquares
 from ovb.models._shared import NOISE, RHO, TAU, unpack
@@ -25,34 +25,24 @@ def profile(
 ) -> Summary:
     """`forms` (3, g + 1, g + 1) are in (X, y - X fit.beta), and multiply (s, tau, -tau rho)."""
     noise, tau, rho = unpack(anchor)
-    size, count = len(fit.beta), fit.observations
-    # Rounding leaves dust in directions that the subject cannot see. Inverted, it would pass for information.
-    present = np.append(fit.gram.diagonal() > 0, True)
-    forms = forms * present * present[:, None]
-    # The form's derivatives in the three shared parameters; the first two add up to the form itself.
+    count = fit.observations
     rates = np.array([[noise, 0, 0], [0, tau, -tau * rho], [0, 0, -tau * (1 - rho)]])
-    slopes = (rates @ forms.reshape(3, -1)).reshape(forms.shape)
-    whole = slopes[NOISE] + slopes[TAU]
-    inverse, rank = generalised_inverse(whole[:size, :size] * fit.kept * fit.kept[:, None])
-    shift = inverse @ whole[:size, size]
-    residual = np.append(-shift, 1.0)
-    parts = forms[:, :size].copy()
-    parts[..., size] = forms[:, :size] @ residual
-    squares = slopes @ residual @ residual
+    # Rounding leaves dust in columns that the subject lacks. Inverted, it would pass for information.
+    shift, parts, squares, first, second, rank = profile_forms(
+        forms, rates, fit.gram.diagonal() > 0, fit.kept
+    )
     misfit = max(squares[NOISE] + squares[TAU], 0.0)
-
-    slope, information = sum(part.slope for part in traces), sum(part.information for part in traces)
-    assert isinstance(slope, np.ndarray) and isinstance(information, np.ndarray)
-    slope[NOISE] += count / 2
-    information[NOISE, NOISE] += count / 2
     # What beta's own directions tell comes through its message, and must not count twice.
-    relative = inverse @ slopes[:, :size, :size]
-    information -= 0.5 * np.einsum("aij,bji->ab", relative, relative)
+    slope, information = np.array([count / 2, 0, 0]), -0.5 * second
+    information[NOISE, NOISE] += count / 2
+    for part in traces:
+        slope += part.slope
+        information += part.information
     informative = count > rank and misfit > 1e-12
     curvature = np.zeros((3, 3))
     if count > rank:
         along_scale = information[NOISE] + information[TAU]
-        curvature = information - np.outer(along_scale, along_scale) / (0.5 * (count - rank))
+        curvature = information - along_scale[:, None] * along_scale / (0.5 * (count - rank))
     return Summary(
         origin=fit.beta + shift,
         parts=parts,
@@ -62,7 +52,7 @@ def profile(
         misfit=misfit,
         direction=squares / misfit if informative else np.array([1.0, 0.0, 0.0]),
         curvature=curvature,
-        lean=slope[RHO] - 0.5 * (squares[RHO] + relative[RHO].trace()),
+        lean=slope[RHO] - 0.5 * (squares[RHO] + first[RHO]),
         degrees_of_freedom=count - rank,
         observations=count,
         squares=fit.squares,

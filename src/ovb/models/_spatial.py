@@ -14,7 +14,7 @@ from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.kernels._reduce import weighted_columns
 from ovb.kernels._small import RANK_TOLERANCE
-from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
+from ovb.kernels._solver import reciprocal, smooth
 from ovb.models._context import Context, digest
 from ovb.models._field import Field, field_of
 from ovb.models._least_squares import LeastSquares, design_arrays, least_squares
@@ -33,15 +33,14 @@ class Smoother:
         self._system = layout.links, diagonal, reciprocal(diagonal), self.ratio * rho
         self._limits = context.limits(layout)
 
-    def __call__(self, target: Array) -> tuple[Array, bool]:
-        x, _, solved = solve(*self._system, self.counts * target, *self._limits)
-        return x, solved
-
-    def forms(self, targets: list[Array], fields: list[Array]) -> Array:
-        """(3, len(fields)): the three quadratic forms between each field and the last."""
-        last = targets[-1], fields[-1], neighbour_sum(self.layout.links, fields[-1])
-        pairs = zip(targets, fields, strict=True)
-        return np.array([field_forms(self.counts, self.layout.degree, *pair, *last) for pair in pairs]).T
+    def __call__(
+        self, means: Array, factor: float = 1.0, earlier: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array, Array, bool]:
+        """The target, its field, their forms with the `earlier` targets and fields and themselves, and success."""
+        layout = self.layout.positions, self.counts, self.layout.degree
+        return smooth(
+            self._system, self._limits, layout, means, factor, *(earlier or (self.counts[None][:0],) * 2)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +50,8 @@ class _SmoothedDesign:
     smoother: Smoother
     between: Array  # mean design' N mean design
     loadings: Array  # (p, g)
-    targets: list[Array]
-    fields: list[Array]
+    targets: Array  # (p, length)
+    fields: Array
     forms: Array  # (3, p, p)
     solved: bool
 
@@ -92,15 +91,14 @@ def _smooth_design(
     units = np.sqrt(np.where(between.diagonal() > 0, between.diagonal(), 1))
     values, vectors = np.linalg.eigh(between / np.outer(units, units))
     vectors = vectors[:, values > RANK_TOLERANCE]
-    targets, fields, solved = [], [], True
-    forms = np.zeros((3, vectors.shape[1], vectors.shape[1]))
+    count, solved = vectors.shape[1], True
+    (targets, fields), forms = np.empty((2, count, layout.length), layout.dtype), np.zeros((3, count, count))
     for j, vector in enumerate(vectors.T):
         column = rows @ (vector / units)
-        targets.append(layout.embed(np.full(layout.size, column) if index is None else column[index]))
-        smoothed, converged = smoother(targets[-1])
-        fields.append(smoothed)
+        column = np.full(layout.size, column) if index is None else column[index]
+        targets[j], fields[j], row, converged = smoother(column, earlier=(targets[:j], fields[:j]))
+        forms[:, j, : j + 1] = forms[:, : j + 1, j] = row
         solved &= converged
-        forms[:, j, : j + 1] = forms[:, : j + 1, j] = smoother.forms(targets, fields)
     return _SmoothedDesign(smoother, between, vectors.T * units, targets, fields, forms, solved)
 
 
@@ -120,9 +118,8 @@ def summarise(subject: Subject, context: Context) -> Summary:
     )
     # In units of the noise, so that single precision neither overflows nor underflows.
     unit = math.sqrt(unpack(context.shared)[0])
-    target = layout.embed(fit.means, unit)
-    smoothed, solved = smoother(target)
-    last = smoother.forms([*design.targets, target], [*design.fields, smoothed]) / unit
+    *_, last, solved = smoother(fit.means, unit, (design.targets, design.fields))
+    last /= unit
 
     size = len(fit.beta)
     forms = np.empty((3, size + 1, size + 1))
@@ -146,6 +143,4 @@ def posterior_field(subject: Subject, residuals: Array, context: Context) -> Arr
     counts = np.isfinite(residuals).sum(axis=0, dtype=np.float32)
     means = np.nansum(residuals, axis=0) / np.maximum(counts, 1)
     unit = math.sqrt(unpack(context.shared)[0])
-    return (
-        Smoother(layout, counts, context)(layout.embed(means, unit))[0][layout.positions].astype(float) / unit
-    )
+    return Smoother(layout, counts, context)(means, unit)[1][layout.positions].astype(float) / unit

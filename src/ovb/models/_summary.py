@@ -20,7 +20,7 @@ class Summary:
 
     At beta = origin and a step d from the anchor it is
 
-        value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2 + lean * (1 - exp(-u) - u),
+        value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2 + lean (1 - e^-u - u),
 
     which has the right gradient and information at the anchor, and is exact when s and tau change by one
     factor. u is the step in rho's coordinate, and `lean` the score in it. The last term is for images smoother than

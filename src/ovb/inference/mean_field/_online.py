@@ -41,7 +41,14 @@ from ovb.models.mean_field._expected import ExpectedEvidence
 from ovb.models.mean_field._local import summarise
 from ovb.models.mean_field._rho import RhoGrid
 
+_MAX_TURNS = 100  # of the local and the global step, for one subject
 _SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their scale
+
+
+def _change(before: Mixture, after: Mixture, priors: Priors) -> float:
+    moved = (after.components.means - before.components.means) / np.sqrt(priors.spread.diagonal())
+    of_clusters = np.abs(moved).max(axis=1, initial=0) + np.abs(np.log(after.thetas / before.thetas))
+    return float(max(np.abs(after.shared - before.shared).max(), after.sticks.weights @ of_clusters))
 
 
 @dataclass(eq=False)
@@ -91,11 +98,20 @@ class MeanFieldStream(Stream):
 
     def _absorb(self, subject: Subject) -> None:
         assert self.priors is not None and self.mixture is not None
-        context = context_of(self.mixture, self.priors, self.options)
-        assert context.believe is not None
         theta = float(np.average(self.mixture.thetas, weights=self.mixture.sticks.counts + 1e-12))
-        summary = summarise(subject, context, self.priors, self._grid, theta)
-        self._update_globals(ExpectedEvidence([summary]), context.believe(summary).membership[:, None])
+        mixture, earlier, summary = self.mixture, self.totals, None
+        # The first turn is at least squares, so that an atom moves before a field can take its place.
+        for turn in range(_MAX_TURNS):
+            context, before = context_of(mixture, self.priors, self.options), mixture
+            assert context.believe is not None
+            summary = summarise(subject, context, self.priors, self._grid, theta, summary, min(turn, 1))
+            membership = context.believe(summary).membership[:, None]
+            mixture, earlier, totals = self._global_step(
+                mixture, earlier, ExpectedEvidence([summary]), membership
+            )
+            if turn and _change(before, mixture, self.priors) < self.options.tolerance:
+                break
+        self.mixture, self.totals = mixture, totals
         self.summaries.append(summary)
         count = len(self.summaries)
         if self.options.uses_moves and count >= 8 and count.bit_count() == 1:
@@ -106,36 +122,27 @@ class MeanFieldStream(Stream):
         if not self.history or count >= 1.1 * self.history[-1]["subjects"]:
             self.history.append(history_row(self.mixture, self.options.has_field, subjects=count))
 
-    def _update_globals(self, evidence: ExpectedEvidence, membership: Array) -> None:
-        assert self.priors is not None and self.mixture is not None
-        options, priors, mixture, earlier = self.options, self.priors, self.mixture, self.totals
-        kept = 1 - options.forgetting(len(self.summaries) + 1)
-        for _ in range(MAX_ITERATIONS):  # q(s) and the components depend on each other
-            totals = totals_of(evidence, mixture, priors, membership, np.ones(1))
-            totals = totals if earlier is None else earlier.plus(totals, kept)
-            shared, components = mixture.shared.copy(), mixture.components
-            shared[NOISE] = np.log(gamma_factor(totals.noise, priors.noise_precision)[1])
-            change = 0.0
-            if evidence.origin.size:
-                components = components.updated(totals.clusters, priors)
-                step = components.means - mixture.components.means
-                # Sums are kept about the current means.
-                totals = replace(totals, clusters=totals.clusters.about(step, components))
-                earlier = earlier and replace(earlier, clusters=earlier.clusters.about(step, components))
-                change = max(
-                    abs(shared[NOISE] - mixture.shared[NOISE]),
-                    np.abs(step / np.sqrt(priors.spread.diagonal())).max(),
-                )
-            mixture = replace(mixture, shared=shared, components=components)
-            if (
-                change < options.tolerance or components.gaussian
-            ):  # there q(beta_i) is local, and already settled
-                break
+    def _global_step(
+        self, mixture: Mixture, earlier: Totals | None, evidence: ExpectedEvidence, membership: Array
+    ) -> tuple[Mixture, Totals | None, Totals]:
+        """The new mixture, and about its means the totals without and with the subject."""
+        assert self.priors is not None
+        options, priors = self.options, self.priors
+        totals = totals_of(evidence, mixture, priors, membership, np.ones(1))
+        if earlier is not None:
+            totals = earlier.plus(totals, 1 - options.forgetting(len(self.summaries) + 1))
+        shared, components = mixture.shared.copy(), mixture.components
+        if evidence.origin.size:
+            components = components.updated(totals.clusters, priors)
+            step = components.means - mixture.components.means
+            totals = replace(totals, clusters=totals.clusters.about(step, components))
+            earlier = earlier and replace(earlier, clusters=earlier.clusters.about(step, components))
+        shared[NOISE] = np.log(gamma_factor(totals.noise, priors.noise_precision)[1])
         if options.has_field:
             shared, self.rho, _ = update_field(totals.field, shared, priors, self._grid, options.tolerance)
         shapes, thetas = gamma_factor(totals.walks, priors.theta)
         sticks = self._settled_sticks(totals.clusters.counts, mixture.sticks.alpha[1])
-        self.mixture, self.totals = Mixture(shared, sticks, mixture.components, thetas, shapes), totals
+        return Mixture(shared, sticks, components, thetas, shapes), earlier, totals
 
     def _settled_sticks(self, counts: Array, alpha: float) -> Sticks:
         """The fixed point of q(v) and q(alpha), by secants: with empty sticks, plain iteration crawls."""

@@ -10,7 +10,7 @@ from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.kernels._mean_field import mean_field_walks
 from ovb.kernels._small import generalised_inverse
-from ovb.kernels._solver import neighbour_sum, reciprocal, solve
+from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
 from ovb.models._context import Context
 from ovb.models._evidence import step_gaps
@@ -77,10 +77,13 @@ class Spatial(Regression):
         fit, layout = self.fit, self.layout
         offsets = self.rows @ (beta - fit.beta)
         # The means' fixed point, with the neighbours' pull, is the exact posterior mean.
-        field, solved = self.smoother(
-            layout.embed(fit.means - (offsets if self.index is None else offsets[self.index]))
+        _, field, _, solved = self.smoother(
+            fit.means - (offsets if self.index is None else offsets[self.index])
         )
-        missed, own, pull = self.smoother.forms([self.target], [field])[:, 0]
+        none = field[None][:0]
+        missed, own, pull = field_forms(
+            layout.links, self.smoother.counts, layout.degree, none, none, self.target, field
+        )[:, 0]
         cross = -sum_by_row(fit.counts * field[layout.positions], self.rows, self.index) @ self.rows
         shift = generalised_inverse(fit.gram)[0] @ cross
         squares = fit.squares - fit.between + missed - cross @ shift + self.hidden[0]
