@@ -117,7 +117,7 @@ def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
 def field_forms(
     links: Links, counts: Array, degree: Array, targets: Array, fields: Array, target: Array, x: Array
 ) -> Array:
-    """(z_j - x_j)' N (z - x), x_j' D+ x and x_j' D x for each earlier target and field, then for this pair."""
+    """(z_j - x_j)' N (z - x), x_j' D+ x and x_j' D x for each earlier pair, then for this one."""
     out, sums = np.zeros((3, len(fields) + 1)), np.empty(_CHUNK, x.dtype)
     for start in range(0, x.size, _CHUNK):
         pulled = sums[: min(_CHUNK, x.size - start)]

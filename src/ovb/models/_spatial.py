@@ -36,7 +36,7 @@ class Smoother:
     def __call__(
         self, means: Array, factor: float = 1.0, earlier: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array, Array, bool]:
-        """The target, its field, their forms with the `earlier` targets and fields and themselves, and success."""
+        """The target, its field, their forms with the `earlier` pairs and themselves, and success."""
         layout = self.layout.positions, self.counts, self.layout.degree
         return smooth(
             self._system, self._limits, layout, means, factor, *(earlier or (self.counts[None][:0],) * 2)

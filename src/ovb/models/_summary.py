@@ -23,8 +23,8 @@ class Summary:
         value + slope' d - misfit / 2 * exp(direction' d) - d' curvature d / 2 + lean (1 - e^-u - u),
 
     which has the right gradient and information at the anchor, and is exact when s and tau change by one
-    factor. u is the step in rho's coordinate, and `lean` the score in it. The last term is for images smoother than
-    any rho can explain: their likelihood is linear in rho, and Fisher's information has vanished.
+    factor. u is the step in rho's coordinate, and `lean` the score in it. The last term is for images
+    smoother than any rho can explain: their likelihood is linear in rho, and has no Fisher information.
 
     The rest, a quadratic in beta - origin, is linear in (s, tau, -tau rho), with the three `parts`.
     In the regression model all of this is exact.

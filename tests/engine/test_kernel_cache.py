@@ -1,0 +1,51 @@
+"""Compiled kernels are reused, never stale, and give the same bits when fresh as when cached."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ovb
+
+FIT = """
+from ovb import OnlineVB
+from ovb.simulation._simulation import simulate
+study = simulate("spatial", subjects=8, grid=(30, 30), rho=0.8, masks="ragged")
+print(OnlineVB().fit(study).posterior_.summary())
+"""
+# `smooth_factors` calls `invert`, which lives in another file.
+LOG_DET = """
+import numpy as np
+from ovb.kernels._walks import smooth_factors
+print(smooth_factors(np.ones((1, 1, 1)), np.ones((1, 1)), np.ones(1))[3])
+print(len(smooth_factors.stats.cache_hits))
+"""
+
+
+def run(code, **environment):
+    environment = os.environ | {name: str(value) for name, value in environment.items()}
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, check=True, capture_output=True
+    ).stdout
+
+
+def test_a_first_run_gives_the_numbers_of_later_ones(tmp_path):
+    assert run(FIT, NUMBA_CACHE_DIR=tmp_path) == run(FIT, NUMBA_CACHE_DIR=tmp_path)
+
+
+def test_editing_a_callee_recompiles_its_callers(tmp_path):
+    package = shutil.copytree(
+        Path(ovb.__file__).parent, tmp_path / "ovb", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # A cache folder that cannot be made gives way to the next.
+    places = {
+        "PYTHONPATH": tmp_path,
+        "NUMBA_CACHE_DIR": package / "py.typed",
+        "XDG_CACHE_HOME": tmp_path / "cache",
+    }
+    first, second = (run(LOG_DET, **places).split() for _ in range(2))
+    assert first[0] == second[0] and second[1] == b"1"
+    callee = package / "kernels/_small.py"
+    callee.write_text(callee.read_text().replace("log_det = 0.0", "log_det = 1.0"))
+    assert float(run(LOG_DET, **places).split()[0]) == float(first[0]) + 1
