@@ -1,0 +1,3 @@
+model: regression
+truncation: 10
+priors: {alpha: [2, 1]}

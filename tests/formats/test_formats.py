@@ -1,0 +1,44 @@
+"""What format 1 stored opens whole. The files in 1/ were written by ovb 0.1.0: never regenerate them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from command import ovb, summary
+
+from ovb import Graph, OnlineVB, Subject
+
+FOLDER = Path(__file__).parent / "1"
+SUMMARIES = json.loads((FOLDER / "summaries.json").read_text())
+
+
+@pytest.mark.parametrize("name", SUMMARIES)
+def test_a_saved_fit_opens_predicts_and_goes_on(name):
+    fit, stored = OnlineVB.load(FOLDER / f"{name}.npz"), SUMMARIES[name]
+    found = fit.posterior_.summary()
+    assert {key: found[key] for key in stored} == stored
+    subject = Subject(np.random.default_rng(0).normal(size=(3, 16)), graph=Graph.grid((4, 4)), name="new")
+    assert np.isfinite(fit.infer(subject).fitted).all()
+    if stored["method"] == "online":
+        grown = fit.partial_fit(subject).posterior_
+        assert len(grown.subjects) == stored["subjects"] + 1
+        assert grown.shared["noise_precision"].mean == pytest.approx(
+            stored["noise_precision"]["mean"], rel=0.5
+        )
+
+
+def test_a_result_folder_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FOLDER / "result", "fit")
+    before = summary("fit")
+    assert ovb("simulate regression --subjects 12 --grid 4x4 --visits 3 --out study") == 0
+    assert ovb(f"fit study/data.csv --config {FOLDER / 'config.yaml'} --resume --out fit") == 0
+    assert (before["subjects"], summary("fit")["subjects"]) == (10, 12)
+
+
+def test_a_run_record_can_be_logged(tmp_path):
+    folder = shutil.copytree(FOLDER / "result", tmp_path / "fit")
+    assert ovb(f"track {folder} --uri sqlite:///{tmp_path}/runs.db") == 0
+    assert (tmp_path / "runs.db").exists()
