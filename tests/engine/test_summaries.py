@@ -14,6 +14,7 @@ from dense import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import approx_fprime
 
 from ovb import Graph, Subject
@@ -185,3 +186,21 @@ def test_complete_subjects_take_a_shorter_path_to_the_same_summary(intercept):
     beta = np.array([0.3, intercept + 1])
     expected = log_likelihood(subject, beta, 1.7, latent_covariance(subject, "spatial", 0.6, 0.8))
     assert summarised(subject, "spatial", SHARED, beta) == pytest.approx(expected, rel=1e-8)
+
+
+def test_summaries_of_too_smooth_images_follow_the_likelihood_in_rho():
+    """Their likelihood levels off as rho nears 1. Taken as a parabola, it would draw rho on and on."""
+    rng, graph = np.random.default_rng(0), Graph.grid(np.ones((16, 16), bool))
+    y = gaussian_filter(rng.normal(size=(16, 16)), 4).ravel() + 0.001 * rng.normal(size=(2, 256))
+    subject, beta = Subject(y, np.ones((2, 1)), graph=graph), np.array([y.mean()])
+    anchor, further = pack(1e6, 1e4, 0.999), pack(1e6, 1e4, 0.9998)
+    evidence = evidence_of([summarise(subject, context("spatial", anchor))] * 100)
+
+    def ours(shared):
+        return message_at(evidence.messages(shared, np.ones(1), some_priors(1)), evidence.origin, beta)
+
+    def exact(shared):
+        noise, tau, rho = unpack(shared)
+        return log_likelihood(subject, beta, noise, latent_covariance(subject, "spatial", tau, rho))
+
+    assert ours(further) - ours(anchor) == pytest.approx(exact(further) - exact(anchor), rel=0.15)

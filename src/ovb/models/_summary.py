@@ -50,6 +50,17 @@ class Summary:
     walks: Array | None = None
 
 
+def _lean_share(score: float, information: float) -> float:
+    """How much of the summaries' `lean` to keep, given its sum and Fisher's information about rho.
+
+    Under the model the score is noise, and the likelihood is better taken as quadratic in rho's coordinate.
+    It is kept where it stands clear of that noise, or where there is next to no other curvature.
+    """
+    if score <= 0:
+        return 0.0
+    return max(1 - 16 * max(information, 0) / score**2, 1 / (1 + (information / _PLATEAU) ** 2))
+
+
 class SummaryEvidence(Evidence):
     def __init__(self, summaries: Sequence[Summary]) -> None:
         def stack(name: str) -> Array:
@@ -66,8 +77,8 @@ class SummaryEvidence(Evidence):
             stack("curvature"),
         )
         self._freedom = stack("degrees_of_freedom")
-        # Where Fisher's information holds rho, the likelihood is better taken as quadratic in its coordinate.
-        self._lean = stack("lean") / (1 + (self._curvature[:, RHO, RHO].sum() / _PLATEAU) ** 2)
+        self._lean = stack("lean")
+        self._lean *= _lean_share(float(self._lean.sum()), float(self._curvature[:, RHO, RHO].sum()))
         sites = [summary.walks for summary in summaries if summary.walks is not None]
         self._walks = (np.concatenate(sites), np.cumsum([0, *map(len, sites)])) if sites else None
         self.walk_steps = np.array([site[..., 0].size for site in sites] or [0] * len(summaries), float)
