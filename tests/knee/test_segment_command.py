@@ -77,5 +77,5 @@ def test_bad_requests_write_nothing(tmp_path, out, options, message):
 
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "SimpleITK", None)
-    with pytest.raises(InputError, match=r"SimpleITK.*ovb\[knee\]"):
+    with pytest.raises(InputError, match=r"SimpleITK.*pip install .*\[knee\]"):
         segment(tmp_path / "scan.nii", tmp_path / "labels.nii")

@@ -130,5 +130,5 @@ def test_relabelling_undoes_switches_and_pools_copies():
 
 def test_without_arviz_it_names_the_extra_before_sampling(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(InputError, match=r"ovb\[mcmc\]"):
+    with pytest.raises(InputError, match=r"pip install .*\[mcmc\]"):
         fit(simulate("regression", **SMALL["regression"]), "regression", 10**9)

@@ -83,7 +83,7 @@ def segment(
         raise InputError("--mask and --label-map go together, since sources number the tissues differently")
     if missing := [name for name in ("SimpleITK", "pydicom") if find_spec(name) is None]:
         raise InputError(
-            f"ovb segment needs {' and '.join(missing)}, from the knee extra: pip install 'ovb[knee]'"
+            f"ovb segment needs {' and '.join(missing)}: in a clone of ovb, run pip install '.[knee]'"
         )
 
     import numpy as np

@@ -37,7 +37,7 @@ def grow_regions(values: Array, labels: Array, allowed: Array, largest_differenc
     used, lowest, scanned = 0, _LEVELS, 0
     while True:
         if scanned < value.size:
-            voxel, region = scanned, np.int64(label[scanned])
+            voxel, region = scanned, int(label[scanned])
             scanned += 1
             if region == 0 or not (permit[voxel] >> region) & 1:
                 continue

@@ -75,8 +75,9 @@ class _LockedCache(FunctionCache):
 def _compiled(function: Function, nogil: bool) -> Function:
     # Each caller gets its own copy of a callee. Otherwise the copy that runs, and so the order of its sums,
     # depends on what was compiled or loaded first, and a first run differs from later ones in the last bits.
-    options = {"nogil": nogil, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
-    compiled: Any = numba.njit(**options)(function)
+    compiled: Any = numba.njit(
+        function, nogil=nogil, fastmath=_FAST_MATH, error_model="numpy", forceinline=True
+    )
     folder = _cache_folder(Path(function.__code__.co_filename))
     if folder is not None and compiled is not function:
         config: Any = numba.config

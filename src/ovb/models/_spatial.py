@@ -92,7 +92,8 @@ def _smooth_design(
     values, vectors = np.linalg.eigh(between / np.outer(units, units))
     vectors = vectors[:, values > RANK_TOLERANCE]
     count, solved = vectors.shape[1], True
-    (targets, fields), forms = np.empty((2, count, layout.length), layout.dtype), np.zeros((3, count, count))
+    targets: Array = np.empty((count, layout.length), layout.dtype)
+    fields, forms = np.empty_like(targets), np.zeros((3, count, count))
     for j, vector in enumerate(vectors.T):
         column = rows @ (vector / units)
         column = np.full(layout.size, column) if index is None else column[index]

@@ -178,7 +178,8 @@ def log_runs(folders: Sequence[Path], uri: str) -> int:
                 count += _log(client, experiment, folder, record)
             return count
     except ModuleNotFoundError as error:
-        raise TrackingError(f"{error.name} is not installed; install ovb[tracking]") from None
+        advice = "in a clone of ovb, run pip install '.[tracking]'"
+        raise TrackingError(f"{error.name} is not installed: {advice}") from None
     except Exception as error:  # MLflow passes on the errors of its database and HTTP libraries
         cause = (str(error) or type(error).__name__).splitlines()[0][:300]
         raise TrackingError(redacted(f"{uri}: {cause}")) from error

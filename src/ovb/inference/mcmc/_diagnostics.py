@@ -22,7 +22,7 @@ def require_arviz() -> Any:
             warnings.simplefilter("ignore")
             import arviz
     except ImportError:
-        raise InputError("MCMC needs ArviZ, which is in the mcmc extra: pip install 'ovb[mcmc]'") from None
+        raise InputError("MCMC needs ArviZ: in a clone of ovb, run pip install '.[mcmc]'") from None
     except OSError as error:
         raise InputError(
             f"ArviZ cannot write its cache ({error}); set XDG_CACHE_HOME to a writable folder"
