@@ -12,11 +12,13 @@ all: $(READY)
 
 setup: $(READY)
 
+# Bytecode is compiled on all cores, where pip would use one. Some packages ship files that do not compile.
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ovb needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-deps -r requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile -r requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib src || true
 	touch $@
 
 lint: $(READY)
