@@ -23,20 +23,21 @@ def filter_block(
 ) -> None:
     """Add Z' V^-1 Z and log det V of S series to their owners' entries, filtering the series side by side.
 
-    `values` is (T, columns, S), with y last; `seen` (0 or 1) and `gaps` are (T, S). y's walk starts from
-    `starts`, and a series' determinant counts `copies` times.
+    `values` is (T, columns, S), with y last. `seen` (0 or 1) and `gaps` are (T, S), or (T, 1) for series
+    that share them, and so share their gains. y's walk starts from `starts`, and a series' determinant
+    counts `copies` times.
     """
-    steps, columns, width = values.shape
+    (steps, columns, width), patterns = values.shape, seen.shape[1]
     state, error = np.zeros((columns, width)), np.empty((columns, width))
     sums = np.zeros((columns, columns, width))
-    variance, weight, gain = np.full(width, start_variance), np.empty(width), np.empty(width)
-    product, logs, total_seen = np.ones(width), np.zeros(width), np.zeros(width)
+    variance, weight, gain = np.full(patterns, start_variance), np.empty(patterns), np.empty(patterns)
+    product, logs, total_seen = np.ones(patterns), np.zeros(patterns), np.zeros(patterns)
     for i in range(width):
         state[-1, i] = starts[i]
     noise_precision = 1 / noise_variance
     for t in range(steps):
         large = 0
-        for i in range(width):
+        for i in range(patterns):
             predicted = variance[i] + gaps[t, i] * step_variance
             growth = 1 + seen[t, i] * predicted * noise_precision
             shrink = 1 / growth
@@ -45,22 +46,25 @@ def filter_block(
             gain[i] = predicted * weight[i]
             product[i] *= growth
             large += product[i] > 1e200
-        for i in range(width):
+        for i in range(patterns):
             total_seen[i] += seen[t, i]
         if large or t == steps - 1:  # a logarithm costs more than the rest of a step, so take few
-            for i in range(width):
+            for i in range(patterns):
                 logs[i] += np.log(product[i])
                 product[i] = 1.0
+        alike, one_gain, one_weight = patterns == 1, gain[0], weight[0]
         for c in range(columns):
             for i in range(width):
-                error[c, i] = values[t, c, i] - state[c, i]
-                state[c, i] += gain[i] * error[c, i]
-            for d in range(c + 1):
+                miss = error[c, i] = values[t, c, i] - state[c, i]
+                state[c, i] += (one_gain if alike else gain[i]) * miss
+                sums[c, c, i] += (one_weight if alike else weight[i]) * miss * miss
+            for d in range(c):
                 for i in range(width):
-                    sums[c, d, i] += weight[i] * error[c, i] * error[d, i]
+                    sums[c, d, i] += (one_weight if alike else weight[i]) * error[c, i] * error[d, i]
     log_noise = np.log(noise_variance)
     for i in range(width):
-        log_det[owners[i]] += copies[i] * (logs[i] + total_seen[i] * log_noise)
+        pattern = min(i, patterns - 1)
+        log_det[owners[i]] += copies[i] * (logs[pattern] + total_seen[pattern] * log_noise)
         for c in range(columns):
             for d in range(columns):
                 gram[owners[i], c, d] += sums[max(c, d), min(c, d), i]
@@ -71,10 +75,10 @@ def start_and_step_sums(y: Array, seen: Array, gaps: Array, levels: Array, copie
     """Over a block: series, first values, their squares; steps, their squares, and the time they span."""
     out = np.zeros(6)
     for i in range(y.shape[1]):
-        last, elapsed = -1, 0.0
+        last, elapsed, pattern = -1, 0.0, min(i, seen.shape[1] - 1)
         for t in range(len(y)):
-            elapsed += gaps[t, i]
-            if seen[t, i]:
+            elapsed += gaps[t, pattern]
+            if seen[t, pattern]:
                 if last < 0:
                     out[0] += copies[i]
                     out[1] += levels[i] * y[t, i]

@@ -109,7 +109,7 @@ def summarise(subject: Subject, context: Context) -> Series:
 @dataclass(frozen=True, eq=False)
 class _Block:
     values: Array
-    seen: Array
+    seen: Array  # with `gaps`, a single column where the series agree in both
     gaps: Array
     levels: Array
     copies: Array
@@ -139,7 +139,10 @@ def _blocks(summaries: Sequence[Series]) -> Iterator[_Block]:
         )
         width = max(_BLOCK_VALUES // (length * values.shape[1]), 64)
         for start in range(0, len(levels), width):
-            yield _Block(*(np.ascontiguousarray(array[..., start : start + width]) for array in arrays))
+            parts = [array[..., start : start + width] for array in arrays]
+            if all((part == part[:, :1]).all() for part in parts[1:3]):
+                parts[1:3] = (part[:, :1] for part in parts[1:3])
+            yield _Block(*map(np.ascontiguousarray, parts))
 
 
 class SeriesEvidence(Evidence):
