@@ -27,7 +27,7 @@ def _matrix(links: Any, like: Array) -> Any:
 
 
 def _dot(left: Array, right: Array) -> float:
-    """Summed in double precision, as the kernels do."""
+    """Summed in double precision, where the kernels do so."""
     return float(np.einsum("i,i->", left, right, dtype=float))
 
 
@@ -55,11 +55,11 @@ def solve(
         if norm <= goal:
             break
         image = diagonal * direction - coupling * neighbour_sum(links, direction)
-        step = norm / _dot(direction, image)
+        step = norm / float(direction @ image)
         x += step * direction
         residual -= step * image
         scaled, previous = inverse * residual, norm
-        norm = _dot(scaled, residual)
+        norm = float(scaled @ residual)
         direction = scaled + norm / previous * direction
     return x, None, norm <= goal
 

@@ -2,7 +2,8 @@
 
 `links` is D, as (shifts, weights, indptr, indices). With no indptr it is a stencil on a flat padded grid:
 each positive shift stands for itself and its mirror image. Places outside the graph hold zero in every
-solution, and zero in `diagonal`. Vectors may be single precision; sums are double.
+solution, and zero in `diagonal`. Vectors may be single precision. Sums are double, except within a chunk of
+those that only steer the iteration.
 """
 
 import numpy as np
@@ -18,18 +19,26 @@ _CHUNK = 2048  # values worked on together, so that they stay in the first-level
 @kernel
 def _neighbour_chunk(links: Links, x: Array, start: int, out: Array) -> None:
     shifts, weights, indptr, indices = links
-    out[:] = 0
     if indptr.size:
+        out[:] = 0
         for i in range(out.size):
             for j in range(indptr[start + i], indptr[start + i + 1]):
                 out[i] += weights[np.uint64(j)] * x[np.uint32(indices[np.uint64(j)])]
         return
     margin = shifts[-1]
     low, high = max(start, margin), min(start + out.size, x.size - margin)
+    if high - low < out.size:
+        out[:] = 0
     if low >= high:
         return
-    target = out[low - start : high - start]
-    for j in range(shifts.size):
+    # The first loop takes two shifts, which is all that a plane with face neighbours has.
+    target, second = out[low - start : high - start], min(1, shifts.size - 1)
+    weight, ahead, behind = weights[0], x[low + shifts[0] :], x[low - shifts[0] :]
+    other = weights[second] if second else x.dtype.type(0)
+    above, below = x[low + shifts[second] :], x[low - shifts[second] :]
+    for i in range(target.size):
+        target[i] = weight * (ahead[i] + behind[i]) + other * (above[i] + below[i])
+    for j in range(2, shifts.size):
         weight, ahead, behind = weights[j], x[low + shifts[j] :], x[low - shifts[j] :]
         for i in range(target.size):
             target[i] += weight * (ahead[i] + behind[i])
@@ -52,9 +61,25 @@ def _product(links: Links, diagonal: Array, coupling: float, x: Array, out: Arra
     for start in range(0, x.size, _CHUNK):
         target, own, scale = out[start : start + _CHUNK], x[start:], diagonal[start:]
         _neighbour_chunk(links, x, start, target)
+        part = x.dtype.type(0)
         for i in range(target.size):
-            target[i] = scale[i] * own[i] - pull * target[i]
-            total += np.float64(target[i]) * own[i]
+            value = target[i] = scale[i] * own[i] - pull * target[i]
+            part += value * own[i]
+        total += part
+    return total
+
+
+@kernel
+def _descend(residual: Array, step: float, image: Array, inverse: Array) -> float:
+    """Take step * image from the residual, and return its preconditioned square norm."""
+    total = 0.0
+    for start in range(0, residual.size, _CHUNK):
+        left, taken, scale = residual[start : start + _CHUNK], image[start:], inverse[start:]
+        part = residual.dtype.type(0)
+        for i in range(left.size):
+            value = left[i] = left[i] - step * taken[i]
+            part += value * scale[i] * value
+        total += part
     return total
 
 
@@ -83,24 +108,27 @@ def solve(
     Returns x, each iteration's (step, ratio), from which the Lanczos matrix follows, and whether the
     residual fell by the factor `tolerance` within `limit` iterations.
     """
-    x, direction, image = np.zeros_like(residual), np.empty_like(residual), np.empty_like(residual)
+    x, direction, image = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
     path = np.empty((min(limit, 10 * x.size + 10), 2))
     norm = 0.0
     for i in range(x.size):
-        direction[i] = inverse[i] * residual[i]
-        norm += np.float64(direction[i]) * residual[i]
+        scaled = direction[i] = inverse[i] * residual[i]
+        norm += np.float64(scaled) * residual[i]
+        x[i] = 0
     goal, done = norm * tolerance**2, 0
     while norm > goal and done < len(path):
         path[done, 0] = norm / _product(links, diagonal, coupling, direction, image)
-        step, previous, norm = x.dtype.type(path[done, 0]), norm, 0.0
-        for i in range(x.size):
-            residual[i] -= step * image[i]
-            norm += np.float64(residual[i] * inverse[i]) * residual[i]
+        step, previous = x.dtype.type(path[done, 0]), norm
+        norm = _descend(residual, step, image, inverse)
         path[done, 1] = norm / previous
         ratio = x.dtype.type(path[done, 1])
-        for i in range(x.size):
-            x[i] += step * direction[i]
-            direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+        if norm > goal:
+            for i in range(x.size):
+                x[i] += step * direction[i]
+                direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+        else:
+            for i in range(x.size):
+                x[i] += step * direction[i]
         done += 1
     return x, path[:done], norm <= goal
 
