@@ -71,7 +71,9 @@ def fisher_traces(
     ratio: float,
     rho: float,
     probes: Any,
+    coarse: None,
     colours: Array,
+    prior_tolerance: float,
     *limits: Any,
 ) -> tuple[Array, bool]:
     diagonal = ratio * degree + counts
@@ -81,8 +83,8 @@ def fisher_traces(
     for colour in colours:
         right = probes[1] * (probes[0] == colour) * np.sqrt(prior_system[2])
         pull = neighbour_sum(links, right)
-        prior, own = solve(*prior_system, pull.copy(), *limits)[0], solve(*system, degree * right, *limits)[0]
-        pulled = solve(*system, pull, *limits)[0]
+        prior = solve(*prior_system, pull.copy(), prior_tolerance, limits[1])[0]
+        own, pulled = solve(*system, degree * right, *limits)[0], solve(*system, pull, *limits)[0]
         f_right, m_left, rest = prior - ratio * pulled, counts * own, right - ratio * own
         pairs = (
             (m_left, right),

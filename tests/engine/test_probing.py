@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 from dense import car_precision
+from scipy import sparse
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import spsolve
 
 from ovb import Graph, InputError
 from ovb._options import FitOptions
-from ovb.kernels._solver import neighbour_sum
+from ovb.kernels._coarse import solve_on_two_levels
+from ovb.kernels._solver import neighbour_sum, reciprocal, solve
+from ovb.models._coarse import coarse_grid
 from ovb.models._context import Context
 from ovb.models._field import TRACE_VARIANCE_SHARE, field_of
 from ovb.models._shared import pack
@@ -79,3 +84,56 @@ def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
     exact = context.traces(layout, counts, 1.0, layout.probes(400, rng)).slope[2]
     errors = [context.traces(layout, counts, 1.0, layout.probes(8, rng)).slope[2] - exact for _ in range(10)]
     assert np.abs(errors).max() < 0.03  # left in, it would have a standard deviation of 0.25
+
+
+def smooth_case(shape, level, neighbours="face", spacing=None):
+    """A mask with holes and islands, which fills less of its box as `level` rises."""
+    rng = np.random.default_rng(3)
+    height = gaussian_filter(rng.normal(size=shape), 5)
+    mask = (height > np.quantile(height, level)) | (rng.random(shape) < 0.01)
+    return Graph.grid(mask, neighbours=neighbours, spacing=spacing)
+
+
+SMOOTH_CASES = [
+    ((2500,), 0.0),
+    ((70, 60), 0.3),
+    ((70, 60), 0.3, "window:2"),
+    ((160, 150), 0.9),
+    ((6, 30, 40), 0.4, "face", (3.0, 0.4, 0.4)),
+    ((16, 18, 14), 0.3, "window:1"),
+]
+
+
+@pytest.mark.parametrize("case", SMOOTH_CASES, ids=str)
+def test_the_coarse_grid_solves_in_fewer_iterations(case):
+    graph, rho = smooth_case(*case), 1 - 1e-5
+    layout, weights = field_of(graph), graph.adjacency()
+    right = np.random.default_rng(0).normal(size=graph.size)
+    expected = spsolve(sparse.diags_array(layout.degree[layout.positions]).tocsc() - rho * weights, right)
+    system = layout.links, layout.degree, reciprocal(layout.degree), rho
+    plain = len(solve(*system, layout.embed(right), 1e-9, 20_000)[1])
+    found, solved = solve_on_two_levels(*system, coarse_grid(layout, rho), layout.embed(right), 1e-9, plain)
+    assert solved
+    np.testing.assert_allclose(found[layout.positions], expected, atol=1e-6 * np.abs(expected).max())
+    assert not solve_on_two_levels(*system, coarse_grid(layout, rho), layout.embed(right), 1e-9, 3)[1]
+
+
+@pytest.mark.parametrize("case", SMOOTH_CASES, ids=str)
+@pytest.mark.parametrize("rho", [0.981, 0.999, 1 - 1e-5])
+def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, monkeypatch):
+    layout = field_of(smooth_case(*case))
+    arguments = (
+        layout,
+        layout.embed(np.full(layout.size, 4.0)),
+        1.0,
+        layout.probes(16, np.random.default_rng(0)),
+    )
+    context = Context(FitOptions(model="spatial", solver_tolerance=1e-10), pack(1, 1, rho))
+    short = context.traces(*arguments)
+    for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
+        monkeypatch.setattr(f"ovb.models._context.{name}", 0)
+    monkeypatch.setattr("ovb.models._coarse._LEAST_RHO", 1)
+    full = context.traces(*arguments)
+    # In units of one subject's noise, so that it would take 100,000 subjects for the error to show.
+    assert np.all(np.abs(short.slope - full.slope)[1:] < 3e-3 * np.sqrt(full.information.diagonal()[1:]))
+    np.testing.assert_allclose(short.information, full.information, rtol=0.01)

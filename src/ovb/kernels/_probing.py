@@ -8,6 +8,7 @@ Here Q = D+ - rho D and A = ratio Q + N, where N holds the counts of observation
 import numpy as np
 
 from ovb._types import Array
+from ovb.kernels._coarse import Coarse, solve_on_two_levels
 from ovb.kernels._jit import kernel
 from ovb.kernels._solver import Links, neighbour_sum, reciprocal, solve
 
@@ -45,7 +46,9 @@ def fisher_traces(
     ratio: float,
     rho: float,
     probes: Probes,
+    coarse: Coarse | None,
     colours: Array,
+    prior_tolerance: float,
     tolerance: float,
     limit: int,
 ) -> tuple[Array, bool]:
@@ -60,7 +63,12 @@ def fisher_traces(
         # With left = D+^1/2 z and right = D+^-1/2 z, three solves give both sides of every product.
         right = _probe(probes, colour, inverse_degree)
         pull = neighbour_sum(links, right)
-        prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), tolerance, limit)
+        if coarse is None:
+            prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), prior_tolerance, limit)
+        else:
+            prior, ok1 = solve_on_two_levels(
+                links, degree, inverse_degree, rho, coarse, pull.copy(), prior_tolerance, limit
+            )
         own, _, ok2 = solve(
             links, diagonal, inverse, ratio * rho, _probe(probes, colour, degree), tolerance, limit
         )

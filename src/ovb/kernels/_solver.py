@@ -54,7 +54,7 @@ def neighbour_sum(links: Links, x: Array) -> Array:
 
 
 @kernel
-def _product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array) -> float:
+def product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array) -> float:
     """Write A x to `out` and return x' A x."""
     pull = x.dtype.type(coupling)
     total = 0.0
@@ -70,7 +70,7 @@ def _product(links: Links, diagonal: Array, coupling: float, x: Array, out: Arra
 
 
 @kernel
-def _descend(residual: Array, step: float, image: Array, inverse: Array) -> float:
+def descend(residual: Array, step: float, image: Array, inverse: Array) -> float:
     """Take step * image from the residual, and return its preconditioned square norm."""
     total = 0.0
     for start in range(0, residual.size, _CHUNK):
@@ -117,9 +117,9 @@ def solve(
         x[i] = 0
     goal, done = norm * tolerance**2, 0
     while norm > goal and done < len(path):
-        path[done, 0] = norm / _product(links, diagonal, coupling, direction, image)
+        path[done, 0] = norm / product(links, diagonal, coupling, direction, image)
         step, previous = x.dtype.type(path[done, 0]), norm
-        norm = _descend(residual, step, image, inverse)
+        norm = descend(residual, step, image, inverse)
         path[done, 1] = norm / previous
         ratio = x.dtype.type(path[done, 1])
         if norm > goal:

@@ -14,6 +14,7 @@ from ovb._options import FitOptions
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.kernels._probing import Probes, fisher_traces, log_determinants
+from ovb.models._coarse import coarse_grid
 from ovb.models._evidence import Belief
 from ovb.models._field import Field
 from ovb.models._shared import unpack
@@ -21,6 +22,8 @@ from ovb.models._shared import unpack
 Value = TypeVar("Value")
 
 _PROBE_TOLERANCE = 1e-5  # far below the probes' own noise
+# The many iterations of a smooth field's prior solve leave an error of second order in the traces.
+_SMOOTH_RHO, _SMOOTH_TOLERANCE = 0.98, 1e-3
 _KEPT_BYTES = 1 << 28
 _TRACE_JOBS = 4  # fixed, so that sums do not depend on the number of threads
 
@@ -101,10 +104,13 @@ class Context:
         self, layout: Field, counts: Array, ratio: float, probes: Probes, structure: str = ""
     ) -> "Traces":
         rho, limits = unpack(self.shared)[2], self.limits(layout, probes)
-        system = layout.links, layout.degree, counts, ratio, rho, probes
+        coarse = self.once(structure, "coarse", lambda: coarse_grid(layout, rho))
+        system = layout.links, layout.degree, counts, ratio, rho, probes, coarse
+        loose = _SMOOTH_TOLERANCE * (rho > _SMOOTH_RHO and probes[2] < layout.size)
+        stops = max(limits[0], loose), *limits
         shares = np.array_split(np.arange(probes[2]), _TRACE_JOBS if self.sharers[structure] >= 2 else 1)
         parts = self._once_each(
-            structure, [partial(fisher_traces, *system, share, *limits) for share in shares]
+            structure, [partial(fisher_traces, *system, share, *stops) for share in shares]
         )
         (m, f, mm, mf, ff), solved = (
             np.sum([part[0] for part in parts], axis=0),

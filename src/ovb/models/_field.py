@@ -24,15 +24,17 @@ class Field:
 
     def __init__(self, graph: Graph, dtype: type) -> None:
         self.size, self.dtype = graph.size, dtype
-        self._box: Array | None = None
-        self._reach, self._variance = 1, 1.0
+        self.box: Array | None = None
+        self.reach, self.spreads = 1, np.ones(1)  # the longest step to a neighbour; each axis's mean square
+        self.corners = False  # whether neighbours may differ along several axes
         if graph._mask is not None and graph._offsets is not None:
-            self._box = _bounding_box(graph._mask)
-            self._reach = int(np.abs(graph._offsets).max())
-            self._variance = float((graph._weights @ graph._offsets**2).max() / graph._weights.sum())
+            self.box = _bounding_box(graph._mask)
+            self.reach = int(np.abs(graph._offsets).max())
+            self.corners = bool(np.count_nonzero(graph._offsets, axis=1).max() > 1)
+            self.spreads = graph._weights @ graph._offsets**2 / graph._weights.sum()
         self.links: Links
-        if self._box is not None and graph.size >= _LEAST_STENCIL_FILL * self._box.size:
-            padded = np.pad(self._box, (0, self._reach))
+        if self.box is not None and graph.size >= _LEAST_STENCIL_FILL * self.box.size:
+            padded = np.pad(self.box, (0, self.reach))
             shifts = graph._offsets @ np.array(padded.strides)
             forward = np.flatnonzero(shifts > 0)[np.argsort(shifts[shifts > 0])]
             self.length = padded.size + 2 * int(shifts.max())
@@ -63,24 +65,24 @@ class Field:
         One probe is as noisy as one subject's score. C colours divide that variance by C, and again by the
         decay of Q^-1 over the distance between locations of one colour.
         """
-        pull = max(rho, 1e-9) * self._variance / self._reach**2
-        decay = 0.7 * math.acosh(1 + (1 - rho) / pull) / self._reach  # slower beside holes and edges
+        pull = max(rho, 1e-9) * self.spreads.max() / self.reach**2
+        decay = 0.7 * math.acosh(1 + (1 - rho) / pull) / self.reach  # slower beside holes and edges
         ladder = (base << power for power in itertools.count() for base in (4, 6))
         for count in itertools.takewhile(lambda count: count < self.size, ladder):
-            spacing = 0.0 if self._box is None else _lattice(count, self._box.ndim)[1]
-            distance = decay * max(spacing - self._reach, 0)
+            spacing = 0.0 if self.box is None else _lattice(count, self.box.ndim)[1]
+            distance = decay * max(spacing - self.reach, 0)
             left = (1 + distance) * math.exp(-2 * distance) / count
             if count * self.size >= _PROBED_PAIRS and sharers * left <= TRACE_VARIANCE_SHARE:
                 return count
         return self.size
 
     def probes(self, count: int, rng: np.random.Generator) -> Probes:
-        if self._box is None or count == self.size:
+        if self.box is None or count == self.size:
             colours = np.arange(self.size, dtype=np.int32) % count
         else:
-            axes = np.ix_(*(np.arange(length, dtype=np.int64) for length in self._box.shape))
-            steps = zip(_lattice(count, self._box.ndim)[0], axes, strict=True)
-            colours = sum((step * axis % count).astype(np.int32) for step, axis in steps)[self._box] % count  # type: ignore[index]
+            axes = np.ix_(*(np.arange(length, dtype=np.int64) for length in self.box.shape))
+            steps = zip(_lattice(count, self.box.ndim)[0], axes, strict=True)
+            colours = sum((step * axis % count).astype(np.int32) for step, axis in steps)[self.box] % count  # type: ignore[index]
         signs = 2 * rng.integers(0, 2, self.size, dtype=np.int8) - 1
         placed = np.full(self.length, -1, np.int32), np.zeros(self.length, np.int8)
         placed[0][self.positions], placed[1][self.positions] = colours, signs

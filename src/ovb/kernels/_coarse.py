@@ -1,0 +1,97 @@
+"""Solves with Q = D+ - rho D for rho near 1, where the diagonal alone needs thousands of iterations.
+
+The preconditioner adds an exact solve among the fields that are constant on each box of a coarse grid.
+`Coarse` is (start, covered, groups, boxes, factor). From `start` on, a vector is a series of rows. Place i of
+row r, if `covered`, lies in box `boxes[groups[r], i]`. Row j of `factor` is column j of the banded Cholesky
+factor of the boxes' precision.
+"""
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.kernels._jit import kernel
+from ovb.kernels._solver import Links, descend, product
+
+Coarse = tuple[int, Array, Array, Array, Array]
+
+
+@kernel
+def box_precision(links: Links, degree: Array, rho: float, owners: Array, band: Array) -> None:
+    """Add Q, summed over the boxes in `owners`, to `band`: entry (j, k) is that of boxes j and j + k."""
+    shifts, weights, indptr, indices = links
+    for i in range(degree.size):
+        if degree[i] > 0:
+            own = owners[i]
+            band[own, 0] += degree[i]
+            first, last = (indptr[i], indptr[i + 1]) if indptr.size else (0, shifts.size)
+            for j in range(first, last):
+                k = indices[j] if indptr.size else i + shifts[j]
+                if k > i and degree[k] > 0:
+                    other = owners[k]
+                    band[min(own, other), abs(own - other)] -= rho * weights[j] * (1 + (own == other))
+
+
+@kernel
+def _correct(coarse: Coarse, residual: Array, out: Array) -> float:
+    """Write the coarse solution to `out`, shaped like `boxes`, and return its product with the residual."""
+    start, covered, groups, boxes, factor = coarse
+    width, zero = boxes.shape[1], residual.dtype.type(0)
+    out[:] = 0
+    for r in range(groups.size):
+        sums, left, inside = out[groups[r]], residual[start + r * width :], covered[start + r * width :]
+        for i in range(width):
+            value = left[i]
+            sums[i] += value if inside[i] else zero
+    x, norm = np.zeros(len(factor) + factor.shape[1]), 0.0
+    for g in range(len(boxes)):
+        for i in range(width):
+            x[boxes[g, i]] += out[g, i]
+    for j in range(len(factor)):
+        found, later, column = x[j] / factor[j, 0], x[j + 1 :], factor[j, 1:]
+        x[j] = found
+        norm += found * found
+        for k in range(column.size):
+            later[k] -= found * column[k]
+    for j in range(len(factor) - 1, -1, -1):
+        found, later, column = x[j], x[j + 1 :], factor[j, 1:]
+        for k in range(column.size):
+            found -= later[k] * column[k]
+        x[j] = found / factor[j, 0]
+    for g in range(len(boxes)):
+        for i in range(width):
+            out[g, i] = x[boxes[g, i]]
+    return norm
+
+
+@kernel
+def solve_on_two_levels(
+    links: Links,
+    degree: Array,
+    inverse: Array,
+    rho: float,
+    coarse: Coarse,
+    residual: Array,
+    tolerance: float,
+    limit: int,
+) -> tuple[Array, bool]:
+    """Solve Q x = `residual`, which is overwritten, by conjugate gradients. Returns x and success."""
+    start, covered, groups, boxes, _ = coarse
+    width, number = boxes.shape[1], residual.dtype.type
+    x, direction, image = np.zeros_like(residual), np.zeros_like(residual), np.zeros_like(residual)
+    correction, step = np.empty(boxes.shape, residual.dtype), number(0)
+    goal = previous = 0.0
+    for done in range(limit + 1):
+        norm = descend(residual, step, image, inverse) + _correct(coarse, residual, correction)
+        goal, ratio = (goal, number(norm / previous)) if done else (norm * tolerance**2, number(0))
+        for r in range(groups.size):
+            first = start + r * width
+            found, heading, left, scale = x[first:], direction[first:], residual[first:], inverse[first:]
+            smooth, inside = correction[groups[r]], covered[first:]
+            for i in range(width):
+                found[i] += step * heading[i]
+                value = smooth[i]
+                heading[i] = scale[i] * left[i] + (value if inside[i] else number(0)) + ratio * heading[i]
+        if not norm > goal:
+            return x, norm <= goal
+        step, previous = number(norm / product(links, degree, rho, direction, image)), norm
+    return x, False
