@@ -33,9 +33,12 @@ class Predictor:
 
     def infer(self, subject: Subject) -> Prediction:
         belief, model = self.believe(subject), self._context.options.model
-        fitted, fields, walks = design_times(subject, belief.beta_mean), None, None
-        if model == "spatial":
-            fields = posterior_field(subject, subject.y - fitted, self._context)[None]
+        # The solve comes first, so that its vectors are gone before `fitted` takes its memory.
+        fields = (
+            posterior_field(subject, belief.beta_mean, self._context)[None] if model == "spatial" else None
+        )
+        fitted, walks = design_times(subject, belief.beta_mean), None
+        if fields is not None:
             fitted += fields
         elif model == "factor":
             fields, walks = posterior_factors(subject, belief.beta_mean, self._context)

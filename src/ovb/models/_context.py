@@ -1,6 +1,7 @@
 """What a block of subjects is summarised under, and the work that they share."""
 
 import hashlib
+import math
 import threading
 from collections import Counter
 from collections.abc import Callable
@@ -22,7 +23,8 @@ from ovb.models._shared import unpack
 Value = TypeVar("Value")
 
 _PROBE_TOLERANCE = 1e-5  # far below the probes' own noise
-# The many iterations of a smooth field's prior solve leave an error of second order in the traces.
+# The many iterations of a smooth field's prior solve leave a relative error in the traces of about
+# tolerance^2 / (1 - rho) at worst. The tolerance is tightened further to keep that under its own value.
 _SMOOTH_RHO, _SMOOTH_TOLERANCE = 0.98, 1e-3
 _KEPT_BYTES = 1 << 28
 _TRACE_JOBS = 4  # fixed, so that sums do not depend on the number of threads
@@ -107,7 +109,7 @@ class Context:
         coarse = self.once(structure, "coarse", lambda: coarse_grid(layout, rho))
         system = layout.links, layout.degree, counts, ratio, rho, probes, coarse
         loose = _SMOOTH_TOLERANCE * (rho > _SMOOTH_RHO and probes[2] < layout.size)
-        stops = max(limits[0], loose), *limits
+        stops = max(limits[0], min(loose, math.sqrt(loose * (1 - rho)))), *limits
         shares = np.array_split(np.arange(probes[2]), _TRACE_JOBS if self.sharers[structure] >= 2 else 1)
         parts = self._once_each(
             structure, [partial(fisher_traces, *system, share, *stops) for share in shares]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.kernels._reduce import weighted_columns
+from ovb.kernels._reduce import residual_means, weighted_columns
 from ovb.kernels._small import RANK_TOLERANCE
 from ovb.kernels._solver import reciprocal, smooth
 from ovb.models._context import Context, digest
@@ -138,10 +138,10 @@ def summarise(subject: Subject, context: Context) -> Summary:
     return profile(forms, fit, context.shared, [traces], layout.size, structure, solved and design.solved)
 
 
-def posterior_field(subject: Subject, residuals: Array, context: Context) -> Array:
-    """E[eta], (K,), from y - X beta."""
-    layout = field_of(subject.graph)
-    counts = np.isfinite(residuals).sum(axis=0, dtype=np.float32)
-    means = np.nansum(residuals, axis=0) / np.maximum(counts, 1)
+def posterior_field(subject: Subject, beta: Array, context: Context) -> Array:
+    """E[eta], (K,), given beta."""
+    layout, (labels, table, voxel) = field_of(subject.graph), design_arrays(subject)
+    columns = table.shape[2]
+    means, counts, _, _ = residual_means(subject.y, labels, table @ beta[:columns], voxel, beta[columns:])
     unit = math.sqrt(unpack(context.shared)[0])
     return Smoother(layout, counts, context)(means, unit)[1][layout.positions].astype(float) / unit
