@@ -7,13 +7,13 @@ import argparse
 import json
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,8 +22,9 @@ import numpy as np
 import pandas as pd
 import peers
 from numpy_kernels import without_numba
+from scipy.ndimage import gaussian_filter
 
-from ovb import OnlineVB, read_study
+from ovb import Graph, OnlineVB, Subject, read_study
 from ovb._posterior import Posterior
 from ovb.data._tables import write_table
 from ovb.simulation._distance import total_variation
@@ -42,14 +43,18 @@ class Row(NamedTuple):
     their_accuracy: str = ""
 
 
-def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """The median wall time after one run to warm the caches, and the result."""
-    result, times = work(), []
-    for _ in range(repeats):
+def in_turns(works: Sequence[Callable[[], Any]], repeats: int = 3) -> list[tuple[float, Any]]:
+    """Each one's median wall time and result. They take turns, so that a busy spell slows all alike."""
+    results, times = [work() for work in works], np.empty((repeats, len(works)))
+    for repeat, place in np.ndindex(times.shape):
         began = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times), result
+        works[place]()
+        times[repeat, place] = time.perf_counter() - began
+    return list(zip(np.median(times, axis=0).tolist(), results, strict=True))
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    return in_turns([work], repeats)[0]
 
 
 @contextmanager
@@ -94,42 +99,34 @@ def fit_command(data: Path) -> tuple[float, float]:
     return command("fit", data, "--model", "spatial", "--out", data.parent / "fit")
 
 
+def example_2(study: Simulation, data: Path, work: str) -> Iterator[Row]:
+    files = images(data)
+
+    def on_numpy() -> Posterior:
+        with without_numba():
+            return fit(data, threads=2)
+
+    works = [partial(fit, data, threads=2), partial(fit, data, threads=1), on_numpy]
+    works += [lambda: [peers.voxels(path).sum() for path in files]]
+    works += [partial(peers.two_stage, files)] * bool(find_spec("sklearn"))
+    (ours, posterior), (one, alone), (plain, other), (read, _), *staged = in_turns(works, 7)
+    row = partial(Row, work, ours=ours, our_accuracy=describe(posterior, study))
+    yield row("nibabel: read and sum", theirs=read, target="<= 5")
+    yield row("NumPy and scipy.sparse", theirs=plain, target="<= 0.25", their_accuracy=describe(other, study))
+    for theirs, marginals in staged:
+        error = f"TV {total_variation(marginals, study.marginals()).mean():.3f}"
+        yield row("least squares, then scikit-learn", theirs=theirs, target="<= 3", their_accuracy=error)
+    same = "identical" if posterior.summary() == alone.summary() else describe(alone, study)
+    yield row("one thread", theirs=one, target="<= 0.625" * (len(study) == 600), their_accuracy=same)
+    seconds, megabytes = fit_command(data)
+    yield Row(f"{work}, whole command", "", seconds, target="< 30" * (len(study) == 400))
+    yield Row(f"{work}, whole command", "", megabytes, unit="MB", target="< 1000")
+
+
 def reading(shrink: int) -> Iterator[Row]:
     for subjects, side in ((400, 256), (600, 512)):
         with on_disk("spatial", subjects=subjects // shrink, grid=(side // shrink,) * 2) as (study, data):
-            work = f"example 2, n = {len(study)}, K = {(side // shrink) ** 2}"
-            ours, posterior = timed(lambda data=data: fit(data), 5)
-            accuracy, files = describe(posterior, study), images(data)
-            theirs, _ = timed(lambda files=files: [peers.voxels(path).sum() for path in files], 5)
-            yield Row(work, "nibabel: read and sum", ours, theirs, "s", "<= 5", accuracy)
-            with without_numba():
-                theirs, other = timed(lambda data=data: fit(data))
-            yield Row(
-                work, "NumPy and scipy.sparse", ours, theirs, "s", "<= 0.25", accuracy, describe(other, study)
-            )
-            if find_spec("sklearn"):
-                theirs, marginals = timed(lambda files=files: peers.two_stage(files))
-                error = f"TV {total_variation(marginals, study.marginals()).mean():.3f}"
-                yield Row(
-                    work, "least squares, then scikit-learn", ours, theirs, "s", "<= 3", accuracy, error
-                )
-            (two, first), (one, second) = (
-                timed(lambda data=data, n=n: fit(data, threads=n), 5) for n in (2, 1)
-            )
-            same = "identical" if first.summary() == second.summary() else describe(second, study)
-            yield Row(
-                f"{work}, two threads",
-                "one thread",
-                two,
-                one,
-                "s",
-                "<= 0.625" * (side == 512),
-                accuracy,
-                same,
-            )
-            seconds, megabytes = fit_command(data)
-            yield Row(f"{work}, whole command", "", seconds, target="< 30" * (side == 256))
-            yield Row(f"{work}, whole command", "", megabytes, unit="MB", target="< 1000")
+            yield from example_2(study, data, f"example 2, n = {len(study)}, K = {(side // shrink) ** 2}")
 
 
 def density(shrink: int) -> Iterator[Row]:
@@ -162,6 +159,20 @@ def smooth(shrink: int) -> Iterator[Row]:
                 )
 
 
+def blurred(shrink: int) -> Iterator[Row]:
+    """Images like real scans, which are smoother than any CAR field, so that rho goes to its limit."""
+    rng, shape, subjects = np.random.default_rng(0), (40 // shrink, 64, 64), []
+    for _ in range(24 // shrink):
+        outline, field = (gaussian_filter(rng.normal(size=shape), width) for width in (5, 2))
+        mask = outline > np.median(outline)
+        y = 3 * field[mask] / field.std() + rng.normal(size=(4, mask.sum())) + rng.normal(size=(4, 1))
+        subjects.append(Subject(y.astype(np.float32), graph=Graph.grid(mask)))
+    ours, posterior = timed(lambda: OnlineVB("spatial").fit(subjects).posterior_, 1)
+    found = ", ".join(f"{name} {posterior.shared[name].mean:.5g}" for name in ("noise_precision", "rho"))
+    work = f"blurred volumes in memory, n = {len(subjects)}, K = {mask.sum()}, a mask for each subject"
+    yield Row(work, "", ours, our_accuracy=found)
+
+
 def scaling(shrink: int) -> Iterator[Row]:
     def measure(subjects: int, side: int) -> tuple[float, float, str]:
         with on_disk("spatial", subjects=subjects // shrink, grid=(side // shrink,) * 2) as (study, data):
@@ -178,9 +189,9 @@ def series(shrink: int) -> Iterator[Row]:
     if not (find_spec("sklearn") and find_spec("statsmodels")):
         return
     with on_disk("temporal", subjects=10_000 // shrink) as (study, data):
-        ours, posterior = timed(lambda: fit(data, "temporal"))
-    sample = [study.read(index).y[:, 0] for index in range(len(study) // 10)]
-    each, (steps, noise) = timed(lambda: peers.local_levels(sample), 1)
+        sample = [study.read(index).y[:, 0] for index in range(len(study) // 10)]
+        works = [partial(fit, data, "temporal"), partial(peers.local_levels, sample)]
+        (ours, posterior), (each, (steps, noise)) = in_turns(works, 5)
     mixing, thetas = timed(lambda: peers.theta_clusters(steps), 1)
     accuracy = f"noise_precision {1 / noise:.3g}, thetas {np.round(thetas, 1).tolist()}"
     against = "statsmodels for each series, then a mixture (a tenth timed)"
@@ -231,7 +242,7 @@ def full_size(shrink: int) -> Iterator[Row]:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (commands, reading, density, smooth, scaling, series, full_size, samplers)
+        for part in (commands, reading, density, smooth, blurred, scaling, series, full_size, samplers)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
