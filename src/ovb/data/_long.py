@@ -174,8 +174,10 @@ class LongTable(Study):
                 )
             cells = np.repeat(np.arange(shape[0]) * shape[1], np.diff(starts))
             cells += np.searchsorted(own, self._units[span])
-        values = np.full(shape, np.nan)
-        values.reshape(-1)[cells] = y
+            values = np.full(shape, np.nan)
+            values.reshape(-1)[cells] = y
+        else:
+            values = y.reshape(shape).copy()
         if self._by_unit[index]:
             ids = np.full(shape, self._ids[span.start], np.int32)
             ids.reshape(-1)[cells] = self._ids[span]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -73,8 +74,9 @@ class Subject:
         self.times = np.arange(1.0, visits + 1) if times is None else np.ascontiguousarray(times, float)
         if times is not None:
             self._require(self.times.shape == (visits,), "times must hold one number for each row of y")
-            rising = (self.times[1:] > self.times[:-1]).all() and np.isfinite(self.times).all()
-            self._require(bool(rising), "times must be finite and increasing")
+            rising = np.count_nonzero(self.times[1:] > self.times[:-1]) == visits - 1
+            finite = math.isfinite(self.times[0]) and math.isfinite(self.times[-1])
+            self._require(rising and finite, "times must be finite and increasing")
         self._require(
             graph is None or graph.size == locations, "the graph needs one node for each column of y"
         )

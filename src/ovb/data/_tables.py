@@ -211,7 +211,7 @@ class TableFile:
 
     def _refuse_extra(self, raw: pd.DataFrame, spare: range) -> None:
         for place in spare:
-            filled = [level for level in raw[place].dropna().unique() if clean(level)]
+            filled = [level for level in pd.unique(raw[place].to_numpy()) if pd.notna(level) and clean(level)]
             if filled:
                 raise self._too_long(raw[place].isin(filled).idxmax())
 

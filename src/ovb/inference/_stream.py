@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ovb._options import FitOptions
 from ovb._posterior import Posterior
 from ovb.data._subject import Source, Subject
 from ovb.inference._finish import Row
 from ovb.inference._reading import Entry, Roster, load
-from ovb.kernels._reduce import cell_sums
+from ovb.kernels._reduce import count_and_sum
 from ovb.models._least_squares import check_values, design_arrays
 
 WARM_UP_BYTES = 64 << 20
@@ -54,8 +52,7 @@ class Stream(ABC):
                     done()
 
     def _hold(self, subject: Subject) -> None:
-        counts, sums = cell_sums(subject.y, np.empty(0, np.int32), 1)
-        check_values(subject, counts.sum(), sums.sum())
+        check_values(subject, *count_and_sum(subject.y))
         self.roster.add(Entry.of(subject))
         if subject.y.nbytes < WARM_UP_BYTES:  # it may outlive its file, or the caller's buffer
             subject = copy.copy(subject)

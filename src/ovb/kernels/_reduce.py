@@ -18,6 +18,16 @@ def has_infinity(values: Array) -> bool:
 
 
 @kernel
+def count_and_sum(y: Array) -> tuple[int, float]:
+    count, total = 0, 0.0
+    for value in y.flat:
+        seen = value == value
+        count += seen
+        total += np.float64(value) if seen else 0.0
+    return count, total
+
+
+@kernel
 def centre_visits(y: Array) -> tuple[Array, Array, float, float]:
     """In one pass over complete data: each visit's mean and, about those means, what `residual_means` gives.
 

@@ -13,15 +13,15 @@ import numpy as np
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.kernels._reduce import cell_sums
+from ovb.kernels._reduce import count_and_sum
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._walks import filter_block, start_and_step_sums, step_grams
 from ovb.models._context import Context
 from ovb.models._evidence import Evidence, Messages, Scale
-from ovb.models._least_squares import check_values, design_arrays
+from ovb.models._least_squares import check_values, design_arrays, design_of
 from ovb.models._shared import unpack
 
-_BLOCK_VALUES = 1 << 14  # of series filtered side by side, so that they stay in the cache
+_BLOCK_VALUES = 1 << 15  # of series filtered side by side, so that they stay in the cache
 _CHUNK_VALUES = 1 << 21  # of the design, spelled out at one time
 _ONE_SERIES = np.ones((2, 1))
 _NO_BETA = np.empty(0)
@@ -90,11 +90,9 @@ def _by_gaps(subject: Subject) -> Iterator[tuple[Array, Array]]:
 
 
 def summarise(subject: Subject, context: Context) -> Series:
-    labels, table, voxel = design_arrays(subject)
-    counts, sums = cell_sums(subject.y, labels[:0], 1)
-    observations = int(counts.sum())
-    check_values(subject, observations, sums.sum())
-    if subject.y.shape[1] == 1 and not table.shape[2] + len(voxel):
+    observations, total = count_and_sum(subject.y)
+    check_values(subject, observations, total)
+    if subject.y.shape[1] == 1 and not design_of(subject).names:
         return Series(_NO_BETA, subject.y[:, None].astype(float), subject.times, _ONE_SERIES, observations)
     values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*_by_gaps(subject), strict=True))
     # The steps say what they can about beta; the first values settle the rest, such as an intercept.
