@@ -13,6 +13,7 @@ from ovb.models._field import Field
 _LEAST_RHO = 0.9995  # below these two, the plain solver is as fast
 _LEAST_LOCATIONS = 2_000
 _LARGEST_FACTOR = 1 << 22  # entries
+_SHORTEST_ROW = 100
 _ISLAND = 100  # locations
 
 
@@ -41,6 +42,16 @@ def _boxes(mask: Array, spreads: Array, budget: int) -> tuple[list[int], Array]:
         size *= 1.25
 
 
+def _rows(numbers: Array, places: list[Array]) -> tuple[Array, Array]:
+    """A padded grid's `groups` and `boxes`. A row takes in the last axes, until it is worth vectorising."""
+    split = len(places) - 1
+    while split and math.prod(map(len, places[split:])) < _SHORTEST_ROW:
+        split -= 1
+    count = math.prod(numbers.shape[:split])
+    groups = np.arange(count).reshape(numbers.shape[:split])[np.ix_(*places[:split])]
+    return groups.ravel(), numbers[..., *np.ix_(*places[split:])].reshape(count, -1)
+
+
 def coarse_grid(layout: Field, rho: float) -> Coarse | None:
     """None where it would not pay, and for a graph that is no grid."""
     mask = layout.box
@@ -62,8 +73,7 @@ def coarse_grid(layout: Field, rho: float) -> Coarse | None:
         for length, side in zip(mask.shape, sides, strict=True)
     ]
     if stencil:
-        start, boxes = int(layout.links[0][-1]), numbers.reshape(-1, numbers.shape[-1])[:, places[-1]]
-        groups = np.arange(len(boxes)).reshape(numbers.shape[:-1])[np.ix_(*places[:-1])].ravel()
+        start, (groups, boxes) = int(layout.links[0][-1]), _rows(numbers, places)
     else:
         start, boxes, groups = 0, numbers[np.ix_(*places)][mask][None], np.zeros(1, int)
     boxes = np.ascontiguousarray(boxes, np.uint32)
