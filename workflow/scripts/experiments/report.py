@@ -20,7 +20,7 @@ from ovb.data._tables import write_table
 SIZE = {"size": lambda fit: fit.size}
 NOISE = {"noise precision": "noise_precision"}
 FIELD = NOISE | {"tau": "tau", "rho": "rho"}
-CLUSTERS = {"clusters over 2%": "main_clusters"}
+CLUSTERS = {"clusters with over 2% of subjects": "main_clusters"}
 TRUTH = {"total variation from truth": "tv_truth"}
 TIME = {"seconds": "seconds"}
 
