@@ -49,7 +49,8 @@ def _rows(numbers: Array, places: list[Array]) -> tuple[Array, Array]:
         split -= 1
     count = math.prod(numbers.shape[:split])
     groups = np.arange(count).reshape(numbers.shape[:split])[np.ix_(*places[:split])]
-    return groups.ravel(), numbers[..., *np.ix_(*places[split:])].reshape(count, -1)
+    boxes = numbers.reshape(count, *numbers.shape[split:])[np.ix_(np.arange(count), *places[split:])]
+    return groups.ravel(), boxes.reshape(count, -1)
 
 
 def coarse_grid(layout: Field, rho: float) -> Coarse | None:
