@@ -33,11 +33,10 @@ class Predictor:
 
     def infer(self, subject: Subject) -> Prediction:
         belief, model = self.believe(subject), self._context.options.model
-        # The solve comes first, so that its vectors are gone before `fitted` takes its memory.
-        fields = (
-            posterior_field(subject, belief.beta_mean, self._context)[None] if model == "spatial" else None
-        )
-        fitted, walks = design_times(subject, belief.beta_mean), None
+        fields = walks = None
+        if model == "spatial":  # first, so that the solve's vectors are gone before `fitted` takes its memory
+            fields = posterior_field(subject, belief.beta_mean, self._context)[None]
+        fitted = design_times(subject, belief.beta_mean)
         if fields is not None:
             fitted += fields
         elif model == "factor":

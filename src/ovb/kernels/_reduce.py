@@ -19,11 +19,11 @@ def has_infinity(values: Array) -> bool:
 
 @kernel
 def count_and_sum(y: Array) -> tuple[int, float]:
-    count, total = 0, 0.0
-    for value in y.flat:
-        seen = value == value
+    values, count, total = y.ravel(), 0, 0.0
+    for k in range(values.size):
+        seen = values[k] == values[k]
         count += seen
-        total += np.float64(value) if seen else 0.0
+        total += np.float64(values[k]) if seen else 0.0
     return count, total
 
 
@@ -72,13 +72,8 @@ def cell_sums(y: Array, labels: Array, levels: int) -> tuple[Array, Array]:
                 if row[k] == row[k]:
                     counts[t, labels[k]] += 1
                     sums[t, labels[k]] += row[k]
-            continue
-        count, total = 0, 0.0
-        for k in range(row.size):
-            seen = row[k] == row[k]
-            count += seen
-            total += np.float64(row[k]) if seen else 0.0
-        counts[t, 0], sums[t, 0] = count, total
+        else:
+            counts[t, 0], sums[t, 0] = count_and_sum(row)
     return counts, sums
 
 

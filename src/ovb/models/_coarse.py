@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 from scipy.linalg import cholesky_banded
 
 from ovb._types import Array
@@ -21,6 +20,8 @@ def _mainland(layout: Field, mask: Array) -> Array:
     """The mask without its small islands, whose values have nothing to do with the rest of their box."""
     if mask.all():
         return mask
+    from scipy import ndimage
+
     reached = ndimage.maximum_filter(mask, layout.reach, mode="constant")
     parts = ndimage.label(reached, np.ones((3,) * mask.ndim) if layout.corners else None)[0]
     return mask & (np.bincount(parts[mask], minlength=parts.max() + 1) > _ISLAND)[parts]

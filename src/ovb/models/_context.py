@@ -108,11 +108,13 @@ class Context:
         rho, limits = unpack(self.shared)[2], self.limits(layout, probes)
         coarse = self.once(structure, "coarse", lambda: coarse_grid(layout, rho))
         system = layout.links, layout.degree, counts, ratio, rho, probes, coarse
-        loose = _SMOOTH_TOLERANCE * (rho > _SMOOTH_RHO and probes[2] < layout.size)
-        stops = max(limits[0], min(loose, math.sqrt(loose * (1 - rho)))), *limits
+        prior_tolerance = limits[0]
+        if rho > _SMOOTH_RHO and probes[2] < layout.size:
+            loose = min(_SMOOTH_TOLERANCE, math.sqrt(_SMOOTH_TOLERANCE * (1 - rho)))
+            prior_tolerance = max(prior_tolerance, loose)
         shares = np.array_split(np.arange(probes[2]), _TRACE_JOBS if self.sharers[structure] >= 2 else 1)
         parts = self._once_each(
-            structure, [partial(fisher_traces, *system, share, *stops) for share in shares]
+            structure, [partial(fisher_traces, *system, share, prior_tolerance, *limits) for share in shares]
         )
         (m, f, mm, mf, ff), solved = (
             np.sum([part[0] for part in parts], axis=0),
