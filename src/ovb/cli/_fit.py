@@ -7,27 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from ovb._errors import InputError
-from ovb.cli._common import option, progress_bar, read_config
-
-
-def _pairs(given: list[str]) -> dict[str, str]:
-    for pair in given:
-        if "=" not in pair:
-            raise InputError(f"--column takes OURS=YOURS, such as subject=PatientID, not {pair!r}")
-    return {ours.strip().lower(): yours for ours, _, yours in (pair.partition("=") for pair in given)}
+from ovb.cli._common import option, progress_bar
+from ovb.cli._reading import over_config, reading_options
 
 
 def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
-    """Flags win over the file, whose paths are relative to itself."""
+    """The merged settings, checked so that a fault in the file names the file."""
     from ovb._run import parse_settings
 
-    values = read_config(config)
-    for name in ("graph", "out"):
-        if values.get(name) is not None:
-            values[name] = config.parent / Path(str(values[name])).expanduser()
-    if isinstance(values.get("columns"), dict) and "columns" in flags:
-        flags = flags | {"columns": values["columns"] | flags["columns"]}
-    merged = values | flags
+    merged = over_config(flags, config)
     try:
         parse_settings({"model": "spatial"} | {key: value for key, value in merged.items() if key != "out"})
     except InputError as error:
@@ -36,27 +24,19 @@ def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
     return merged
 
 
+@reading_options()
 def fit(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A manifest of images, or a long table.")],
     model: Annotated[str | None, option("regression, temporal, spatial or factor.", "MODEL")] = None,
     out: Annotated[Path | None, option("The folder for the results.", "DIR")] = None,
-    formula: Annotated[str | None, option("The design of X, such as '1 + time'.", "F", "by model")] = None,
-    voxel_covariates: Annotated[str | None, option("Columns that name images to add to X.", "A,B")] = None,
+    *,
+    reading: dict[str, Any],
     method: Annotated[str | None, option("online, batch or mcmc.", "NAME", "online")] = None,
     family: Annotated[str | None, option("structured or mean-field.", "NAME", "structured")] = None,
     mixing: Annotated[str | None, option("gaussian or atoms.", "NAME", "gaussian")] = None,
     discount: Annotated[str | None, option("none, 1/l or a constant in [0, 1).", "H", "none")] = None,
     shuffle: Annotated[int | None, option("Read the subjects in a random order.", "SEED")] = None,
     factors: Annotated[int | None, option("Factors of the factor model.", "M", 2)] = None,
-    neighbours: Annotated[
-        str | None, option("A voxel's neighbours: face or window:R.", "KIND", "face")
-    ] = None,
-    decay: Annotated[float | None, option("A neighbour's weight is distance^-PHI.", "PHI", 2)] = None,
-    graph: Annotated[Path | None, option("A GAL file: the neighbours of a table's units.", "FILE")] = None,
-    column: Annotated[
-        list[str] | None, option("Your name for a column; repeat for more.", "OURS=YOURS")
-    ] = None,
-    encoding: Annotated[str | None, option("The code page of DATA, such as cp1251.", "NAME")] = None,
     config: Annotated[Path | None, option("YAML with any options, priors and tolerances.", "FILE")] = None,
     seed: Annotated[int | None, option("The same seed gives the same numbers.", "N", 0)] = None,
     threads: Annotated[int | None, option("Threads to use.", "N", "all cores allowed")] = None,
@@ -70,9 +50,9 @@ def fit(
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Fit a model to a study, and write its results and a report to DIR."""
-    given: dict[str, Any] = locals() | {"columns": _pairs(column) if column else None}
+    given: dict[str, Any] = locals() | reading
     settings = {name: value for name, value in given.items() if value is not None and value is not False}
-    for name in ("data", "column", "config", "quiet"):
+    for name in ("data", "reading", "config", "quiet"):
         settings.pop(name, None)
     settings = _with_config(settings, config) if config else settings
     for name in ("model", "out"):

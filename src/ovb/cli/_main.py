@@ -11,6 +11,7 @@ import typer
 import ovb
 from ovb._errors import InputError
 from ovb.cli._fit import fit
+from ovb.cli._manifest import manifest
 from ovb.cli._segment import segment
 from ovb.cli._simulate import simulate
 from ovb.cli._track import track
@@ -18,7 +19,7 @@ from ovb.cli._track import track
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (fit, simulate, segment, track):
+for command in (fit, manifest, simulate, segment, track):
     app.command()(command)
 
 
