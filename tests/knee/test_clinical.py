@@ -1,6 +1,7 @@
 """Every form of the clinical tables gives the same groups."""
 
 import gzip
+import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -105,6 +106,48 @@ def test_archive_tables(tmp_path):
         (tmp_path / name).write_text("".join("\t".join(f'"{cell}"' for cell in row) + "\n" for row in rows))
     assert groups(tmp_path) == EXPECTED
     assert "not frequent pain" in read_clinical(tmp_path, (0, 12), CohortSettings()).notes[-1]
+
+
+def write_archive(folder, pain_columns, answers):
+    """The rows of GRADES and these answers at 12 months, as the archive sends them."""
+    grades = [row.split("|") for row in GRADES.splitlines()[1:]]
+    tables = {
+        "oai_kxrsemiquant01.txt": (
+            ["side", "readprj", "xrkl"],
+            [[row[0], "V00", *row[1:]] for row in grades],
+        ),
+        "oai_oapain01.txt": (pain_columns, [[f"900000{n}", "V01", *row] for n, row in enumerate(answers, 1)]),
+    }
+    for name, (columns, rows) in tables.items():
+        head = [["src_subject_id", "visit", *columns], ["In words"] * (2 + len(columns))]
+        (folder / name).write_text("".join("\t".join(row) + "\n" for row in head + rows))
+    return folder
+
+
+@pytest.mark.parametrize("third", ["0", ""])
+def test_both_routes_give_the_same_groups(tmp_path, third):
+    """Everyone has had some pain, and the third subject's answer on frequent pain may be missing."""
+    pain = PAIN.replace("9000003|0", f"9000003|{third}")
+    answers = [["1", "1", *row.split("|")[1:]] for row in pain.splitlines()[1:]]
+    (archive := tmp_path / "archive").mkdir()
+    (release := tmp_path / "release").mkdir()
+    write_archive(archive, ["kpnr12", "kpnl12", "kpr12cv", "kpl12cv"], answers)
+    assert groups(archive) == groups(write(release, pain=pain))
+    assert groups(archive)[2] == ("no OA" if third else "no pain answer at 12 months")
+    assert "(kpr12cv, kpl12cv)" in read_clinical(archive, (0, 12), CohortSettings()).notes[-1]
+
+
+def test_any_pain_stands_in_for_empty_columns_and_says_so(tmp_path):
+    write_archive(tmp_path, ["kpnr12", "kpnl12", "kpr12cv", "kpl12cv"], [["1", "0", "", ""]] * 4)
+    assert groups(tmp_path) == ["OA"] * 4
+    assert "(kpnr12, kpnl12): any pain" in read_clinical(tmp_path, (0, 12), CohortSettings()).notes[-1]
+
+
+def test_zipped_tables_are_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "ascii.zip", "w") as package:
+        package.writestr("OAI/KXR_SQ_BU00.txt", GRADES)
+    with pytest.raises(InputError, match=r"unzip -n \S+ascii.zip"):
+        groups(tmp_path)
 
 
 def test_other_rules_and_column_names(tmp_path):

@@ -1,5 +1,9 @@
 """Finding the right series, and accounting for everyone who is left out."""
 
+import shlex
+import shutil
+import zipfile
+
 import pytest
 from knee_files import oblique_image, series
 
@@ -7,6 +11,7 @@ from ovb import InputError
 from ovb.knee._cohort import select_cohort
 from ovb.knee._download import barcode, find_scans
 from ovb.knee._fingerprint import fingerprint
+from ovb.knee._packages import zip_members
 from ovb.knee._settings import KneeSettings
 from ovb.knee.phantom._people import Person, write_clinical
 from ovb.knee.phantom._series import write_series
@@ -70,6 +75,70 @@ def test_a_broken_repeat_is_not_replaced_in_silence(tmp_path):
     put(tmp_path, date="20040401", archive=True).write_bytes(b"")
     found = find_scans(tmp_path, VISITS)
     assert (len(found.scans), [row.visit for row in found.problems]) == (1, [0])
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_stray_sub_folder_hides_no_series(tmp_path, moved):
+    path = put(tmp_path)
+    path = path.rename(tmp_path / "some scan") if moved else path
+    (path / "efs").mkdir()
+    (tmp_path / "README").write_text("A file without a suffix is not always DICOM. " * 9)
+    found = find_scans(tmp_path, VISITS)
+    assert ([scan.image for scan in found.scans], found.problems) == ([path], [])
+
+
+@pytest.mark.parametrize("index", ["contents.csv", "contents.0E1.csv", "Contents_12m.CSV", "image03.txt"])
+def test_every_promised_series_is_used_or_listed(tmp_path, index):
+    paths = {number: put(tmp_path, f"900000{number}") for number in (1, 2, 3, 4)}
+    paths[5] = put(tmp_path, "9000005", description="MP_LOCATOR_RIGHT")
+    paths[6], paths[7] = put(tmp_path, "9000006", 48), put(tmp_path, date="20040101")
+    header = "image_file,image_description" if index == "image03.txt" else "Folder,SeriesDescription"
+    rows = [f"{path.relative_to(tmp_path)},SAG_3D_DESS_RIGHT" for path in paths.values()]
+    (tmp_path / index).write_text("\n".join([header, *rows]))
+    for number in (2, 3, 4, 6):
+        shutil.rmtree(paths[number])
+    paths[3].mkdir()
+    (paths[4] / "efs").mkdir(parents=True)
+    found = find_scans(tmp_path, VISITS)
+    assert [scan.image for scan in found.scans] == [paths[1]]
+    reasons = {int(row.subject[-1]): row.reason for row in found.unused}
+    causes = {1: "latest", 2: "missing", 3: "no DICOM", 4: "missing", 5: "LOCATOR", 6: "visits"}
+    assert {number: cause in reasons[number] for number, cause in causes.items()} == dict.fromkeys(
+        causes, True
+    )
+    assert sorted(row.subject[-1] for row in found.problems) == list("2345")
+
+
+@pytest.mark.parametrize("archive", [False, True])
+def test_a_zipped_package_says_how_to_unzip_it(tmp_path, archive):
+    root = tmp_path / "my images"
+    put(root)
+    for name, visit in (("12m", 12), ("48m", 48)):
+        put(tmp_path / name, visit=visit, archive=archive)
+        shutil.make_archive(root / "results" / name, "zip", tmp_path / name)
+    with pytest.raises(InputError, match="still zipped") as refusal:
+        find_scans(root, VISITS)
+    (command,) = str(refusal.value).splitlines()[1:]
+    program, _, package, _, folder = shlex.split(command)
+    assert (program, package) == ("unzip", str(root / "results" / "12m.zip"))
+    shutil.unpack_archive(package, folder)
+    found = find_scans(root, VISITS)
+    assert ([scan.visit for scan in found.scans], found.problems) == ([0, 12], [])
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_the_names_in_a_zip_file(tmp_path, monkeypatch, large):
+    if large:  # the format for over 65,535 members
+        monkeypatch.setattr(zipfile, "ZIP_FILECOUNT_LIMIT", 1)
+    names, path = ["a/", "a/001", "b/é"], tmp_path / "package.zip"
+    with zipfile.ZipFile(path, "w") as package:
+        package.comment = b"a comment"
+        for name in names:
+            package.writestr(name, "content")
+    assert list(zip_members(path)) == names
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(InputError, match="truncated"):
+        list(zip_members(path))
 
 
 @pytest.fixture(scope="module")

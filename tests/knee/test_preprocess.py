@@ -1,6 +1,8 @@
 """From scans to a manifest. True labels are supplied as masks, so these tests do not rest on segmentation."""
 
 import json
+import os
+import shutil
 
 import nibabel
 import numpy as np
@@ -9,12 +11,13 @@ import pytest
 import SimpleITK as sitk
 
 from ovb.data._tables import read_table, write_table
+from ovb.knee._checks import flag_scan
 from ovb.knee._cohort import select_cohort
 from ovb.knee._collect import collect
 from ovb.knee._preprocess import correct_bias, folder_name, middle_slices, preprocess_batch, preprocess_knee
-from ovb.knee._records import Scan
+from ovb.knee._records import COMPARTMENTS, Measured, Scan
 from ovb.knee._scans import image_like, write_scan
-from ovb.knee._settings import KneeSettings, PreprocessSettings
+from ovb.knee._settings import CheckSettings, KneeSettings, PreprocessSettings
 from ovb.knee.phantom._anatomy import Anatomy
 from ovb.knee.phantom._scanner import scan_knee
 
@@ -93,6 +96,46 @@ def test_a_change_in_one_compartment_survives(files, tmp_path, mask):
     assert (later.coverage < 0.95) == bool(mask)
 
 
+def test_only_what_changed_is_processed_again(files, tmp_path):
+    scan = Scan(
+        subject="1",
+        visit=0,
+        side="right",
+        image=shutil.copy(files / "first.nii", tmp_path),
+        mask=files / "mask.nii",
+    )
+
+    def written(scan, settings=OWN_MASKS, code=""):
+        knee = preprocess_knee([scan], settings, tmp_path / "out", code)
+        assert knee.group == scan.group
+        path = tmp_path / "out" / knee.labels
+        fresh = path.stat().st_mtime > 0
+        os.utime(path, (0, 0))
+        return fresh
+
+    assert written(scan)
+    assert not written(scan.model_copy(update={"group": "OA"}))
+    os.utime(scan.image, (1, 1))
+    assert [written(scan), written(scan)] == [True, False]
+    (tmp_path / "out" / "1" / "month-00.nii.gz").unlink()
+    assert written(scan)
+    assert written(scan, code="edited")
+    assert written(scan, OWN_MASKS.model_copy(update={"scale": 1.0}), "edited")
+
+
+@pytest.mark.parametrize(
+    ("ratios", "flagged"),
+    [((1.25, 1, 1.25), []), ((2, 2, 2), []), ((1, 1, 1.7), ["cartilage"]), ((2, 1.1, 2), ["tibia"])],
+)
+def test_one_compartment_that_jumps_is_flagged(ratios, flagged):
+    scan = Scan(subject="1", visit=0, side="right", image="scan.nii")
+    first, later = (
+        Measured(scan=scan, medians=dict(zip(COMPARTMENTS, medians, strict=True)))
+        for medians in ((0.7, 0.6, 2.3), np.multiply((0.7, 0.6, 2.3), ratios))
+    )
+    assert [flag.split()[1][:-2] for flag in flag_scan(later, first, CheckSettings())] == flagged
+
+
 def test_bias_correction_removes_shading_and_keeps_the_scale(files):
     image = sitk.ReadImage(files / "first.nii", sitk.sitkFloat32)
     shaded = image * image_like(
@@ -141,6 +184,9 @@ def test_bad_scans_are_listed_and_the_rest_go_on(gather, files):
     assert {name: cause in reasons[name] for name, cause in causes.items()} == dict.fromkeys(causes, True)
     cohort = json.loads((files / "out" / "cohort.json").read_text())
     assert (cohort["synthetic"], cohort["subjects"], cohort["left_out"]) == (False, 5, 5)
+    series = read_table(files / "out" / "series.csv")
+    assert len(series) == 20
+    assert sorted(series["subject"][series["reason"] == ""]) == sorted(NAMES * 2)
 
 
 def test_incomplete_subjects_and_overruled_flags(gather):

@@ -65,6 +65,37 @@ def test_clutter_and_copies_are_passed_over(folder):
     assert_same_image(read_scan(folder), IMAGE)
 
 
+def test_a_stray_sub_folder_is_not_read(folder):
+    (folder / "efs").mkdir()
+    (folder / "efs" / "001").touch()
+    assert_same_image(read_scan(folder), IMAGE)
+
+
+def test_the_first_of_two_echoes_in_one_file(tmp_path):
+    def group(**sequences):
+        found = pydicom.Dataset()
+        for name, tags in sequences.items():
+            setattr(found, f"{name}Sequence", [pydicom.Dataset()])
+            found[f"{name}Sequence"][0].update(tags)
+        return found
+
+    files = [pydicom.dcmread(io.BytesIO(content)) for _, content in dicom_files(IMAGE, series())]
+    frames = [
+        (file, echo, file.pixel_array // gain) for file in files for echo, gain in ((25.0, 3), (5.0, 1))
+    ]
+    data = files[0]
+    data.PerFrameFunctionalGroupsSequence = [
+        group(
+            PlanePosition={"ImagePositionPatient": file.ImagePositionPatient},
+            MREcho={"EffectiveEchoTime": echo},
+        )
+        for file, echo, _ in frames
+    ]
+    data.NumberOfFrames, data.PixelData = len(frames), b"".join(pixels.tobytes() for *_, pixels in frames)
+    data.save_as(tmp_path / "enhanced.dcm")
+    assert_same_image(read_scan(tmp_path / "enhanced.dcm"), IMAGE)
+
+
 def test_two_dess_series_are_ambiguous(folder):
     for name, content in dicom_files(IMAGE, series(side="left", barcode="1")):
         (folder / f"other{name}").write_bytes(content)

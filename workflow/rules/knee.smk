@@ -1,6 +1,6 @@
 # The knee study, on an OAI download, a list of scans or, given neither, a synthetic cohort.
 
-from ovb.knee._settings import PAPER_VISITS, KneeSettings
+from ovb.knee._steps import PAPER_VISITS, SOURCES, KneeSettings, input_digest
 
 try:
     validate(config["knee"], "../schemas/knee.schema.yaml")
@@ -46,7 +46,7 @@ if KNEE.is_synthetic:
         params:
             settings=KNEE_SYNTHETIC,
             packages=KNEE_PACKAGES,
-            code=code_hash("ovb.knee.phantom._download"),
+            code=code_hash(SOURCES["synthesize"]),
         script:
             "../scripts/knee_synthesize.py"
 
@@ -57,9 +57,7 @@ if KNEE.is_synthetic:
             LOGS / "knee/synthetic-tables.log",
 
 else:
-    from ovb.knee._fingerprint import fingerprint
-
-    KNEE_FILES = fingerprint(KNEE)
+    KNEE_FILES = input_digest(KNEE)
     KNEE_SOURCE = KNEE.blocks("images", "clinical", "scans")
     KNEE_INPUTS = []
 
@@ -81,11 +79,12 @@ rule knee_select:
     params:
         settings=KNEE.blocks("cohort", "masks", "seeds") | KNEE_SOURCE,
         files=KNEE_FILES,
-        code=code_hash("ovb.knee._cohort"),
+        code=code_hash(SOURCES["select"]),
     script:
         "../scripts/knee_select.py"
 
 
+# After any change of input each job starts, but processes only those of its subjects that changed.
 rule knee_preprocess:
     input:
         selection=rules.knee_select.output[0],
@@ -105,7 +104,7 @@ rule knee_preprocess:
         settings=KNEE.preprocessing.model_dump(),
         batches=KNEE.jobs,
         files=KNEE_FILES,
-        code=code_hash("ovb.knee._preprocess"),
+        code=code_hash(SOURCES["preprocess"]),
     script:
         "../scripts/knee_preprocess.py"
 
@@ -115,7 +114,7 @@ rule knee_check:
         selection=rules.knee_select.output[0],
         batches=expand(rules.knee_preprocess.output[0], batch=range(KNEE.jobs)),
     output:
-        results_in("knee", "excluded.csv", "qc.html", "cohort.json"),
+        results_in("knee", "excluded.csv", "series.csv", "qc.html", "cohort.json"),
         manifest=KNEE_OUT / "manifest.csv",
         medians=KNEE_OUT / "medians.csv",
     log:
@@ -128,8 +127,8 @@ rule knee_check:
         mem_mb=1000,
         runtime=10,
     params:
-        settings=KNEE.blocks("images", "clinical", "scans", "cohort", "preprocess", "checks"),
-        code=code_hash("ovb.knee._collect"),
+        settings=KNEE.blocks("images", "clinical", "scans", "cohort", "preprocess", "checks", "synthetic"),
+        code=code_hash(SOURCES["check"]),
     script:
         "../scripts/knee_check.py"
 
@@ -150,7 +149,7 @@ rule knee_table1:
         runtime=5,
     params:
         synthetic=KNEE.is_synthetic,
-        code=code_hash("ovb.knee._table1"),
+        code=code_hash(SOURCES["table1"]),
     script:
         "../scripts/knee_table1.py"
 
@@ -177,7 +176,7 @@ rule knee_fit:
         options=lambda wildcards: RECIPES[wildcards.recipe] | KNEE.fit,
         synthetic=KNEE.is_synthetic,
         scale=KNEE.preprocess.scale,
-        code=code_hash("ovb._run", "ovb.knee._figure"),
+        code=code_hash("ovb._run", SOURCES["figure"]),
     script:
         "../scripts/knee_fit.py"
 

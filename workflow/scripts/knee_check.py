@@ -3,14 +3,11 @@ from pathlib import Path
 
 from experiments.jobs import logged
 
-from ovb.knee._collect import collect
-from ovb.knee._records import Selection
-from ovb.knee._settings import KneeSettings
+from ovb.knee._steps import check
 
 with logged(snakemake):
-    out, selection = Path(snakemake.output.manifest).parent, Selection.load(Path(snakemake.input.selection))
-    settings = KneeSettings.parse(snakemake.params.settings)
-    cohort = collect(selection, map(Path, snakemake.input.batches), settings, out)
+    given, out = snakemake.input, Path(snakemake.output.manifest).parent
+    cohort = check(snakemake.params.settings, Path(given.selection), map(Path, given.batches), out)
 print(
     f"{'Synthetic knee' if cohort['synthetic'] else 'Knee'} study: {cohort['subjects']} subjects analysed, "
     f"{cohort['left_out']} left out. See {out / 'qc.html'}.",

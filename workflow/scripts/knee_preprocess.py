@@ -1,21 +1,19 @@
 import logging
 from pathlib import Path
 
-import SimpleITK as sitk
 from experiments.jobs import logged
 
-from ovb.knee._preprocess import preprocess_batch
-from ovb.knee._records import Selection
-from ovb.knee._settings import PreprocessSettings
+from ovb.knee._steps import preprocess
 
 with logged(snakemake):
     logging.basicConfig(format="%(asctime)s %(message)s", force=True)
     logging.getLogger("ovb").setLevel(logging.INFO)
-    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(snakemake.threads)
-    preprocess_batch(
-        Selection.load(Path(snakemake.input.selection)),
-        PreprocessSettings.parse(snakemake.params.settings),
+    preprocess(
+        snakemake.params.settings,
+        Path(snakemake.input.selection),
         Path(snakemake.output[0]),
-        int(snakemake.wildcards.batch),
-        snakemake.params.batches,
+        batch=int(snakemake.wildcards.batch),
+        batches=snakemake.params.batches,
+        code=snakemake.params.code,
+        threads=snakemake.threads,
     )

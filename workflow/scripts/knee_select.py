@@ -2,8 +2,7 @@ from pathlib import Path
 
 from experiments.jobs import logged
 
-from ovb.knee._cohort import select_cohort
-from ovb.knee._settings import KneeSettings
+from ovb.knee._steps import select
 
 with logged(snakemake):
-    select_cohort(KneeSettings.parse(snakemake.params.settings)).save(Path(snakemake.output[0]))
+    select(snakemake.params.settings, Path(snakemake.output[0]))

@@ -2,17 +2,11 @@ from pathlib import Path
 
 from experiments.jobs import logged
 
-from ovb.knee._settings import KneeSettings
-from ovb.knee.phantom._people import draw_people, write_clinical
+from ovb.knee._steps import synthesize_images, synthesize_tables
 
 with logged(snakemake):
-    settings, out = KneeSettings.parse(snakemake.params.settings), Path(snakemake.output[0])
-    visits = settings.cohort.visits
-    people = draw_people(settings.synthetic, visits, settings.cohort.side)
+    settings, out = snakemake.params.settings, Path(snakemake.output[0])
     if package := snakemake.wildcards.get("package"):
-        from ovb.knee.phantom._download import write_package
-
-        share = people[int(package) :: snakemake.params.packages]
-        write_package(share, visits, settings.synthetic, out, archive=int(package) % 2 == 1)
+        synthesize_images(settings, out, int(package), snakemake.params.packages)
     else:
-        write_clinical(people, visits, out)
+        synthesize_tables(settings, out)

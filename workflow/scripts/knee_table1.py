@@ -2,10 +2,8 @@ from pathlib import Path
 
 from experiments.jobs import logged
 
-from ovb.knee._table1 import write_table1
+from ovb.knee._steps import table1
 
 with logged(snakemake):
-    table = write_table1(
-        Path(snakemake.input[0]), Path(snakemake.output[0]), synthetic=snakemake.params.synthetic
-    )
+    table = table1(Path(snakemake.input[0]), Path(snakemake.output[0]), synthetic=snakemake.params.synthetic)
     print(table.to_string(index=False))

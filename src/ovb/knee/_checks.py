@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from ovb.knee._cohort import lacking_visits
 from ovb.knee._records import COMPARTMENTS, Exclusion, Knee, Measured
@@ -16,10 +17,30 @@ _SCALE_JUMP = 3.0
 @dataclass
 class Verdict:
     knee: Knee
-    folder: Path  # of its batch
+    folder: Path  # where its files' names start
     flags: dict[int, list[str]]  # by visit
     used: list[Measured]  # empty if the subject is left out
     excluded: list[Exclusion]
+
+
+def _jumps(scan: Measured, baseline: Measured, limit: float) -> list[str]:
+    """Changes of the medians since baseline. A scanner's gain moves all three, and wrong labels only one."""
+    ratios = {
+        name: value / baseline.medians[name]
+        for name, value in scan.medians.items()
+        if baseline.medians.get(name)
+    }
+    if not ratios:
+        return []
+    common = median(ratios.values())
+    if min(ratios.values()) > _SCALE_JUMP or max(ratios.values()) < 1 / _SCALE_JUMP:
+        return [f"another intensity scale: every compartment is about {common:.2g} times the baseline's"]
+    return [
+        f"the {name}'s median jumps to {ratio:.2f} times the baseline's, against {common:.2f} for the"
+        " middle compartment"
+        for name, ratio in ratios.items()
+        if not common / limit <= ratio <= common * limit
+    ]
 
 
 def flag_scan(scan: Measured, baseline: Measured, checks: CheckSettings) -> list[str]:
@@ -36,14 +57,7 @@ def flag_scan(scan: Measured, baseline: Measured, checks: CheckSettings) -> list
     if scan.coverage < checks.coverage:
         flags.append(f"only {scan.coverage:.0%} of the baseline's labelled voxels have a value")
     flags += [f"no {name} in the slices analysed" for name in COMPARTMENTS if name not in scan.medians]
-    ratios = [
-        value / baseline.medians[name] for name, value in scan.medians.items() if baseline.medians.get(name)
-    ]
-    if not flags and ratios and (min(ratios) > _SCALE_JUMP or max(ratios) < 1 / _SCALE_JUMP):
-        flags.append(
-            f"another intensity scale: every compartment is about {ratios[0]:.2g} times the baseline's"
-        )
-    return flags
+    return flags or _jumps(scan, baseline, checks.jump)
 
 
 def judge(knee: Knee, folder: Path, visits: Sequence[int], complete: bool, checks: CheckSettings) -> Verdict:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import filecmp
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from ovb._errors import InputError
-from ovb.data._tables import header_key, read_table
+from ovb.data._tables import MISSING, TableFile, header_key
+from ovb.knee._packages import is_zip, unzip_command, zip_members
 from ovb.knee._records import NO_OA, OA, visit_name
 from ovb.knee._settings import MONTHS, VISIT_NUMBER, CohortSettings
 
@@ -22,6 +23,7 @@ _NUMBER = re.compile(r"(\d+)(?:[.,]0*)?\s*(?::.*)?")  # 1, 1.0 or "1: Yes"
 _MISSING = re.compile(r"(\.[A-Za-z_]?\s*(:.*)?)?")  # blank, or SAS's ., .A and ".: Missing Form"
 _READING_PROJECT = 15
 _SIDES = {1: "right", 2: "left"}
+_FREQUENT_PAIN, _ANY_PAIN = ("kpr12cv", "kpl12cv"), ("kpnr12", "kpnl12")  # the archive's, right and left
 
 
 class UnknownStatus(Exception):
@@ -81,17 +83,34 @@ def clinical_files(folder: Path) -> dict[str, Path]:
     return {name: min(found)[1] for name, found in sorted(copies.items())}
 
 
-def _read_sas(path: Path, names: Sequence[str], columns: dict[str, str]) -> pd.DataFrame:
+def _no_table(folder: Path, what: str, expected: str) -> InputError:
+    """The error for a table that is missing, or is still in a zip file."""
+    commands = [
+        unzip_command(path)
+        for path in sorted(filter(is_zip, folder.rglob("*")))
+        if any(_TABLE.match(name.lower().rpartition("/")[2]) for name in zip_members(path))
+    ]
+    advice = "".join(["; if it is still zipped, run:", *(f"\n  {line}" for line in commands)])
+    return InputError(
+        f"{folder}: no table of {what}; expected {expected}, as text, .xlsx or .sas7bdat"
+        + advice * bool(commands)
+    )
+
+
+def _read_sas(
+    path: Path, names: Sequence[str], optional: Sequence[str], columns: dict[str, str]
+) -> pd.DataFrame:
     try:
         frame = pd.read_sas(path, format="sas7bdat", encoding="latin-1")
     except Exception as error:  # the parser has no error of its own for a damaged file
         raise InputError(f"{path}: not a readable SAS table ({error})") from None
     spelling = {header_key(name): name for name in frame.columns}
     table = pd.DataFrame(index=frame.index + 1)
-    for name in names:
-        if (key := header_key(columns.get(name, name))) not in spelling:
+    for name in (*names, *optional):
+        if (key := header_key(columns.get(name, name))) in spelling:
+            table[name] = ["" if pd.isna(cell) else str(cell).strip() for cell in frame[spelling[key]]]
+        elif name in names:
             raise InputError(f"{path}: no column {columns.get(name, name)!r}")
-        table[name] = ["" if pd.isna(cell) else str(cell).strip() for cell in frame[spelling[key]]]
     return table
 
 
@@ -102,8 +121,8 @@ class _Row:
     cells: dict[str, str]
 
     def code(self, name: str, allowed: Collection[int] | None = None) -> int | None:
-        cell = self.cells[name]
-        if _MISSING.fullmatch(cell):
+        cell = self.cells.get(name, "")
+        if cell in MISSING or _MISSING.fullmatch(cell):
             return None
         match = _NUMBER.fullmatch(cell.upper().removeprefix("V") if name == "visit" else cell)
         if not match or (allowed is not None and int(match[1]) not in allowed):
@@ -112,24 +131,29 @@ class _Row:
         return int(match[1])
 
 
-def _rows(path: Path, names: Sequence[str], settings: CohortSettings) -> Iterator[tuple[str, _Row]]:
-    """Each row with its subject, which is in the first of the columns `names`."""
-    ours = {header_key(name): name for name in names}
+def _rows(
+    path: Path, names: Sequence[str], settings: CohortSettings, optional: Sequence[str] = ()
+) -> Iterator[tuple[str, _Row]]:
+    """Each row with its subject, which is in the first of the columns `names`. No other column is kept."""
+    ours = {header_key(name): name for name in (*names, *optional)}
     columns = {
         ours[header_key(key)]: theirs for key, theirs in settings.columns.items() if header_key(key) in ours
     }
     if path.suffix.lower() == ".sas7bdat":
-        table = _read_sas(path, names, columns)
+        chunks: Iterable[pd.DataFrame] = [_read_sas(path, names, optional, columns)]
     else:
-        table = read_table(path, names, verbatim=names[:1], columns=columns, encoding=settings.encoding)
-    for number, *cells in table[list(names)].itertuples():
-        subject = re.sub(r"^(\d+)[.,]0+$", r"\1", cells[0])
-        # The archive's second header row describes each column in words.
-        describes = (
-            names[0] == "src_subject_id" and number == table.index[0] and not cells[1].strip("Vv").isdigit()
-        )
-        if subject and not describes:
-            yield subject, _Row(path, number, dict(zip(names, cells, strict=True)))
+        table = TableFile(path, names, optional, columns=columns, encoding=settings.encoding)
+        chunks = table.chunks([name for name in ours.values() if name in table.names])
+    first = True
+    for chunk in chunks:
+        for number, *cells in chunk.itertuples():
+            row = _Row(path, number, dict(zip(chunk.columns, cells, strict=True)))
+            subject = re.sub(r"^(\d+)[.,]0+$", r"\1", row.cells[names[0]])
+            # The archive's second header row describes each column in words.
+            describes = first and "visit" in names and not row.cells["visit"].strip("Vv").isdigit()
+            first = False
+            if subject and not describes:
+                yield subject, row
 
 
 def _read_grades(clinical: Clinical, path: Path, settings: CohortSettings) -> None:
@@ -150,30 +174,54 @@ def _read_grades(clinical: Clinical, path: Path, settings: CohortSettings) -> No
     clinical.notes.append(f"Grades are from {path.name}.")
 
 
-def _read_pain(clinical: Clinical, path: Path, visits: Collection[int], settings: CohortSettings) -> None:
-    """From the archive's long table, or from the AllClinical table of one visit."""
-    long = path.name.lower().startswith("oai_")
-    if long:
-        names: tuple[str, ...] = ("src_subject_id", "visit", "kpnr12", "kpnl12")
-    else:
-        names = ("ID", *(f"V{VISIT_NUMBER[min(visits)]:02d}KP{side}12CV" for side in "RL"))
-    for subject, row in _rows(path, names, settings):
-        number = row.code("visit") if long else VISIT_NUMBER[min(visits)]
-        if number is not None and MONTHS.get(number) in visits:
-            for side, name in zip(_SIDES.values(), names[-2:], strict=True):
-                if (answer := row.code(name, (0, 1))) is not None:
-                    clinical.pain[subject, side, MONTHS[number]].add(answer)
+def _add_pain(clinical: Clinical, rows: Iterable[tuple[str, _Row]], visit: int, names: Sequence[str]) -> bool:
+    """Record one visit's answers for the right and the left knee, and say whether there were any."""
+    answered = False
+    for subject, row in rows:
+        for side, name in zip(_SIDES.values(), names, strict=True):
+            if (answer := row.code(name, (0, 1))) is not None:
+                clinical.pain[subject, side, visit].add(answer)
+                answered = True
+    return answered
+
+
+def _read_release_pain(clinical: Clinical, path: Path, visit: int, settings: CohortSettings) -> None:
+    names = [f"V{VISIT_NUMBER[visit]:02d}{name.upper()}" for name in _FREQUENT_PAIN]
+    _add_pain(clinical, _rows(path, ("ID", *names), settings), visit, names)
+    clinical.notes.append(f"Frequent pain at {visit_name(visit)} is from {path.name} ({', '.join(names)}).")
+
+
+def _read_archive_pain(
+    clinical: Clinical, path: Path, visits: Iterable[int], settings: CohortSettings
+) -> None:
+    """Frequent pain, as in the release. Any pain stands in only at a visit for which nobody has that.
+
+    Filling single gaps with it would put a knee in another group than the release's tables do.
+    """
+    rows = defaultdict(list)
+    for subject, row in _rows(path, ("src_subject_id", "visit"), settings, _FREQUENT_PAIN + _ANY_PAIN):
+        rows[row.code("visit")].append((subject, row))
+    for visit in visits:
+        answers, when = rows[VISIT_NUMBER[visit]], visit_name(visit)
+        if _add_pain(clinical, answers, visit, _FREQUENT_PAIN):
+            note = f"Frequent pain at {when} is from {path.name} ({', '.join(_FREQUENT_PAIN)})."
+        elif _add_pain(clinical, answers, visit, _ANY_PAIN):
+            note = (
+                f"Pain at {when} is from {path.name} ({', '.join(_ANY_PAIN)}): any pain in the year, not"
+                f" frequent pain, since {' and '.join(_FREQUENT_PAIN)} are empty. It puts more knees in the"
+                " OA group."
+            )
+        else:
+            note = f"{path.name} has no answer at {when} in {', '.join(_FREQUENT_PAIN + _ANY_PAIN)}."
+        clinical.notes.append(note)
 
 
 def read_clinical(folder: Path, visits: Collection[int], settings: CohortSettings) -> Clinical:
     """Read the tables that the OA rule and the choice of knee need."""
     files, clinical = clinical_files(folder), Clinical()
-    forms = "as text, .xlsx or .sas7bdat"
     if settings.oa_rule != "pain" or settings.side == "worse":
         if not (path := files.get("kxr_sq_bu00") or files.get("oai_kxrsemiquant01")):
-            raise InputError(
-                f"{folder}: no table of grades; expected kxr_sq_bu00 or oai_kxrsemiquant01, {forms}"
-            )
+            raise _no_table(folder, "grades", "kxr_sq_bu00 or oai_kxrsemiquant01")
         _read_grades(clinical, path, settings)
     if settings.oa_rule == "grade":
         return clinical
@@ -182,14 +230,10 @@ def read_clinical(folder: Path, visits: Collection[int], settings: CohortSetting
     wanted = {visit: f"allclinical{VISIT_NUMBER[visit]:02d}" for visit in visits if visit}
     if all(name in files for name in wanted.values()):
         for visit, name in wanted.items():
-            _read_pain(clinical, files[name], [visit], settings)
-            clinical.notes.append(f"Frequent pain at {visit_name(visit)} is from {files[name].name}.")
+            _read_release_pain(clinical, files[name], visit, settings)
     elif path := files.get("oai_oapain01"):
-        _read_pain(clinical, path, wanted, settings)
-        clinical.notes.append(
-            f"Pain is from {path.name}, which records any pain in the year, not frequent pain."
-        )
+        _read_archive_pain(clinical, path, wanted, settings)
     else:
         lacking = ", ".join(f"AllClinical{name[-2:]}" for name in wanted.values() if name not in files)
-        raise InputError(f"{folder}: no table of pain; expected {lacking} or oai_oapain01, {forms}")
+        raise _no_table(folder, "pain", f"{lacking} or oai_oapain01")
     return clinical

@@ -83,10 +83,7 @@ def _sources(settings: KneeSettings) -> tuple[Download, list[int], Clinical | No
     download = Download(subjects={scan.subject for scan in listed})
     for scan in (scan for scan in listed if scan.visit in visits):
         if absent := [path for path in (scan.image, scan.mask, scan.seeds) if path and not path.exists()]:
-            reason = f"{absent[0]}: no such file"
-            download.problems.append(
-                Exclusion(subject=scan.subject, visit=scan.visit, stage="find", reason=reason)
-            )
+            download.lose(scan.subject, scan.visit, scan.image, f"{absent[0]}: no such file", scan.side)
         else:
             download.scans.append(scan)
     return download, visits, clinical
@@ -130,9 +127,15 @@ def select_cohort(settings: KneeSettings) -> Selection:
     left_out = [
         Exclusion(subject=subject, stage="select", reason=reason) for subject, reason in reasons.items()
     ]
+    unused = [
+        scan.unused(reasons.get(scan.subject, "the other knee is analysed"))
+        for scan in download.scans
+        if scan.subject not in knees or scan.side != knees[scan.subject][0].side
+    ]
     return Selection(
         visits=visits,
         scans=[scan for scans in knees.values() for scan in scans],
         excluded=download.problems + left_out,
-        notes=clinical.notes if clinical else [],
+        notes=(clinical.notes if clinical else []) + download.notes,
+        unused=download.unused + unused,
     )

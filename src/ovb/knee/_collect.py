@@ -15,9 +15,8 @@ from ovb._atomic import atomic_path
 from ovb._errors import InputError
 from ovb.data._tables import write_table
 from ovb.knee._checks import Verdict, judge
-from ovb.knee._preprocess import BATCH_FILE
 from ovb.knee._quality_page import write_quality_page
-from ovb.knee._records import COMPARTMENTS, NO_OA, OA, Batch, Selection
+from ovb.knee._records import BATCH_FILE, COMPARTMENTS, NO_OA, OA, Batch, Selection
 from ovb.knee._settings import KneeSettings
 
 COHORT_FORMAT = 1
@@ -26,9 +25,9 @@ COHORT_FORMAT = 1
 def _write_used(verdicts: list[Verdict], out: Path) -> None:
     manifest, medians = [], []
     for verdict in verdicts:
-        knee, folder = verdict.knee, Path(os.path.relpath(verdict.folder, out))
         for used in verdict.used:
-            scan, files = used.scan, [(folder / name).as_posix() for name in (used.image, knee.labels)]
+            scan, paths = used.scan, (verdict.folder / name for name in (used.image, verdict.knee.labels))
+            files = [Path(os.path.relpath(path, out)).as_posix() for path in paths]
             manifest.append([scan.subject, scan.visit, *files, scan.group])
             medians.append(
                 [scan.subject, scan.visit, scan.group, scan.side, *map(used.medians.get, COMPARTMENTS)]
@@ -40,15 +39,32 @@ def _write_used(verdicts: list[Verdict], out: Path) -> None:
     write_table(pd.DataFrame(medians, columns=columns), out / "medians.csv", digits=7)
 
 
+def _write_series(selection: Selection, verdicts: list[Verdict], path: Path) -> None:
+    """Every DESS series that was found or promised, with the reason if it is not used."""
+    series = list(selection.unused)
+    for verdict in verdicts:
+        reasons = {row.visit: row.reason for row in verdict.excluded}
+        series += [
+            one.scan.unused(reasons.get(one.scan.visit) or reasons.get(None, ""))
+            for one in verdict.knee.visits
+        ]
+    series.sort(key=lambda one: (one.subject, one.visit or 0, one.place))
+    rows = [(one.subject, one.visit, one.side, one.place, not one.reason, one.reason) for one in series]
+    table = pd.DataFrame(rows, columns=["subject", "visit", "side", "series", "used", "reason"])
+    write_table(table.astype({"visit": "Int64"}), path)
+
+
 def collect(
     selection: Selection, batches: Iterable[Path], settings: KneeSettings, out: Path
 ) -> dict[str, Any]:
-    """Write manifest.csv, medians.csv, excluded.csv, cohort.json and qc.html, even if nobody is left."""
-    verdicts = [
-        judge(knee, folder, selection.visits, settings.cohort.complete, settings.checks)
-        for folder in batches
-        for knee in Batch.load(folder / BATCH_FILE).knees
-    ]
+    """Write manifest.csv, medians.csv, excluded.csv, series.csv, cohort.json and qc.html, come what may."""
+    verdicts = []
+    for folder in batches:
+        batch = Batch.load(folder / BATCH_FILE)
+        verdicts += [
+            judge(knee, folder / batch.store, selection.visits, settings.cohort.complete, settings.checking)
+            for knee in batch.knees
+        ]
     verdicts.sort(key=lambda verdict: verdict.knee.subject)
     excluded = selection.excluded + [row for verdict in verdicts for row in verdict.excluded]
     excluded.sort(key=lambda row: (row.subject, row.visit is None, row.visit))
@@ -73,6 +89,7 @@ def collect(
         ],
     }
     _write_used(verdicts, out)
+    _write_series(selection, verdicts, out / "series.csv")
     rows = [
         [row.subject, "all" if row.visit is None else row.visit, row.stage, row.reason] for row in excluded
     ]

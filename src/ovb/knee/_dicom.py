@@ -14,7 +14,7 @@ import tempfile
 import warnings
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,6 +36,10 @@ ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar")
 _MAX_TAR_HEADER = 2**16
 
 
+class NoDicomError(InputError):
+    """A folder or archive holds nothing that looks like DICOM."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Slice:
     pixels: Array  # (rows, columns)
@@ -43,6 +47,7 @@ class _Slice:
     axes: Array  # (2, 3): the directions in which the column and the row number grow
     spacing: tuple[float, float]  # along those two
     thickness: float
+    echo: float  # its echo time
 
 
 class _BoundedMember(tarfile.TarInfo):
@@ -79,12 +84,12 @@ def _archive_files(path: Path) -> Iterator[tuple[str, bytes]]:
         raise InputError(f"{path}: the archive is damaged or truncated ({error})") from None
 
 
-def _files(path: Path) -> Iterator[tuple[str, bytes]]:
+def _files(path: Path, *, nested: bool) -> Iterator[tuple[str, bytes]]:
     if path.is_file() and is_archive(path):
         yield from _archive_files(path)
         return
     found, total = [], 0
-    for file in filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]:
+    for file in filter(Path.is_file, path.glob("**/*" if nested else "*")) if path.is_dir() else [path]:
         found.append(file)
         total += file.stat().st_size
         _check_limits(path, len(found), total)
@@ -106,9 +111,9 @@ def _parsing(path: Path, name: str) -> Iterator[None]:
         raise InputError(f"{path}: DICOM file {name!r} is damaged or unreadable ({cause})") from None
 
 
-def _datasets(path: Path, *, pixels: bool) -> Iterator[tuple[str, pydicom.Dataset, bytes]]:
+def _datasets(path: Path, *, pixels: bool, nested: bool) -> Iterator[tuple[str, pydicom.Dataset, bytes]]:
     """The DICOM files under `path`. Others, such as thumbnails and notes, are passed over."""
-    for name, content in _files(path):
+    for name, content in _files(path, nested=nested):
         bare = content[:2] in (b"\x02\x00", b"\x08\x00")  # no preamble: it starts with its first tag
         if Path(name).name.startswith(".") or Path(name).name.upper() == "DICOMDIR":
             continue
@@ -123,12 +128,16 @@ def _datasets(path: Path, *, pixels: bool) -> Iterator[tuple[str, pydicom.Datase
         yield name, dataset, content
 
 
-def read_tags(path: Path, keywords: tuple[str, ...]) -> dict[str, str]:
-    """Some tags of the first DICOM file under `path`, as stripped text; an absent one is empty."""
-    for name, dataset, _ in _datasets(path, pixels=False):
-        with _parsing(path, name):
-            return {keyword: str(dataset.get(keyword) or "").strip(" \0") for keyword in keywords}
-    raise InputError(f"{path}: holds no DICOM file")
+def read_tags(path: Path, keywords: tuple[str, ...], *, nested: bool = True) -> dict[str, str]:
+    """Some tags of the first DICOM file in `path`, as stripped text; an absent one is empty.
+
+    A folder's own files go before those of its sub-folders, which count only if `nested`.
+    """
+    for deep in (False, True) if nested and path.is_dir() else (False,):
+        for name, dataset, _ in _datasets(path, pixels=False, nested=deep):
+            with _parsing(path, name):
+                return {keyword: str(dataset.get(keyword) or "").strip(" \0") for keyword in keywords}
+    raise NoDicomError(f"{path}: holds no DICOM file")
 
 
 def _frame_value(dataset: pydicom.Dataset, frame: int, group: str, keyword: str) -> Any:
@@ -161,7 +170,7 @@ def _slices(dataset: pydicom.Dataset) -> Iterator[_Slice]:
         raise InvalidDicomError("it is a colour image")
     frames = _pixels(dataset).reshape(-1, dataset.Rows, dataset.Columns)
     for frame, pixels in enumerate(frames):
-        position, axes, spacing, thickness, slope, intercept = (
+        position, axes, spacing, thickness, slope, intercept, echo = (
             _frame_value(dataset, frame, f"{group}Sequence", keyword)
             for group, keyword in (
                 ("PlanePosition", "ImagePositionPatient"),
@@ -170,6 +179,7 @@ def _slices(dataset: pydicom.Dataset) -> Iterator[_Slice]:
                 ("PixelMeasures", "SliceThickness"),
                 ("PixelValueTransformation", "RescaleSlope"),
                 ("PixelValueTransformation", "RescaleIntercept"),
+                ("MREcho", "EffectiveEchoTime"),
             )
         )
         if not spacing or (len(frames) > 1 and not position):
@@ -182,6 +192,7 @@ def _slices(dataset: pydicom.Dataset) -> Iterator[_Slice]:
             np.array(axes or (0, 1, 0, 0, 0, -1), float).reshape(2, 3),
             (float(spacing[1]), float(spacing[0])),
             abs(float(thickness or 0)) or 1.0,
+            float(echo or dataset.get("EchoTime") or 0),
         )
         finite = np.isfinite([*found.position, *found.spacing, found.thickness]).all()
         square = np.abs(found.axes @ found.axes.T - np.eye(2)).max() < 0.01
@@ -218,11 +229,11 @@ def _stack(path: Path, slices: list[_Slice]) -> sitk.Image:
     return image
 
 
-def read_dicom(path: Path) -> sitk.Image:
-    """Stack a series by slice position. Of several series take the one DESS; of several echoes, the first."""
-    series: dict[tuple[str, str], dict[float, list[_Slice]]] = defaultdict(lambda: defaultdict(list))
+def _series(path: Path, *, nested: bool) -> dict[tuple[str, str], list[_Slice]]:
+    """The slices in `path`, by their series' UID and description."""
+    series: dict[tuple[str, str], list[_Slice]] = defaultdict(list)
     voxels, seen = 0, set()
-    for name, dataset, content in _datasets(path, pixels=True):
+    for name, dataset, content in _datasets(path, pixels=True, nested=nested):
         with _parsing(path, name):
             fingerprint = (str(dataset.get("SOPInstanceUID")), zlib.crc32(content))
             kind = dataset.file_meta.get("MediaStorageSOPClassUID")
@@ -241,12 +252,28 @@ def read_dicom(path: Path) -> sitk.Image:
             ):
                 continue
             key = (str(dataset.get("SeriesInstanceUID")), str(dataset.get("SeriesDescription") or "").strip())
-            series[key][float(dataset.get("EchoTime") or 0)].extend(_slices(dataset))
+            series[key].extend(_slices(dataset))
+    return series
+
+
+def _dess(series: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    return [key for key in series if "DESS" in key[1].upper()]
+
+
+def read_dicom(path: Path) -> sitk.Image:
+    """Stack a series by slice position. Of several series take the one DESS; of several echoes, the first.
+
+    Sub-folders are read unless the folder's own files hold a DESS series.
+    """
+    series = _series(path, nested=False)
+    if path.is_dir() and not _dess(series) and any(child.is_dir() for child in path.iterdir()):
+        series = _series(path, nested=True)
     if not series:
         raise InputError(f"{path}: holds no DICOM image")
-    chosen = [key for key in series if "DESS" in key[1].upper()] or list(series)
+    chosen = _dess(series) or list(series)
     if len(chosen) > 1:
         names = ", ".join(sorted(repr(description) for _, description in chosen)[:5])
         raise InputError(f"{path}: holds {len(chosen)} series ({names}); name the folder of one")
-    echoes = series[chosen[0]]
-    return _stack(path, echoes[min(echoes)])
+    slices = series[chosen[0]]
+    first = min(item.echo for item in slices)
+    return _stack(path, [item for item in slices if item.echo == first])

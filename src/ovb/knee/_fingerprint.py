@@ -14,6 +14,7 @@ from ovb._errors import InputError
 from ovb.knee._clinical import clinical_files
 from ovb.knee._dicom import is_archive
 from ovb.knee._download import DICOM_NAME, SERIES
+from ovb.knee._packages import is_index, is_zip
 from ovb.knee._scan_list import read_scan_list
 from ovb.knee._settings import KneeSettings
 
@@ -28,8 +29,10 @@ def _series(root: Path) -> Iterator[Path]:
             name for name in children if name not in series and name[0] != "." and real not in seen
         ]
         seen.add(real)
-        scans = [name for name in names if DICOM_NAME.fullmatch(name) or is_archive(Path(name))]
-        yield from (here / name for name in series + scans)
+        yield from (here / name for name in series)
+        for path in (here / name for name in names):
+            if DICOM_NAME.fullmatch(path.name) or is_archive(path) or is_zip(path) or is_index(path):
+                yield path
 
 
 def _inputs(settings: KneeSettings) -> Iterator[Path]:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import hashlib
 import logging
 import math
+import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -18,7 +20,7 @@ from ovb._errors import InputError
 from ovb._types import Array
 from ovb.knee._masks import read_mask
 from ovb.knee._overlay import write_overlays
-from ovb.knee._records import COMPARTMENTS, Batch, Knee, Measured, Scan, Selection
+from ovb.knee._records import BATCH_FILE, COMPARTMENTS, Batch, Knee, Measured, Scan, Selection
 from ovb.knee._register import Baseline, shrunk
 from ovb.knee._scans import image_like, read_scan, write_scan
 from ovb.knee._settings import PreprocessSettings
@@ -26,7 +28,7 @@ from ovb.knee.segmentation._seeds import read_seeds
 from ovb.knee.segmentation._segment import segment
 
 OAI_SLICE = 0.7  # mm
-BATCH_FILE = "batch.json"
+_KNEE_FILE = "knee.json"
 # Columns run to the back, rows down, and slices from medial to lateral in either knee.
 _ORIENTATION = {"right": "PIR", "left": "PIL"}
 _log = logging.getLogger(__name__)
@@ -137,9 +139,49 @@ def _cause(error: Exception, scan: Scan) -> str:
     return f"{scan.image}: could not be processed ({type(error).__name__}: {last_line})"
 
 
-def preprocess_knee(scans: Sequence[Scan], settings: PreprocessSettings, folder: Path) -> Knee:
-    """Process one subject's visits, in order, into `folder`. The record of a scan that fails says why."""
-    name, knee = folder_name(scans[0].subject), Knee(visits=[])
+def _origin(scans: Sequence[Scan], settings: PreprocessSettings, code: str) -> str:
+    """A digest of all that a subject's results depend on. Its group is not among that."""
+    states: list[object] = [settings.model_dump_json(), code]
+    for scan in scans:
+        states.append(scan.model_dump_json(exclude={"group", "note"}))
+        for path in filter(None, (scan.image, scan.mask, scan.seeds)):
+            # A header such as .mhd keeps its voxels in a file beside it.
+            beside = (path.with_suffix(suffix) for suffix in (".raw", ".zraw", ".img", ".hdr"))
+            for file in sorted(path.rglob("*")) if path.is_dir() else (path, *beside):
+                with suppress(OSError):
+                    status = file.stat()
+                    states.append((file.name, status.st_size, status.st_mtime_ns))
+    return hashlib.sha256(ascii(states).encode()).hexdigest()
+
+
+def _finished(scans: Sequence[Scan], origin: str, folder: Path) -> Knee | None:
+    """The subject's earlier results, if they are whole and were made from the same things."""
+    try:
+        knee = Knee.load(folder / folder_name(scans[0].subject) / _KNEE_FILE)
+    except (OSError, ValueError):
+        return None
+    files = filter(None, (knee.labels, knee.picture, *(visit.image for visit in knee.visits)))
+    if knee.made_from != origin or not all((folder / file).is_file() for file in files):
+        return None
+    for visit, scan in zip(knee.visits, scans, strict=True):
+        visit.scan = scan
+    return knee
+
+
+def preprocess_knee(
+    scans: Sequence[Scan], settings: PreprocessSettings, folder: Path, code: str = ""
+) -> Knee:
+    """Process one subject's visits, in order, into `folder`, unless it holds them from the same input.
+
+    The record of a scan that fails says why. `code` is a digest of the source that does the work.
+    """
+    name, origin = folder_name(scans[0].subject), _origin(scans, settings, code)
+    if knee := _finished(scans, origin, folder):
+        _log.info("subject %r is up to date", knee.subject)
+        return knee
+    _log.info("processing subject %r", scans[0].subject)
+    (folder / name / _KNEE_FILE).unlink(missing_ok=True)
+    knee = Knee(visits=[], made_from=origin)
     reference, pictures, step = None, {}, settings.pixel_step
     for scan in scans:
         try:
@@ -149,6 +191,8 @@ def preprocess_knee(scans: Sequence[Scan], settings: PreprocessSettings, folder:
         except Exception as error:
             _log.warning("left out: %s", _cause(error, scan), exc_info=not isinstance(error, InputError))
             knee.visits.append(Measured(scan=scan, error=_cause(error, scan)))
+            if not isinstance(error, InputError) or isinstance(error.__context__, OSError):
+                knee.made_from = ""  # a disk that failed once may not do so again
             continue
         measured.image = f"{name}/month-{scan.visit:02d}.nii.gz"
         write_scan(image_like(values, reference.labels)[::step, ::step, :], folder / measured.image)
@@ -158,18 +202,22 @@ def preprocess_knee(scans: Sequence[Scan], settings: PreprocessSettings, folder:
         write_scan(reference.labels[::step, ::step, :], folder / knee.labels)
         labels = sitk.GetArrayViewFromImage(reference.labels)
         write_overlays(pictures, labels, reference.labels.GetSpacing(), folder / knee.picture)
+    knee.save(folder / name / _KNEE_FILE)
     return knee
 
 
 def preprocess_batch(
-    selection: Selection, settings: PreprocessSettings, folder: Path, batch: int = 0, batches: int = 1
+    selection: Selection,
+    settings: PreprocessSettings,
+    folder: Path,
+    batch: int = 0,
+    batches: int = 1,
+    *,
+    store: str = ".",
+    code: str = "",
 ) -> None:
-    """Process every `batches`-th subject into `folder`, and describe them in its batch.json."""
-    subjects = [list(scans) for _, scans in groupby(selection.scans, lambda scan: scan.subject)][
-        batch::batches
-    ]
-    knees = []
-    for number, scans in enumerate(subjects, 1):
-        _log.info("subject %r (%d of %d)", scans[0].subject, number, len(subjects))
-        knees.append(preprocess_knee(scans, settings, folder))
-    Batch(knees=knees).save(folder / BATCH_FILE)
+    """Process every `batches`-th subject into `folder / store`, and list them in `folder`'s batch.json."""
+    subjects = [list(scans) for _, scans in groupby(selection.scans, lambda scan: scan.subject)]
+    files = Path(os.path.normpath(folder / store))
+    knees = [preprocess_knee(scans, settings, files, code) for scans in subjects[batch::batches]]
+    Batch(knees=knees, store=store).save(folder / BATCH_FILE)

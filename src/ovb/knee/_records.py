@@ -12,6 +12,7 @@ from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 
 COMPARTMENTS = {"femur": FEMUR, "tibia": TIBIA, "cartilage": CARTILAGE}
 OA, NO_OA = "OA", "no OA"
+BATCH_FILE = "batch.json"
 
 
 class Record(BaseModel):
@@ -24,6 +25,16 @@ class Record(BaseModel):
         return cls.model_validate_json(path.read_bytes())
 
 
+class Unused(Record):
+    """A DESS series that was found or promised, and is not in the cohort."""
+
+    subject: str
+    visit: int | None = None
+    side: str = ""
+    place: str  # its path, on disk or in the index
+    reason: str
+
+
 class Scan(Record):
     subject: str
     visit: int  # months since baseline
@@ -33,6 +44,11 @@ class Scan(Record):
     mask: Path | None = None
     seeds: Path | None = None
     note: str = ""
+
+    def unused(self, reason: str) -> Unused:
+        return Unused(
+            subject=self.subject, visit=self.visit, side=self.side, place=str(self.image), reason=reason
+        )
 
 
 class Exclusion(Record):
@@ -51,10 +67,11 @@ class Selection(Record):
     scans: list[Scan]  # by subject, then by visit
     excluded: list[Exclusion]
     notes: list[str]
+    unused: list[Unused] = Field(default_factory=list)
 
 
 class Measured(Record):
-    """A scan after preprocessing. File names are relative to the folder of its batch."""
+    """A scan after preprocessing. File names are relative to the store of its batch."""
 
     scan: Scan
     error: str = ""  # if set, the rest is empty
@@ -63,6 +80,7 @@ class Measured(Record):
     labels_from: str = ""  # automatic, seeds, mask or baseline
     volumes: dict[str, float] = Field(default_factory=dict)  # cm3; empty where the labels are the baseline's
     medians: dict[str, float] = Field(default_factory=dict)
+    quality: float | None = None  # of the labels, from 0 to 1; None where they are the baseline's
     coverage: float = 1.0  # the share of the baseline's labelled voxels that have a value at this visit
     correlation: float | None = None  # with the baseline, which itself has None
     shift: float | None = None  # mm
@@ -73,6 +91,7 @@ class Knee(Record):
     visits: list[Measured]
     labels: str = ""
     picture: str = ""
+    made_from: str = ""  # a digest of the files, settings and code; empty if another try might do better
 
     @property
     def subject(self) -> str:
@@ -82,9 +101,15 @@ class Knee(Record):
     def group(self) -> str:
         return self.visits[0].scan.group
 
+    @property
+    def quality(self) -> float:
+        """That of its worst labels."""
+        return min((visit.quality for visit in self.visits if visit.quality is not None), default=0.0)
+
 
 class Batch(Record):
     knees: list[Knee]
+    store: str = "."  # the way from the batch's folder to its subjects' files
 
 
 def visit_name(months: int) -> str:

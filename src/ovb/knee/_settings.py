@@ -72,6 +72,7 @@ class CheckSettings(Settings):
     correlation: float = Field(default=0.75, ge=-1, le=1)
     rotation: Positive = 20.0
     coverage: float = Field(default=0.7, ge=0, le=1)
+    jump: float = Field(default=1.5, gt=1)
     keep: tuple[Name, ...] = ()
     exclude: tuple[Name, ...] = ()
 
@@ -127,6 +128,13 @@ class KneeSettings(Settings):
     @property
     def is_synthetic(self) -> bool:
         return not (self.images or self.scans)
+
+    @property
+    def checking(self) -> CheckSettings:
+        """An effect that is planted larger than usual is no fault of a scan, so it widens `jump`."""
+        gain, usual = 1 + self.synthetic.effect, 1 + SyntheticSettings().effect
+        widening = max(max(gain, 1 / gain) / usual, 1) if self.is_synthetic else 1
+        return self.checks.model_copy(update={"jump": self.checks.jump * widening})
 
     @property
     def preprocessing(self) -> PreprocessSettings:
