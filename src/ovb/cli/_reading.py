@@ -14,6 +14,7 @@ Command = Callable[..., None]
 # These decide the columns and the graph, so a command that takes them from a fit does not offer them.
 _DESIGN: dict[str, Any] = {
     "formula": Annotated[str | None, option("The design of X, such as '1 + time'.", "F", "by model")],
+    "fixed": Annotated[str | None, option("Terms that all subjects share, such as 'age + sex * time'.", "F")],
     "voxel_covariates": Annotated[str | None, option("Columns that name images to add to X.", "A,B")],
     "neighbours": Annotated[str | None, option("A voxel's neighbours: face or window:R.", "KIND", "face")],
     "decay": Annotated[float | None, option("A neighbour's weight is distance^-PHI.", "PHI", 2)],

@@ -14,7 +14,8 @@ from pydantic import Field, field_validator
 from ovb._errors import InputError
 from ovb._options import Settings
 from ovb._types import Array
-from ovb.data._formula import DesignFormula, unidentified
+from ovb.data._columns import Columns, unidentified
+from ovb.data._formula import DesignFormula
 from ovb.data._graph import window_radius
 from ovb.data._sources import LazySubjects
 from ovb.data._tables import MISSING, TableFile, clean, header_key
@@ -27,6 +28,7 @@ class DataOptions(Settings):
     """How a study's files become subjects."""
 
     formula: str | None = None
+    fixed: str | None = None
     voxel_covariates: tuple[str, ...] = ()
     neighbours: str = "face"
     decay: float = Field(2.0, ge=0, le=50)
@@ -34,7 +36,7 @@ class DataOptions(Settings):
     columns: dict[str, str] = Field(default_factory=dict)  # our name: the file's
     encoding: str | None = None
 
-    @field_validator("formula", mode="before")
+    @field_validator("formula", "fixed", mode="before")
     @classmethod
     def _text(cls, value: Any) -> Any:
         # YAML reads `formula: 1` as a number.
@@ -64,6 +66,16 @@ class DataOptions(Settings):
 
 
 @dataclass(frozen=True)
+class ModelNeeds:
+    """What reading a study depends on in its model."""
+
+    name: str
+    has_field: bool  # so subjects need a graph
+    has_walks: bool  # so the gaps between times matter
+    default_formula: str | None  # None is a coefficient for each visit
+
+
+@dataclass(frozen=True)
 class Outline:
     """What a resumed fit needs to know of the subjects whose images it will not open again."""
 
@@ -84,15 +96,17 @@ class Study(LazySubjects):
     groups: tuple[str | None, ...]
     outline: Outline
 
-    def __init__(self, table: TableFile, model: str, options: DataOptions, default_formula: str) -> None:
+    def __init__(self, table: TableFile, model: ModelNeeds, options: DataOptions, by_visit: str) -> None:
         self.path, self.notes = table.path, table.notes
         self._table, self._options = table, options
-        self._has_field = model in ("spatial", "factor")
-        default = {"temporal": "0", "factor": "1"}.get(model, default_formula)
-        self._formula = DesignFormula(default if options.formula is None else options.formula)
-        self.formula = self._formula.text
+        self._has_field = model.has_field
+        default = by_visit if model.default_formula is None else model.default_formula
+        self._own = DesignFormula(default if options.formula is None else options.formula)
+        self._fixed = None if options.fixed is None else DesignFormula(options.fixed, self._own)
+        self._formula = self._fixed or self._own  # it reads the variables of both
+        self.formula = self._own.text
         # What must stay the same when a fit is resumed.
-        self.identity: dict[str, Any] = {"formula": str(self._formula)}
+        self.identity: dict[str, Any] = {"formula": str(self._own)}
         used = set(map(header_key, (*self._formula.variables, *options.voxel_covariates)))
         for name in table.names:
             for ours in ("mask", "labels", "group", "time", "unit"):
@@ -163,27 +177,23 @@ class Study(LazySubjects):
             raise self._fault(row, "the group name 'all' is kept for the whole study; choose another")
         return tuple(None if code < 0 or levels[code] == "all" else levels[code] for code in chosen.tolist())
 
-    def _design_rows(self, variables: Mapping[str, Any], rows: Array) -> tuple[Array, Array]:
-        """The distinct rows of X, and which of them each of `rows` has. Sets `coefficients`."""
-        ids, count = np.zeros(len(rows), np.int64), 1
-        for name in sorted(variables):
-            codes, levels = pd.factorize(variables[name], sort=True)
-            ids, kinds = (codes, levels) if count == 1 else pd.factorize(ids * len(levels) + codes, sort=True)
-            count = len(kinds)
-        first = np.empty(count, np.int64)
-        first[ids[::-1]] = np.arange(len(rows))[::-1]
-        frame = pd.DataFrame({name: values[first] for name, values in variables.items()}, index=range(count))
+    def _design_rows(self, variables: Mapping[str, Any], rows: Array) -> Columns:
+        """The design's columns for `rows`. Sets `coefficients` and `fixed_names`."""
         try:
-            self.coefficients, matrix, learned = self._formula.evaluate(frame, np.bincount(ids))
+            columns = Columns(self._own, self._fixed, variables, len(rows))
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
-        if learned:
-            self.identity["what the formula learned from the rows"] = learned
-        for kind, column in np.argwhere(~np.isfinite(matrix))[:1]:
-            raise self._fault(
-                rows[first[kind]], f"the design column {self.coefficients[column]} is not finite"
-            )
-        return matrix, ids.astype(np.int32)
+        if columns.learned:
+            self.identity["what the formula learned from the rows"] = columns.learned
+        if found := columns.not_finite():
+            raise self._fault(rows[found[0]], f"the design column {found[1]} is not finite")
+        self.notes += columns.notes
+        if dropped := columns.drop_spanned(np.arange(len(columns.own))):
+            self.notes.append(f"left out of --fixed, since other columns span them: {', '.join(dropped)}")
+        self.coefficients, self.fixed_names = columns.names, columns.fixed_names
+        if self._fixed:
+            self.identity |= {"fixed": str(self._fixed), "fixed columns": ", ".join(self.fixed_names)}
+        return columns
 
     def _require_identified(self, matrix: Array, ids: Iterable[Array]) -> None:
         def distinct() -> Iterable[Array]:
@@ -196,8 +206,9 @@ class Study(LazySubjects):
         if lacking := unidentified(distinct(), self.coefficients[: matrix.shape[1]]):
             raise InputError(
                 f"{self.path}: no subject can identify {', '.join(lacking[:6])} in the design "
-                f"{self._formula.text!r}. Each subject has its own coefficients, so its columns must vary "
-                "independently within a subject; a trait of whole subjects belongs in the column 'group'"
+                f"{self.formula!r}. Each subject has its own coefficients, so its columns must vary "
+                "independently within a subject; a trait of whole subjects belongs in --fixed, "
+                "or in the column 'group'"
             )
 
     def _note_left_out(self, names: list[str]) -> None:

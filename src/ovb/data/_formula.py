@@ -1,12 +1,11 @@
-"""A design formula: checked so that it can only compute columns, and evaluated once for a whole study."""
+"""A design formula, evaluated once for a whole study."""
 
 from __future__ import annotations
 
-import ast
 import math
 import re
 import warnings
-from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,90 +13,45 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
+from ovb.data._terms import MAX_COEFFICIENTS, Factor, first_line, parse_terms
 
-MAX_COEFFICIENTS = 256
 
-_STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}  # these learn from the rows
-_MATH = {"log", "log10", "log2", "exp", "exp2"}
-_NUMPY = _MATH | {"log1p", "expm1", "sqrt", "square", "abs", "sign", "floor", "ceil", "sin", "cos", "tan"}
-_NUMPY |= {"tanh", "power", "minimum", "maximum", "clip", "where", "pi", "e"}
-_CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_CONTRASTS |= {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")}
-_KNOWN = {"C", "I", "exp10"} | _STATEFUL | _MATH | _CONTRASTS | {f"np.{name}" for name in _NUMPY}
-_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant, ast.keyword)
-_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
+@dataclass(frozen=True)
+class Evaluated:
+    """A formula's columns for some rows."""
+
+    names: tuple[str, ...]
+    values: Array
+    state: dict[str, Any]  # for JSON: the levels of each factor, and what transforms such as `center` learned
+    learned: str  # the latter, rounded
+    notes: list[str]
 
 
 class DesignFormula:
-    """Attributes: `variables`, the columns that it reads, and `categorical`, those inside `C()`."""
+    """Attributes: `variables`, the columns that it reads, and `categorical`, those inside `C()`.
 
-    def __init__(self, text: str) -> None:
-        from formulaic import Formula
-        from formulaic.errors import FormulaicError
+    Args:
+        after: a formula whose terms come first. They are left out of this one, and decide its contrasts.
+    """
 
-        self.text = text
-        self.variables: set[str] = set()
-        self.categorical: set[str] = set()
-        self._stateful = False
-        self._terms: list[list[tuple[set[str], bool]]] = []  # each factor's variables, and if it is plain
+    def __init__(self, text: str, after: DesignFormula | None = None) -> None:
+        self.text, self._option = text, "formula" if after is None else "--fixed"
+        self._earlier: list[Any] = after._terms if after else []
         try:
-            self._formula: Any = Formula(re.sub(r"^\s*y?\s*~", "", text))
-        except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-            raise self._fault(str(error).splitlines()[0]) from None
-        if hasattr(self._formula, "_structure") or not text.strip():
-            raise self._fault("give one right-hand side, such as '1 + time'")
-        for term in self._formula:
-            self._terms.append([self._inspect(factor) for factor in term.factors])
+            self._terms: list[Any] = [term for term in parse_terms(text) if term not in self._earlier]
+            self._factors = [list(map(Factor, term.factors)) for term in self._earlier + self._terms]
+        except InputError as error:
+            raise self._fault(str(error)) from None
+        self.factors = [factor for term in self._factors for factor in term]
+        self.variables: set[str] = set().union(*(factor.variables for factor in self.factors))
+        self.categorical: set[str] = set().union(*(factor.categorical for factor in self.factors))
 
     def __str__(self) -> str:
         """The same for any spacing of one formula."""
-        return " + ".join(map(str, self._formula)) or "0"
+        return " + ".join(map(str, self._terms)) or "0"
 
     def _fault(self, cause: str) -> InputError:
-        return InputError(f"formula {self.text!r}: {cause}")
-
-    def _inspect(self, factor: Any) -> tuple[set[str], bool]:
-        kind = factor.eval_method.value
-        found = {factor.expr} if kind == "lookup" else set()
-        if kind == "python":
-            quoted = re.findall(r"`([^`]*)`", factor.expr)
-            if any(set(name) & set("'\"\\#") for name in quoted):
-                raise self._fault("a name in backticks cannot hold a quotation mark, backslash or #")
-            aliases = {f"_quoted{place}": name for place, name in enumerate(quoted)}
-            code = factor.expr
-            for alias, name in aliases.items():
-                code = code.replace(f"`{name}`", f" {alias} ", 1)
-            try:
-                found = self._columns(ast.parse(code.strip(), mode="eval").body, aliases)
-            except SyntaxError:
-                raise self._fault(f"cannot read {factor.expr!r}") from None
-        self.variables |= found
-        return found, kind == "lookup" or bool(re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", factor.expr))
-
-    def _columns(self, node: ast.AST, aliases: dict[str, str]) -> set[str]:
-        """The columns under `node`, which may hold only arithmetic and the known functions."""
-        if isinstance(node, ast.Name):
-            return set() if node.id in _CONTRASTS else {aliases.get(node.id, node.id)}
-        if isinstance(node, _OPERATORS) or (isinstance(node, ast.Attribute) and ast.unparse(node) in _KNOWN):
-            return set()
-        if isinstance(node, ast.Call) and (function := ast.unparse(node.func)) in _KNOWN:
-            found = set().union(*(self._columns(part, aliases) for part in [*node.args, *node.keywords]))
-            self._stateful |= function in _STATEFUL
-            self.categorical |= found if function == "C" else set()
-            sizes = [*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))]
-            if function in _STATEFUL and any(
-                isinstance(size, ast.Constant) and type(size.value) is int and size.value > MAX_COEFFICIENTS
-                for size in sizes
-            ):
-                raise self._fault(f"{function} would make more than {MAX_COEFFICIENTS} columns")
-            return found
-        if isinstance(node, _PLAIN):
-            return set().union(*(self._columns(part, aliases) for part in ast.iter_child_nodes(node)))
-        culprit = ast.unparse(node.func if isinstance(node, ast.Call) else node)
-        raise self._fault(
-            f"{culprit!r} is not allowed; a formula may use columns, arithmetic, C, I, center, scale, poly, "
-            "bs, cr, cc, log, exp and simple NumPy functions such as np.sqrt"
-        )
+        return InputError(f"{self._option} {self.text!r}: {cause}")
 
     def _refuse_wide(self, count: int) -> None:
         if count > MAX_COEFFICIENTS:
@@ -106,37 +60,123 @@ class DesignFormula:
                 "where times differ between subjects, use a trend such as --formula '1 + time'"
             )
 
-    def evaluate(self, rows: pd.DataFrame, counts: Array) -> tuple[tuple[str, ...], Array, str]:
-        """The names and values of X for distinct `rows`, and what transforms such as `center` learned.
-
-        `counts` says how often each row occurs, which matters only to those transforms.
-        """
-        if not self._terms:
-            return (), np.zeros((len(rows), 0)), ""
-        rows = rows.copy()
-        levels = {}
-        for name in self.variables:
-            if name in self.categorical or rows[name].dtype.kind != "f":
-                levels[name] = rows[name].nunique()
-                if rows[name].dtype.kind == "f" and (rows[name] % 1 == 0).all():
-                    rows[name] = rows[name].astype(np.int64)  # C(time)[1], not C(time)[1.0]
-        for term in self._terms:
-            sizes = [levels.get(name, 2) - 1 for names, plain in term if plain for name in names]
-            self._refuse_wide(math.prod(sizes))
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                basis = rows.loc[rows.index.repeat(counts)].reset_index(drop=True) if self._stateful else rows
-                matrix = self._formula.get_model_matrix(basis, context={}, na_action="ignore", output="numpy")
-                spec = matrix.model_spec
-                values = np.asarray(
-                    spec.get_model_matrix(rows, context={}) if self._stateful else matrix, float
+    def _prepared(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+        """The rows as formulaic should see them, and whether whole levels were left as floats."""
+        rows = rows[sorted(self.variables)]
+        levels = {
+            name: rows[name].nunique()
+            for name in rows
+            if name in self.categorical or rows[name].dtype.kind != "f"
+        }
+        for term in self._factors:
+            self._refuse_wide(
+                math.prod(
+                    levels.get(name, 2) - 1 for factor in term if factor.plain for name in factor.variables
                 )
+            )
+        whole = {
+            name
+            for name in self.categorical
+            if rows[name].dtype.kind == "f" and ((rows[name] % 1 == 0) & (rows[name].abs() < 2**62)).all()
+        }
+        # As integers they give C(time)[1], not C(time)[1.0], but their powers could overflow.
+        raised = {
+            name
+            for factor in self.factors
+            if re.search(r"\*\*|power", factor.text)
+            for name in factor.variables
+        }
+        return rows.astype(dict.fromkeys(whole - raised, np.int64)), bool(whole & raised)
+
+    def _specification(self, state: dict[str, Any] | None) -> Any:
+        from formulaic import Formula, ModelSpec
+        from formulaic.parser.types import Factor as Parsed
+
+        known: dict[str, Any] = state or {"levels": {}, "transforms": {}}
+        return ModelSpec(
+            formula=Formula(self._earlier + self._terms, _ordering="none"),
+            na_action="ignore",  # type: ignore[arg-type]
+            output="numpy",
+            transform_state={key: _from_json(value) for key, value in known["transforms"].items()},
+            encoder_state={
+                key: (Parsed.Kind.CATEGORICAL, {"categories": list(levels)})
+                for key, levels in known["levels"].items()
+            },
+        )
+
+    def evaluate(self, rows: pd.DataFrame, counts: Array, state: dict[str, Any] | None = None) -> Evaluated:
+        """The columns for distinct `rows`, under the `state` of an earlier evaluation if there is one.
+
+        `counts` says how often each row occurs, which matters only to transforms such as `center`.
+        """
+        from formulaic.errors import DataMismatchWarning
+
+        if not self._terms:
+            return Evaluated((), np.zeros((len(rows), 0)), {"levels": {}, "transforms": {}}, "", [])
+        rows, floats = self._prepared(rows)
+        stateful = any(factor.stateful for factor in self.factors)
+        try:
+            with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+                warnings.simplefilter("always")
+                spec = self._specification(state)
+                if stateful and state is None:
+                    every = rows.loc[rows.index.repeat(counts)].reset_index(drop=True)
+                    spec = spec.get_model_matrix(every, context={}).model_spec
+                matrix = spec.get_model_matrix(rows, context={})
+                spec, values = matrix.model_spec, np.asarray(matrix, float)
         except Exception as error:  # formulaic passes on whatever a transform raises
-            raise self._fault((str(error) or type(error).__name__).splitlines()[0]) from None
-        self._refuse_wide(values.shape[1])
-        learned = _rounded(spec.transform_state) if self._stateful else ""
-        return tuple(spec.column_names), np.ascontiguousarray(values), learned
+            raise self._fault(first_line(error)) from None
+        said = [one for one in caught if not issubclass(one.category, DeprecationWarning | FutureWarning)]
+        for warning in said:
+            if issubclass(warning.category, DataMismatchWarning):
+                found = re.search(r"\{(.*)\}", str(warning.message))
+                extra = re.sub(r"np\.\w+\((.*?)\)", r"\1", found[1]) if found else "of some rows"
+                cause = (
+                    "is not among the levels given; list every level"
+                    if state is None
+                    else "is new to the fit"
+                )
+                raise self._fault(f"the level {extra} {cause}")
+        if values.shape != (len(rows), len(spec.column_names)):
+            raise self._fault("a term does not give one number for each row")
+        first = sum(len(part.columns) for part in spec.structure[: len(self._earlier)])
+        names = [re.sub(r"(?<=\d)\.0\]", "]", name) if floats else name for name in spec.column_names[first:]]
+        self._refuse_wide(len(names))
+        levels = {
+            key: own["categories"] for key, (_, own) in spec.encoder_state.items() if "categories" in own
+        }
+        transforms = dict(sorted(spec.transform_state.items()))
+        notes = [*dict.fromkeys(str(warning.message) for warning in said), *self._doubts(spec, levels)]
+        return Evaluated(
+            tuple(names),
+            np.ascontiguousarray(values[:, first:]),
+            {
+                "levels": {key: _to_json(list(own)) for key, own in levels.items()},
+                "transforms": {key: _to_json(own) for key, own in transforms.items()},
+            },
+            _rounded(transforms) if stateful else "",
+            [str(self._fault(note)) for note in notes],
+        )
+
+    def _doubts(self, spec: Any, levels: dict[str, list[Any]]) -> list[str]:
+        """Terms that give no column, or another than they seem to."""
+        notes = []
+        for term, _, columns in spec.structure[len(self._earlier) :]:
+            factors = [factor.expr for factor in term.factors]
+            single = [name for name in factors if len(levels.get(name, ())) == 1]
+            ratio = re.search(r"\s*/\s*".join(map(re.escape, factors)), self.text)
+            if not columns and factors != ["1"]:
+                cause = (
+                    f"{single[0]} is {levels[single[0]][0]} on every row" if single else "other terms span it"
+                )
+                notes.append(f"the term {term} is left out, since {cause}")
+            elif len(factors) > 1 and any(factor.eval_method.value == "literal" for factor in term.factors):
+                notes.append(
+                    f"the term {term} multiplies {columns[0]} by a number, which its name does not show"
+                )
+            elif len(factors) == 2 and not levels.keys() & factors and ratio:
+                notes.append(f"between terms, / makes the product {term}; a ratio is I({ratio[0]})")
+        return notes
 
 
 def _rounded(state: Any) -> str:
@@ -147,14 +187,18 @@ def _rounded(state: Any) -> str:
     return f"{state:.9g}" if np.asarray(state).dtype.kind == "f" else str(state)
 
 
-def unidentified(designs: Iterable[Array], names: tuple[str, ...]) -> list[str]:
-    """The coefficients that none of the subjects' designs, (rows, g) each, can tell from the others."""
-    pending = np.ones(len(names), bool)
-    for design in designs if names else ():
-        lengths = np.linalg.norm(design, axis=0)
-        _, singular, basis = np.linalg.svd(design / np.where(lengths > 0, lengths, 1), full_matrices=False)
-        # A coefficient is identified where its unit vector lies in the row space.
-        pending &= (basis[singular > 1e-11] ** 2).sum(axis=0) < 1 - 1e-9
-        if not pending.any():
-            break
-    return [name for name, lacking in zip(names, pending, strict=True) if lacking]
+def _to_json(state: Any) -> Any:
+    """Dicts and arrays are tagged, since JSON has neither integer keys nor arrays."""
+    if isinstance(state, dict):
+        return {"pairs": [[_to_json(key), _to_json(value)] for key, value in sorted(state.items())]}
+    if isinstance(state, np.ndarray):
+        return {"array": state.tolist()}
+    if isinstance(state, list | tuple):
+        return list(map(_to_json, state))
+    return state.item() if isinstance(state, np.generic) else state
+
+
+def _from_json(state: Any) -> Any:
+    if isinstance(state, dict):
+        return np.array(state["array"]) if "array" in state else {k: _from_json(v) for k, v in state["pairs"]}
+    return list(map(_from_json, state)) if isinstance(state, list) else state

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._base import DataOptions, Outline, Study, used_levels
+from ovb.data._base import DataOptions, ModelNeeds, Outline, Study, used_levels
 from ovb.data._gal import natural_key, read_gal
 from ovb.data._graph import Graph
 from ovb.data._images import MAX_VALUES
@@ -45,9 +46,9 @@ def _gather(table: TableFile, text: set[str], numbers: set[str]) -> tuple[Array,
 class LongTable(Study):
     """A row without a y counts for nothing, so that an empty cell and an absent row give one result."""
 
-    def __init__(self, table: TableFile, model: str, options: DataOptions) -> None:
+    def __init__(self, table: TableFile, model: ModelNeeds, options: DataOptions) -> None:
         super().__init__(table, model, options, "0 + C(time)")
-        self._check_options(model)
+        self._check_options(model.name)
         sources = {name: self._column_for(name, "the formula") for name in sorted(self._formula.variables)}
         if "y" in sources.values():
             raise InputError(f"{self.path}: y cannot be a column of its own design")
@@ -72,9 +73,9 @@ class LongTable(Study):
         ids = self._arrange(subjects, times, units, rows)
         if self._y.min() == self._y.max():
             raise InputError(f"{self.path}: y is constant ({self._y[0]:g}), so there is nothing to fit")
-        self._matrix, self._ids = self._design_rows(variables, rows)
-        self._ids = self._ids[ids]
-        self._require_identified(self._matrix, (self._ids[self._span(i)] for i in range(len(self))))
+        self._columns = self._design_rows(variables, rows)
+        self._ids = self._columns.ids[ids]
+        self._require_identified(self._columns.own, (self._ids[self._span(i)] for i in range(len(self))))
         # Visits at which X differs between units, counted up to each subject.
         changes = np.diff(self._ids, prepend=self._ids[0]) != 0
         changes[self._visit_starts[:-1]] = False
@@ -154,7 +155,7 @@ class LongTable(Study):
         return slice(self._starts[index], self._starts[index + 1])
 
     def _design_by_visit(self, ids: bytes) -> Design:
-        return Design(self.coefficients, self._matrix[np.frombuffer(ids, np.int32)[:, None]])
+        return self._columns.design(np.frombuffer(ids, np.int32)[:, None])
 
     def _own_units(self, index: int) -> Array:
         return np.arange(self._graph.size) if self._graph else np.unique(self._units[self._span(index)])
@@ -182,8 +183,8 @@ class LongTable(Study):
             ids = np.full(shape, self._ids[span.start], np.int32)
             ids.reshape(-1)[cells] = self._ids[span]
             kinds, labels = np.unique(ids, axis=1, return_inverse=True)
-            table = np.ascontiguousarray(self._matrix[kinds])
-            design = Design(self.coefficients, table, labels.ravel().astype(np.int32))
+            design = self._columns.design(np.ascontiguousarray(kinds))
+            design = replace(design, labels=labels.ravel().astype(np.int32))
         else:
             design = self._shared_design(self._ids[starts[:-1]].tobytes())
         return Subject(

@@ -6,7 +6,7 @@ import math
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,12 +15,12 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._base import DataOptions, Outline, Study, used_levels
-from ovb.data._formula import MAX_COEFFICIENTS
+from ovb.data._base import DataOptions, ModelNeeds, Outline, Study, used_levels
 from ovb.data._images import MAX_VALUES, Grid, Image, open_image
 from ovb.data._layout import Layout, as_labels, as_mask
 from ovb.data._subject import Design, Subject
 from ovb.data._tables import MISSING, TableFile
+from ovb.data._terms import MAX_COEFFICIENTS
 from ovb.kernels._reduce import has_infinity
 
 Regions = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
@@ -37,7 +37,7 @@ class _Plan:
 
 
 class Manifest(Study):
-    def __init__(self, table: TableFile, model: str, options: DataOptions, seen: Outline) -> None:
+    def __init__(self, table: TableFile, model: ModelNeeds, options: DataOptions, seen: Outline) -> None:
         labelled = "labels" in table.names and any(cell not in MISSING for cell in table.head("labels"))
         super().__init__(table, model, options, "0 + C(time):C(label)" if labelled else "0 + C(time)")
         if options.graph is not None:
@@ -72,7 +72,9 @@ class Manifest(Study):
         self.outline = Outline(dict(zip(self.names, visits, strict=True)), self._labels.tolist())
         self._build_design(sources, cells, np.array(visits))
         if not seen.visits:
-            self._require_identified(self._matrix, (self._kind_ids(*pair) for pair in enumerate(present)))
+            self._require_identified(
+                self._columns.own, (self._kind_ids(*pair) for pair in enumerate(present))
+            )
         self.identity |= {"voxel_covariates": ",".join(options.voxel_covariates)}
         if self._has_field:
             self.identity |= {"neighbours": options.neighbours, "decay": options.decay}
@@ -128,8 +130,8 @@ class Manifest(Study):
                 variables[name] = np.tile(self._labels.astype(float), len(places))
             else:
                 variables[name] = self._covariate(name, cells[column], self._rows)[places.repeat(count)]
-        self._matrix, ids = self._design_rows(variables, self._rows[places].repeat(count))
-        self._ids = ids.reshape(-1, count)
+        self._columns = self._design_rows(variables, self._rows[places].repeat(count))
+        self._ids = self._columns.ids.reshape(-1, count)
         self.coefficients += self._options.voxel_covariates
         if len(set(self.coefficients)) < len(self.coefficients):
             raise InputError(f"{self.path}: a voxel covariate is named twice, or also stands in the formula")
@@ -223,7 +225,9 @@ class Manifest(Study):
         return np.take_along_axis(ids, np.searchsorted(self._labels, kinds), axis=1)
 
     def _design_uncached(self, ids: bytes, visits: int) -> Design:
-        return Design(self.coefficients, self._matrix[np.frombuffer(ids, np.int32).reshape(visits, -1)])
+        return self._columns.design(
+            np.frombuffer(ids, np.int32).reshape(visits, -1), self._options.voxel_covariates
+        )
 
     def _resolved(self, index: int) -> tuple[_Plan, Layout]:
         plan = self._plans[index] or self._plan(index)
@@ -251,7 +255,7 @@ class Manifest(Study):
         design = self._design(self._kind_ids(index, layout.kinds).tobytes(), plan.visits)
         labels = layout.labels if self._by_label else None
         if labels is not None or len(voxel):
-            design = Design(design.names, design.table, labels, voxel if len(voxel) else None)
+            design = replace(design, labels=labels, voxel=voxel if len(voxel) else None)
         with self._blaming(index, self._starts[index], "image", self._files["image"][self._starts[index]]):
             graph = layout.graph if self._has_field else None
         times = self._visit_times[self._first_visit[index] : self._first_visit[index + 1]]

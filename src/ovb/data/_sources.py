@@ -27,6 +27,7 @@ class LazySubject:
 class LazySubjects(Sequence[LazySubject]):
     names: tuple[str, ...]
     coefficients: tuple[str, ...]
+    fixed_names: tuple[str, ...] = ()
 
     @abstractmethod
     def read(self, index: int) -> Subject:

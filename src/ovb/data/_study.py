@@ -7,7 +7,7 @@ from typing import get_args
 
 from ovb._errors import InputError
 from ovb._options import Model
-from ovb.data._base import COLUMNS, DataOptions, Outline, Study
+from ovb.data._base import COLUMNS, DataOptions, ModelNeeds, Outline, Study
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._tables import TableFile
@@ -20,6 +20,7 @@ def read_study(
     model: str,
     *,
     formula: str | None = None,
+    fixed: str | None = None,
     voxel_covariates: Sequence[str] = (),
     neighbours: str = "face",
     decay: float = 2.0,
@@ -35,6 +36,7 @@ def read_study(
     Args:
         model: decides the default formula, and whether subjects get a graph.
         formula: the design of X, in formulaic's syntax.
+        fixed: terms whose coefficients all subjects share.
         voxel_covariates: manifest columns that name images, each one more column of X.
         neighbours, decay: the graph of an image: `face` or `window:R`, with weights distance ** -decay.
         graph: a GAL file with the neighbours of a long table's units.
@@ -46,6 +48,7 @@ def read_study(
     """
     given: dict[str, object] = {
         "formula": formula,
+        "fixed": fixed,
         "voxel_covariates": voxel_covariates,
         "neighbours": neighbours,
     }
@@ -53,15 +56,21 @@ def read_study(
     return open_study(Path(path), model, DataOptions.parse(given))
 
 
-def open_study(path: Path, model: str, options: DataOptions, seen: Outline | None = None) -> Study:
-    """`read_study`, leaving the images of the subjects in `seen` unopened."""
+def _needs(model: str) -> ModelNeeds:
     if model not in get_args(Model):
         raise InputError(f"model must be one of {', '.join(get_args(Model))}, not {model!r}")
+    default = {"temporal": "0", "factor": "1"}.get(model)
+    return ModelNeeds(model, model in ("spatial", "factor"), model in ("temporal", "factor"), default)
+
+
+def open_study(path: Path, model: str, options: DataOptions, seen: Outline | None = None) -> Study:
+    """`read_study`, leaving the images of the subjects in `seen` unopened."""
+    needs = _needs(model)
     table = TableFile(
         path, ("subject",), COLUMNS, columns=options.columns, encoding=options.encoding, advice=_ADVICE
     )
     if "y" in table.names and ("image" not in table.names or "y" in options.columns):
-        return LongTable(table, model, options)
+        return LongTable(table, needs, options)
     if "image" in table.names:
-        return Manifest(table, model, options, seen or Outline())
+        return Manifest(table, needs, options, seen or Outline())
     raise table.lacks("image", "y")
