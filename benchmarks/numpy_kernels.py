@@ -159,9 +159,9 @@ def without_numba() -> Iterator[None]:
     homes = {
         "data._manifest": [has_infinity],
         "models._least_squares": [centre_visits],
-        "models._spatial": [reciprocal, smooth],
-        "models._field": [embed, neighbour_sum],
-        "models._context": [fisher_traces],
+        "fields._smoother": [reciprocal, smooth],
+        "fields._layout": [embed, neighbour_sum],
+        "fields._work": [fisher_traces],
         "mixture._components": [condition, conditional_covariances, invert_all],
     }
     with ExitStack() as stack:

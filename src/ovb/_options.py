@@ -72,6 +72,8 @@ class FitOptions(Settings):
     mixing: Literal["gaussian", "atoms"] = "gaussian"
     discount: Literal["none", "1/l"] | float = "none"
     shuffle: int | None = Field(default=None, ge=0)
+    plain: bool = False  # the paper's model; MCMC and the mean-field family imply it
+    reference: str | None = None  # the group that the others are compared with
     factors: int = Field(default=2, ge=1, le=32)
     seed: int = Field(default=0, ge=0)
     truncation: int = Field(default=20, ge=1, le=200)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,41 @@ class Cluster:
     beta_mean: Array  # (g,)
     beta_cov: Array  # (g, g): the spread of the members' beta, or an atom's posterior covariance
     theta: Estimate | None
+    # 95% intervals, as (lower, upper); None where the method or an earlier release gave none.
+    weight_interval: Array | None = None  # (2,)
+    beta_mean_interval: Array | None = None  # (2, g)
+
+
+class Effect(NamedTuple):
+    """A row of effects.csv: an average over the population, with its 95% interval and two-sided p-value."""
+
+    term: str
+    group: str  # "all", a group's name, or "B - A"
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    p: float
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A mean value over time: a group's, with its 95% band, or one subject's as observed."""
+
+    name: str
+    times: Array
+    mean: Array
+    band: Array | None = None  # (2, times)
+
+
+class Outlier(NamedTuple):
+    """A value so far from the rest that its visit was set aside."""
+
+    subject: str
+    visit: int  # a row of the subject's y
+    location: int  # a column of it
+    time: float
+    value: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +108,15 @@ class Posterior:
     history: dict[str, Array] = field(default_factory=dict)
     # Numbers of one method only, such as "bound", "r_hat.tau" or "ess.tau".
     diagnostics: dict[str, float] = field(default_factory=dict)
+    plain: bool = True  # the paper's model: one noise level, no visit effects, a field with its own level
+    effects: tuple[Effect, ...] = ()
+    courses: tuple[Course, ...] = ()  # of the groups, or of "all"
+    subject_courses: tuple[Course, ...] = ()  # of a few hundred subjects at most
+    noise_sd: Array | None = None  # (n,); None where all have 1 / sqrt(noise_precision)
+    # "visit_sd": of a typical visit's shift. "noise_sd_low", "noise_sd_high": the 5th and 95th percentiles
+    # over subjects. A key is absent where the data cannot tell.
+    variation: dict[str, float] = field(default_factory=dict)
+    outliers: tuple[Outlier, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, less the timings."""

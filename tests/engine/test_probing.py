@@ -9,13 +9,19 @@ from scipy.sparse.linalg import spsolve
 
 from ovb import Graph, InputError
 from ovb._options import FitOptions
+from ovb.fields._coarse import coarse_grid
+from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
 from ovb.kernels._coarse import solve_on_two_levels
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
-from ovb.models._coarse import coarse_grid
 from ovb.models._context import Context
-from ovb.models._field import TRACE_VARIANCE_SHARE, field_of
 from ovb.models._shared import pack
 from ovb.models.mean_field._rho import RhoGrid
+
+
+def traces_with(context, layout, counts, ratio, probes):
+    tracer = context.fields.tracer(layout, "", None)
+    tracer.probes = probes
+    return tracer.traces(counts, ratio)
 
 
 @pytest.mark.parametrize("neighbours", ["face", "window:2"])
@@ -54,9 +60,9 @@ def test_probing_error_is_unbiased_and_within_its_share(shape, rho, sharers):
         layout.colour_count(rho, sharers),
     )
     assert colours < layout.size / 2
-    exact = context.traces(layout, counts, 4.0, layout.probes(layout.size, rng))
+    exact = traces_with(context, layout, counts, 4.0, layout.probes(layout.size, rng))
     errors = np.array(
-        [context.traces(layout, counts, 4.0, layout.probes(colours, rng)).slope for _ in range(30)]
+        [traces_with(context, layout, counts, 4.0, layout.probes(colours, rng)).slope for _ in range(30)]
     )
     errors = (errors - exact.slope)[:, 1:]
     assert np.all(np.abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(30) + 1e-3)
@@ -81,8 +87,10 @@ def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
         Context(FitOptions(model="spatial"), pack(1, 1, 0.9999)),
         layout.embed(np.full(400, 2.0)),
     )
-    exact = context.traces(layout, counts, 1.0, layout.probes(400, rng)).slope[2]
-    errors = [context.traces(layout, counts, 1.0, layout.probes(8, rng)).slope[2] - exact for _ in range(10)]
+    exact = traces_with(context, layout, counts, 1.0, layout.probes(400, rng)).slope[2]
+    errors = [
+        traces_with(context, layout, counts, 1.0, layout.probes(8, rng)).slope[2] - exact for _ in range(10)
+    ]
     assert np.abs(errors).max() < 0.03  # left in, it would have a standard deviation of 0.25
 
 
@@ -129,11 +137,11 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
         layout.probes(16, np.random.default_rng(0)),
     )
     context = Context(FitOptions(model="spatial", solver_tolerance=1e-10), pack(1, 1, rho))
-    short = context.traces(*arguments)
+    short = traces_with(context, *arguments)
     for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
-        monkeypatch.setattr(f"ovb.models._context.{name}", 0)
-    monkeypatch.setattr("ovb.models._coarse._LEAST_RHO", 1)
-    full = context.traces(*arguments)
+        monkeypatch.setattr(f"ovb.fields._work.{name}", 0)
+    monkeypatch.setattr("ovb.fields._coarse._LEAST_RHO", 1)
+    full = traces_with(context, *arguments)
     # In units of one subject's noise, so that it would take 100,000 subjects for the error to show.
     assert np.all(np.abs(short.slope - full.slope)[1:] < 3e-3 * np.sqrt(full.information.diagonal()[1:]))
     np.testing.assert_allclose(short.information, full.information, rtol=0.01)

@@ -105,7 +105,7 @@ def test_field_information_is_fishers(seed):
     ]
     ascent = _Ascent(subject, context("factor"))
     counts = ascent.layout.embed(ascent.fit.counts)
-    information = ascent.context.traces(ascent.layout, counts, 0.6 / 1.7, ascent.probes).information
+    information = ascent.tracer.traces(counts, 0.6 / 1.7).information
     information[0, 0] += seen.sum() / 2
     np.testing.assert_allclose(
         information, [[np.trace(a @ b) / 2 for a in slopes] for b in slopes], rtol=1e-6

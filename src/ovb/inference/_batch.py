@@ -69,7 +69,7 @@ def fit_batch(read: Reader) -> Posterior:
     structures = Counter(read(structure_of))
 
     def one_pass(context: Context) -> list[Any]:
-        context.sharers = structures
+        context.fields.sharers = structures
         return read(partial(summarise, context=context))
 
     first = warm_up(read.sample(), options, read.roster.workers(read.threads))

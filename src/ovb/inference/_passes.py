@@ -17,6 +17,7 @@ from ovb._options import FitOptions
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
 from ovb.inference._reading import discounts, in_order
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
@@ -25,7 +26,6 @@ from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._defaults import checked_scale, resolve_priors, starting_values
 from ovb.models import _regression
 from ovb.models._context import Context
-from ovb.models._field import TRACE_VARIANCE_SHARE, field_of
 from ovb.models._shared import TAU, unpack
 from ovb.models._spatial import structure_of
 from ovb.models._structured import evidence_of, summarise

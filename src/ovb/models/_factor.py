@@ -12,13 +12,13 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.kernels._probing import inverse_diagonal
+from ovb.fields._layout import field_of
+from ovb.fields._work import Traces
 from ovb.kernels._reduce import weighted_columns, weighted_visits
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
-from ovb.models._context import Context, Traces
+from ovb.models._context import Context
 from ovb.models._evidence import Belief, step_gaps
-from ovb.models._field import field_of
 from ovb.models._least_squares import design_arrays, design_times, least_squares
 from ovb.models._profile import profile, without_tau
 from ovb.models._shared import pack, unpack
@@ -83,7 +83,7 @@ class _Ascent:
         self.seen = (~np.isnan(subject.y)).astype(float)
         self.residuals = np.nan_to_num(subject.y - design_times(subject, self.fit.beta))
         self.gaps = step_gaps(subject.times)
-        self.probes = context.probes(self.layout, "", subject)
+        self.tracer = context.fields.tracer(self.layout, "", subject.name)
         self.solved = True
 
     def start(self) -> Walks:
@@ -107,7 +107,7 @@ class _Ascent:
         counts = np.array([layout.embed(overlap[j, j]) for j in range(len(overlap))])
         systems = [(layout.links, d, reciprocal(d), ratio * self.rho) for d in ratio * layout.degree + counts]
         fields, sums = np.zeros_like(pulls), np.zeros_like(pulls)
-        limits, self.solved = self.context.limits(layout), True
+        limits, self.solved = self.context.fields.limits(layout), True
         for column, pull in enumerate(pulls):
             for _ in range(1 if self.fit.whole_visits else _MAX_SWEEPS):
                 before = fields[column].copy()
@@ -135,11 +135,9 @@ class _Ascent:
 
     def field_variances(self, counts: Array) -> Array:
         """(m, length): the diagonal of each field's covariance."""
-        layout, ratio = self.layout, 1 / self.noise
-        rest = ratio * self.rho, self.probes, *self.context.limits(layout, self.probes)
-        return ratio * np.array(
-            [inverse_diagonal(layout.links, ratio * layout.degree + n, *rest) for n in counts]
-        )
+        found = [self.tracer.variances(n, 1 / self.noise) for n in counts]
+        self.solved &= all(solved for _, solved in found)
+        return np.array([variances for variances, _ in found]) / self.noise
 
     def site(self, fields: Array, variances: Array, belief: Belief) -> tuple[Array, Array, Array]:
         """What q(eta, beta) says about each mu_t, as (precision, linear), and the fields mixed by E[b b']."""
@@ -206,7 +204,7 @@ class _Ascent:
             change = _relative_change(before, walks)
         if context.earlier is not None:
             context.earlier[self.subject.name] = walks
-        traces = [context.traces(self.layout, n, 1 / self.noise, self.probes) for n in counts]
+        traces = [self.tracer.traces(n, 1 / self.noise) for n in counts]
         return self.with_walks(self.summary(forms, traces), walks, *site[:2]), fields, walks
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ovb._types import Array
+from ovb.fields._work import Traces
 from ovb.kernels._small import profile_forms
-from ovb.models._context import Traces
 from ovb.models._least_squares import LeastSquares
 from ovb.models._shared import NOISE, RHO, TAU, unpack
 from ovb.models._summary import Summary

@@ -12,35 +12,21 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.fields._layout import Field, field_of
+from ovb.fields._smoother import Smoother
+from ovb.fields._work import digest
 from ovb.kernels._reduce import residual_means, weighted_columns
 from ovb.kernels._small import RANK_TOLERANCE
-from ovb.kernels._solver import reciprocal, smooth
-from ovb.models._context import Context, digest
-from ovb.models._field import Field, field_of
+from ovb.models._context import Context
 from ovb.models._least_squares import LeastSquares, design_arrays, least_squares
 from ovb.models._profile import profile
 from ovb.models._shared import unpack
 from ovb.models._summary import Summary
 
 
-class Smoother:
-    """Solves for the field that best explains given location means."""
-
-    def __init__(self, layout: Field, counts: Array, context: Context) -> None:
-        noise, tau, rho = unpack(context.shared)
-        self.layout, self.counts, self.ratio = layout, layout.embed(counts), tau / noise
-        diagonal = self.ratio * layout.degree + self.counts
-        self._system = layout.links, diagonal, reciprocal(diagonal), self.ratio * rho
-        self._limits = context.limits(layout)
-
-    def __call__(
-        self, means: Array, factor: float = 1.0, earlier: tuple[Array, Array] | None = None
-    ) -> tuple[Array, Array, Array, bool]:
-        """The target, its field, their forms with the `earlier` pairs and themselves, and success."""
-        layout = self.layout.positions, self.counts, self.layout.degree
-        return smooth(
-            self._system, self._limits, layout, means, factor, *(earlier or (self.counts[None][:0],) * 2)
-        )
+def smoother_of(layout: Field, counts: Array, context: Context) -> Smoother:
+    noise, tau, _ = unpack(context.shared)
+    return context.fields.smoother(layout, counts, tau / noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +72,7 @@ def sum_by_row(values: Array, rows: Array, index: Array | None) -> Array:
 def _smooth_design(
     layout: Field, fit: LeastSquares, rows: Array, index: Array | None, context: Context
 ) -> _SmoothedDesign:
-    smoother = Smoother(layout, fit.counts, context)
+    smoother = smoother_of(layout, fit.counts, context)
     between = (rows.T * sum_by_row(fit.counts, rows, index)) @ rows
     units = np.sqrt(np.where(between.diagonal() > 0, between.diagonal(), 1))
     values, vectors = np.linalg.eigh(between / np.outer(units, units))
@@ -107,16 +93,14 @@ def summarise(subject: Subject, context: Context) -> Summary:
     fit, layout = least_squares(subject), field_of(subject.graph, double=context.with_bound)
     structure = structure_of(subject, fit)
     rows, index = mean_design(subject, fit)
-    design = context.once(
+    design = context.fields.once(
         structure,
         digest(rows, "" if index is None else index),
         lambda: _smooth_design(layout, fit, rows, index, context),
         size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
     )
     smoother = design.smoother
-    traces = context.known_traces(structure) or context.traces(
-        layout, smoother.counts, smoother.ratio, context.probes(layout, structure, subject), structure
-    )
+    traces = context.fields.tracer(layout, structure, subject.name).traces(smoother.counts, smoother.ratio)
     # In units of the noise, so that single precision neither overflows nor underflows.
     unit = math.sqrt(unpack(context.shared)[0])
     *_, last, solved = smoother(fit.means, unit, (design.targets, design.fields))
@@ -144,4 +128,4 @@ def posterior_field(subject: Subject, beta: Array, context: Context) -> Array:
     columns = table.shape[2]
     means, counts, _, _ = residual_means(subject.y, labels, table @ beta[:columns], voxel, beta[columns:])
     unit = math.sqrt(unpack(context.shared)[0])
-    return Smoother(layout, counts, context)(means, unit)[1][layout.positions].astype(float) / unit
+    return smoother_of(layout, counts, context)(means, unit)[1][layout.positions].astype(float) / unit

@@ -8,6 +8,7 @@ import numpy as np
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.fields._layout import field_of
 from ovb.kernels._mean_field import mean_field_walks
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
@@ -15,10 +16,9 @@ from ovb.kernels._walks import smooth_factors
 from ovb.models._context import Context
 from ovb.models._evidence import step_gaps
 from ovb.models._factor import best_rescaling, leading_walks
-from ovb.models._field import field_of
 from ovb.models._least_squares import design_times, least_squares
 from ovb.models._shared import unpack
-from ovb.models._spatial import Smoother, mean_design, sum_by_row
+from ovb.models._spatial import mean_design, smoother_of, sum_by_row
 from ovb.models.mean_field._expected import Expected
 
 _MAX_SWEEPS = 200  # over the fields, which gaps couple
@@ -65,7 +65,7 @@ class Spatial(Regression):
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
         self.layout = layout = field_of(subject.graph, double=True)
-        self.smoother = Smoother(layout, self.fit.counts, context)
+        self.smoother = smoother_of(layout, self.fit.counts, context)
         self.rows, self.index = mean_design(subject, self.fit)
         self.target = layout.embed(self.fit.means)
         degree = layout.degree[layout.positions]
@@ -141,7 +141,7 @@ class Factor(Regression):
                 diagonal = ratio * layout.degree + layout.embed(overlap[:, j, j].copy())
                 rest = layout.embed(pulls[j] - np.einsum("kj,jk->k", overlap[:, j], fields))
                 system = layout.links, diagonal, reciprocal(diagonal), ratio * self.rho
-                x, _, converged = solve(*system, rest, *self.context.limits(layout))
+                x, _, converged = solve(*system, rest, *self.context.fields.limits(layout))
                 fields[j], sums[j] = x[layout.positions], neighbour_sum(layout.links, x)[layout.positions]
                 solved &= converged
             if np.abs(fields - before).max() <= 1e-6 * np.abs(before).max():

@@ -8,8 +8,8 @@ from ovb._options import FitOptions
 from ovb._posterior import Estimate
 from ovb._types import Array
 from ovb.data._graph import Graph
+from ovb.fields._layout import field_of
 from ovb.kernels._probing import log_determinants
-from ovb.models._field import field_of
 from ovb.models._shared import MAX_RHO_COORDINATE
 
 _DEFAULT_STEPS = 100

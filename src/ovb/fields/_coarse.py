@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 
 from ovb._types import Array
+from ovb.fields._layout import Field
 from ovb.kernels._coarse import Coarse, box_precision
-from ovb.models._field import Field
 
 _LEAST_RHO = 0.9995  # below these two, the plain solver is as fast
 _LEAST_LOCATIONS = 2_000

@@ -1,0 +1,1 @@
+"""Solves and traces with a conditional autoregressive (CAR) field on a graph. It knows no model."""
