@@ -12,8 +12,8 @@ from ovb._options import Settings
 from ovb.data._base import DataOptions, Outline, Study
 from ovb.data._study import open_study
 from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
-from ovb.output._record import timed
-from ovb.output._result import Progress, Result, Run, write_result
+from ovb.output._record import Run, timed
+from ovb.output._result import Progress, Result, write_result
 from ovb.output._staging import exclusive
 
 

@@ -24,7 +24,7 @@ def test_twelve_panels(tmp_path, monkeypatch):
     ]
     pd.concat(curves).to_csv(tmp_path / "predictive.csv", index=False)
     figures = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, path, dpi: (figures.append(figure), path.touch()))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path: (figures.append(figure), path.touch()))
     draw_predictive(tmp_path / "predictive.csv", tmp_path / "figure.png", title="synthetic", scale=100)
     panels = {panel.get_title(): panel for panel in figures[0].axes}
     assert len(panels) == 12

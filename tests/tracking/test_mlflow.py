@@ -10,6 +10,7 @@ import pytest
 from command import ovb, summary
 
 from ovb._run import run_fit
+from ovb.output._record import Run, add_to_record, write_record
 from ovb.tracking._mlflow import OFFLINE, log_runs
 
 os.environ.update(OFFLINE)
@@ -56,6 +57,20 @@ def test_parallel_jobs_share_a_new_store_and_make_no_duplicate(monkeypatch):
         "other": "0",
     }
     assert len(runs("paper")[1]) == 2
+
+
+def test_a_run_that_is_no_fit_is_logged_with_what_was_added_later():
+    run = Run(parameters={"models": ["a", "b"]}, metrics={"error": 0.5}, command="ovb validate")
+    write_record(Path("scores"), run, figures=["table.csv"])
+    for name in ("table.csv", "later.csv"):
+        Path("scores", name).write_text("x\n1\n")
+    add_to_record(Path("scores"), figures=["later.csv"], metrics={"coverage": 0.9, "lost": float("nan")})
+    assert log_runs([Path("scores")], "store/runs.db") == 1
+    client, (found,) = runs("ovb")
+    assert found.info.run_name == "scores (ovb validate)"
+    assert found.data.tags["mlflow.source.name"] == "ovb validate"
+    assert {"error": 0.5, "coverage": 0.9}.items() <= found.data.metrics.items()
+    assert {item.path for item in client.list_artifacts(found.info.run_id)} == {"table.csv", "later.csv"}
 
 
 def test_an_unreachable_server_loses_no_fit(capsys, monkeypatch):

@@ -1,4 +1,3 @@
-import json
 import shutil
 from pathlib import Path
 
@@ -7,6 +6,7 @@ from experiments.jobs import logged
 
 from ovb._run import run_fit
 from ovb.knee._figure import FORMULA, draw_predictive
+from ovb.output._record import add_to_record
 
 with logged(snakemake):
     params, recipe, out = snakemake.params, snakemake.wildcards.recipe, Path(snakemake.output[0])
@@ -25,9 +25,9 @@ with logged(snakemake):
 
     # The figure and Table 1 join the run's record, and so reach MLflow with the fit.
     shutil.copyfile(snakemake.input.table1, out / "table1.csv")
-    record = result.record
-    record["figures"] += ["figures/groups.png", "table1.csv"]
-    for row in pd.read_csv(out / "table1.csv").itertuples():
-        for name in ("median_oa", "median_no_oa", "p_value"):
-            record["metrics"][f"table1.{row.compartment}.{row.visit}.{name}"] = getattr(row, name)
-    (out / "run.json").write_text(json.dumps(record, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    metrics = {
+        f"table1.{row.compartment}.{row.visit}.{name}": getattr(row, name)
+        for row in pd.read_csv(out / "table1.csv").itertuples()
+        for name in ("median_oa", "median_no_oa", "p_value")
+    }
+    add_to_record(out, figures=["figures/groups.png", "table1.csv"], metrics=metrics)

@@ -8,10 +8,9 @@ is named by a hash of the module and the kernel modules it imports, and a file l
 import hashlib
 import os
 import re
-import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -19,6 +18,8 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 from numba.core.caching import FunctionCache
+
+from ovb._lock import locked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,22 +54,13 @@ def _cache_folder(module: Path) -> Path | None:
 class _LockedCache(FunctionCache):
     """A cache whose failures cost only a compilation."""
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        with Path(self.cache_path, "lock").open("a") as handle:
-            if sys.platform != "win32":
-                import fcntl
-
-                fcntl.flock(handle, fcntl.LOCK_EX)
-            yield
-
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(OSError), self._locked():
+        with suppress(OSError), locked(Path(self.cache_path, "lock")):
             return super().load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), self._locked():
+        with suppress(OSError), locked(Path(self.cache_path, "lock")):
             super().save_overload(sig, data)
 
 

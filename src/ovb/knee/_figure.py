@@ -8,15 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from ovb._atomic import atomic_path
 from ovb._errors import InputError
 from ovb.knee._records import COMPARTMENTS, NO_OA, OA, visit_name
+from ovb.output._style import COLOURS, figure
 
 FORMULA = "0 + C(time):C(label)"
 _COEFFICIENT = re.compile(r"C\(time\)\[([\d.]+)\]:C\(label\)\[([\d.]+)\]")
-_STYLE = {OA: {"color": "#d55e00"}, NO_OA: {"color": "#0072b2", "linestyle": "--"}}
+_STYLE = {OA: {"color": COLOURS[1]}, NO_OA: {"color": COLOURS[0], "linestyle": "--"}}
 
 
 def _curves(path: Path) -> dict[tuple[int, int, str], pd.DataFrame]:
@@ -40,7 +39,7 @@ def _bulk(curve: pd.DataFrame) -> np.ndarray:
 def _draw_row(row: list[Axes], curves: dict[tuple[int, str], pd.DataFrame], visits: list[int]) -> None:
     for (visit, group), curve in curves.items():
         panel, style = row[visits.index(visit)], _STYLE[group]
-        panel.plot(curve["x"], curve["density"], linewidth=1.6, label=group, **style)  # type: ignore[arg-type]
+        panel.plot(curve["x"], curve["density"], label=group, **style)  # type: ignore[arg-type]
         panel.fill_between(curve["x"], curve["density"], color=style["color"], alpha=0.1, linewidth=0)
     if curves:
         ends = np.array([_bulk(curve) for curve in curves.values()])
@@ -52,17 +51,17 @@ def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float) -
     """A row for each compartment and a column for each visit: 12 panels in the paper's design."""
     curves = _curves(predictive)
     visits = sorted({visit for _, visit, _ in curves})
-    figure = Figure(figsize=(max(2.9 * len(visits), 7), 7.6), layout="constrained")
-    panels = figure.subplots(len(COMPARTMENTS), len(visits), sharex="row", sharey="row", squeeze=False)
-    for row, (name, label) in zip(panels, COMPARTMENTS.items(), strict=True):
-        _draw_row(row, {key[1:]: curve for key, curve in curves.items() if key[0] == label}, visits)
-        row[0].set_ylabel("density")
-        for panel, visit in zip(row, visits, strict=True):
-            panel.set_title(f"{name.capitalize()}, {visit_name(visit)}", fontsize=10)
-            panel.locator_params(axis="x", nbins=4)
-            panel.spines[["top", "right"]].set_visible(False)
-    panels[0, 0].legend(frameon=False)
-    figure.suptitle(title)
-    figure.supxlabel(f"a new subject's coefficient: intensity, in scanner units / {scale:g}", fontsize=10)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+    size = (max(2.9, 7 / len(visits)), 2.55)
+    with figure(
+        path, len(COMPARTMENTS) * len(visits), columns=len(visits), size=size, sharex="row", sharey="row"
+    ) as panels:
+        for place, (name, label) in enumerate(COMPARTMENTS.items()):
+            row = panels[place * len(visits) : (place + 1) * len(visits)]
+            _draw_row(row, {key[1:]: curve for key, curve in curves.items() if key[0] == label}, visits)
+            row[0].set_ylabel("density")
+            for panel, visit in zip(row, visits, strict=True):
+                panel.set_title(f"{name.capitalize()}, {visit_name(visit)}")
+                panel.locator_params(axis="x", nbins=4)
+        panels[0].legend()
+        panels[0].figure.suptitle(title)
+        panels[0].figure.supxlabel(f"a new subject's coefficient: intensity, in scanner units / {scale:g}")

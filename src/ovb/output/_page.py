@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import base64
 import math
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from ovb._posterior import Estimate, Posterior
 from ovb.output._figures import MAX_PANELS, TITLES
+from ovb.output._html import write_html
 
 
 def _digits(estimate: Estimate) -> list[str]:
@@ -72,12 +72,10 @@ def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
 
 def write_page(path: Path, posterior: Posterior, record: dict[str, Any]) -> None:
     """One page that needs no other file. The record's figures lie beside `path`."""
-    import jinja2
-
-    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     excess = (posterior.misfit - 1) * np.sqrt(posterior.observations)
-    page = template.render(
+    write_html(
+        path,
+        Path(__file__).with_name("page.html"),
         posterior=posterior,
         record=record,
         headline=_headline(posterior),
@@ -87,9 +85,5 @@ def write_page(path: Path, posterior: Posterior, record: dict[str, Any]) -> None
         worst=[
             (posterior.subjects[i], posterior.misfit[i]) for i in np.argsort(-excess)[:5] if excess[i] > 6
         ],
-        figures={
-            Path(name).stem: base64.b64encode((path.parent / name).read_bytes()).decode()
-            for name in record["figures"]
-        },
+        figures={Path(name).stem: path.parent / name for name in record["figures"]},
     )
-    path.write_text(page, encoding="utf-8")

@@ -1,20 +1,23 @@
-"""run.json: what a fit was asked, what it measured, and what it cost."""
+"""run.json: what a run was asked, what it measured, and what it cost."""
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
 import json
 import math
+import os
 import re
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import ovb
+from ovb._atomic import atomic_path
 from ovb._errors import InputError
 
 if TYPE_CHECKING:
@@ -22,6 +25,22 @@ if TYPE_CHECKING:
 
 RECORD_FORMAT = 1
 _MAX_STEPS = 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """What the caller knows about a run. The record of a fit adds what its posterior holds.
+
+    In MLflow a run replaces the earlier one of the same `name`, or without a name, of the same folder.
+    """
+
+    name: str | None = None
+    tags: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    metrics: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    seconds: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of `timed`
+    notes: Sequence[str] = ()  # join the warnings
+    command: str = "ovb fit"
 
 
 @cache
@@ -82,9 +101,9 @@ def final_metrics(posterior: Posterior) -> dict[str, float]:
     return finite(metrics | posterior.diagnostics)
 
 
-def stream_metrics(posterior: Posterior) -> dict[str, Any]:
+def _stream(history: Mapping[str, Any]) -> dict[str, Any]:
     """{"step": its name, "steps": [...], "metrics": {name: [...]}}, with null where there is no value."""
-    columns = {name: values.tolist() for name, values in posterior.history.items()} or {"subjects": []}
+    columns = {name: values.tolist() for name, values in history.items()} or {"subjects": []}
     step = next(iter(columns))
     stride = 1 + len(columns[step]) // _MAX_STEPS
     thinned: dict[str, list[Any]] = {
@@ -92,6 +111,78 @@ def stream_metrics(posterior: Posterior) -> dict[str, Any]:
         for name, values in columns.items()
     }
     return {"step": step, "steps": [int(value) for value in thinned.pop(step)], "metrics": thinned}
+
+
+def _jsonable(value: Any) -> Any:
+    for method in ("model_dump", "tolist"):
+        if hasattr(value, method):
+            return getattr(value, method)()
+    return str(value)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_record(
+    folder: Path,
+    run: Run,
+    *,
+    posterior: Posterior | None = None,
+    options: Mapping[str, Any] | None = None,
+    figures: Sequence[str] = (),
+    files: Sequence[str] = (),
+    writing: Mapping[str, float] | None = None,
+    home: Path | None = None,
+) -> dict[str, Any]:
+    """Write the folder's run.json, and return it.
+
+    Args:
+        posterior: if the run is a fit. It gives metrics and warnings.
+        options: the estimator's, which join the run's parameters.
+        figures: the pictures and tables that MLflow gets, as paths within the folder.
+        files: the run's other files. With the figures, they give way to the next run in the folder.
+        writing: the `timed` seconds that writing the files took, on top of the run's.
+        home: where the folder will be, if it is staged.
+    """
+    home, writing = (home or folder).resolve(), writing or {}
+    parameters = json.loads(json.dumps({**(options or {}), **run.parameters}, default=_jsonable))
+    kind = f"{posterior.model}, {posterior.method}" if posterior else run.command
+    seconds = {name: run.seconds.get(name, 0) + writing.get(name, 0) for name in ("total", "compile")}
+    seconds["fit"] = run.seconds.get("total", 0) - run.seconds.get("compile", 0)
+    record = {
+        "format": RECORD_FORMAT,
+        "command": run.command,
+        "name": run.name or f"{home.name} ({kind})",
+        "key": hashlib.sha256(os.fsencode(run.name or home)).hexdigest()[:24],
+        "tags": {name: str(value) for name, value in run.tags.items()},
+        "version": ovb.__version__,
+        "source_hash": source_hash(),
+        "seed": parameters.get("seed"),
+        "parameters": flattened(parameters),
+        "metrics": (final_metrics(posterior) if posterior else {}) | finite(run.metrics),
+        "stream": _stream(posterior.history if posterior else {}),
+        "warnings": list(dict.fromkeys([*(posterior.warnings if posterior else ()), *run.notes])),
+        "finished": round(time.time(), 3),
+        "seconds": {name: round(value, 6) for name, value in seconds.items()},
+        "peak_memory_mb": peak_memory(),
+        "figures": list(figures),
+        "files": sorted({*figures, *files, "run.json"}),
+    }
+    write_json(folder / "run.json", record)
+    return record
+
+
+def add_to_record(
+    folder: Path, *, figures: Sequence[str] = (), metrics: Mapping[str, float] | None = None
+) -> None:
+    """Add pictures or tables that were made later, as paths within the folder, and metrics."""
+    record = read_record(folder)
+    for key in ("figures", "files"):
+        record[key] = list(dict.fromkeys([*record.get(key, ()), *figures]))
+    record["metrics"] |= finite(metrics or {})
+    write_json(folder / "run.json", record)
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import json
-import os
-import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import ovb
 from ovb._posterior import Posterior
 from ovb.data._subject import Source
 from ovb.data._tables import write_table
-from ovb.output import _record
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
+from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
 from ovb.output._tables import predictive_curves, predictive_table, subjects_table
 
@@ -29,29 +24,10 @@ Progress = Callable[[str, int, int | None], None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Run:
-    """What the estimator does not know about its own fit.
-
-    In MLflow a run replaces the earlier one of the same `name`, or without a name, of the same folder.
-    """
-
-    name: str | None = None
-    tags: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # beside the estimator's
-    metrics: Mapping[str, float] = dataclasses.field(default_factory=dict)  # beside the posterior's
-    seconds: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of `ovb.output._record.timed`
-    notes: Sequence[str] = ()  # join the warnings
-
-
-@dataclasses.dataclass(frozen=True)
 class Result:
     estimator: OnlineVB
     posterior: Posterior  # with the run's notes among its warnings
     record: dict[str, Any]
-
-
-def _write_json(path: Path, content: Any) -> None:
-    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def _checked(posterior: Posterior) -> Posterior:
@@ -63,32 +39,7 @@ def _checked(posterior: Posterior) -> Posterior:
     require_finite("subjects' estimates", posterior.membership, posterior.beta_mean, posterior.beta_sd)
     for law in posterior.predictive.values():
         require_finite("predictive densities", law.weights, law.means, law.sds)
-    return dataclasses.replace(posterior, diagnostics=_record.finite(posterior.diagnostics))
-
-
-def _run_record(estimator: OnlineVB, posterior: Posterior, run: Run, out: Path) -> dict[str, Any]:
-    parameters = json.loads(json.dumps({**estimator.get_params(), **run.parameters}, default=_jsonable))
-    folder = out.resolve()
-    return {
-        "format": _record.RECORD_FORMAT,
-        "name": run.name or f"{folder.name} ({posterior.model}, {posterior.method})",
-        "key": hashlib.sha256(os.fsencode(run.name or folder)).hexdigest()[:24],
-        "tags": {name: str(value) for name, value in run.tags.items()},
-        "version": ovb.__version__,
-        "source_hash": _record.source_hash(),
-        "seed": parameters.get("seed"),
-        "parameters": _record.flattened(parameters),
-        "metrics": _record.final_metrics(posterior) | _record.finite(run.metrics),
-        "stream": _record.stream_metrics(posterior),
-        "warnings": posterior.warnings,
-    }
-
-
-def _jsonable(value: Any) -> Any:
-    for method in ("model_dump", "tolist"):
-        if hasattr(value, method):
-            return getattr(value, method)()
-    return str(value)
+    return dataclasses.replace(posterior, diagnostics=finite(posterior.diagnostics))
 
 
 def write_result(
@@ -112,7 +63,7 @@ def write_result(
     run, report = run or Run(), progress or (lambda *_: None)
     notes = list(run.notes)
     with staged(out) as stage:
-        with _record.timed() as writing:
+        with timed() as writing:
             posterior = _checked(estimator.posterior_)
             if maps and posterior.model == "regression":
                 notes.append("the regression model has no fields or walks, so there are no maps")
@@ -136,18 +87,19 @@ def write_result(
             write_table(predictive_table(posterior, curves), stage / "predictive.csv")
             example = example_of(study, estimator.infer) if study else None
             figures = draw_all(stage / "figures", posterior, curves, example)
-        seconds = {name: round(run.seconds.get(name, 0) + value, 3) for name, value in writing.items()}
         for name, content in (extras or {}).items():
-            _write_json(stage / name, content)
-        record = _run_record(estimator, posterior, run, out) | {
-            "finished": round(time.time(), 3),
-            "seconds": seconds
-            | {"fit": round(run.seconds.get("total", 0) - run.seconds.get("compile", 0), 3)},
-            "peak_memory_mb": _record.peak_memory(),
-            "figures": [f"figures/{name}.png" for name in figures],
-            "files": [*files_in(stage), "report.html", "run.json", "summary.json"],
-        }
+            write_json(stage / name, content)
+        record = write_record(
+            stage,
+            run,
+            posterior=posterior,
+            options=estimator.get_params(),
+            figures=[f"figures/{name}.png" for name in figures],
+            files=[*files_in(stage), "report.html", "summary.json"],
+            writing=writing,
+            home=out,
+        )
         write_page(stage / "report.html", posterior, record)
-        _write_json(stage / "run.json", record)
-        _write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})
+        seconds = {name: round(record["seconds"][name], 3) for name in writing}
+        write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})
     return Result(estimator, posterior, record)

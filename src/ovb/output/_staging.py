@@ -2,36 +2,20 @@
 
 import os
 import shutil
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from ovb._errors import InputError
+from ovb._lock import locked
 from ovb.output._record import read_record
 
 _LAST = ("run.json", "summary.json")
 
 
-@contextmanager
-def exclusive(out: Path) -> Iterator[None]:
-    """Keep other fits out of the folder. The lock ends with the process, however that ends."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(out, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{out}: another fit is writing to this folder") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(descriptor)
+def exclusive(out: Path) -> AbstractContextManager[None]:
+    """Keep other fits out of the folder."""
+    return locked(out, busy=InputError(f"{out}: another fit is writing to this folder"))
 
 
 def files_in(folder: Path) -> list[str]:

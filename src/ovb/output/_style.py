@@ -21,6 +21,7 @@ GREY = "#8A8A8A"
 TRUTH: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 STYLE: dict[Any, Any] = {
     "font.size": 9.5,
+    "figure.labelsize": 10,
     "axes.titlesize": 10,
     "axes.titley": 1.0,
     "axes.spines.top": False,

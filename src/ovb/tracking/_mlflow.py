@@ -7,16 +7,16 @@ import json
 import logging
 import os
 import re
-import sys
 import urllib.error
 import urllib.request
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from ovb._atomic import atomic_path
 from ovb._errors import InputError
+from ovb._lock import locked
 from ovb.output._record import read_record
 
 EXPERIMENT = "ovb"  # for records without the tag `experiment`
@@ -62,15 +62,9 @@ def _probe(uri: str) -> None:
             raise TrackingError(f"the server cannot be reached ({error.reason})") from None
 
 
-@contextmanager
-def _only_writer(store: Path) -> Iterator[None]:
+def _only_writer(store: Path) -> AbstractContextManager[None]:
     store.parent.mkdir(parents=True, exist_ok=True)
-    with store.with_name(f".{store.name}.lock").open("a") as handle:
-        if sys.platform != "win32":
-            import fcntl
-
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
+    return locked(store.with_name(f".{store.name}.lock"))
 
 
 def _create(store: Path) -> None:
@@ -109,7 +103,7 @@ def _write_run(client: Any, experiment: str, folder: Path, record: dict[str, Any
     end = int(record["finished"] * 1000)
     tags = {_key(name): value for name, value in record["tags"].items()}
     tags |= {"ovb.key": record["key"], "ovb.digest": digest, "source_hash": record["source_hash"]}
-    tags |= {"version": record["version"], "mlflow.source.name": "ovb fit"}
+    tags |= {"version": record["version"], "mlflow.source.name": record.get("command", "ovb fit")}
     if record["warnings"]:
         tags["mlflow.note.content"] = "\n".join(f"- {warning}" for warning in record["warnings"])[:4000]
     run = client.create_run(experiment, end - int(record["seconds"]["total"] * 1000), tags, record["name"])

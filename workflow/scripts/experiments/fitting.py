@@ -1,7 +1,6 @@
 """Run the fits of one job, score them, and write a run record for each."""
 
 import contextlib
-import json
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -19,8 +18,8 @@ from ovb._estimator import OnlineVB
 from ovb._posterior import Marginals
 from ovb._types import Array
 from ovb.data._study import read_study
-from ovb.output._record import peak_memory, timed
-from ovb.output._result import Run, _run_record, write_result
+from ovb.output._record import Run, peak_memory, timed, write_json, write_record
+from ovb.output._result import write_result
 from ovb.simulation._distance import total_variation
 from ovb.simulation._simulation import Simulation
 
@@ -68,19 +67,12 @@ def _truth(study: Simulation) -> Marginals:
 
 def _write_brief(estimator: Any, out: Path, run: Run, truth: Marginals | None) -> dict[str, Any]:
     """A record without the tables and the page, which would take longer than a small fit does."""
-    posterior, seconds = estimator.posterior_, dict(run.seconds)
-    record = _run_record(estimator, posterior, run, out) | {
-        "finished": round(time.time(), 3),
-        "seconds": seconds | {"fit": seconds["total"] - seconds["compile"]},
-        "peak_memory_mb": peak_memory(),
-        "figures": [] if truth is None else ["fit.png"],
-    }
-    out.mkdir(parents=True, exist_ok=True)
+    posterior = estimator.posterior_
     if truth is not None:
         draw_against_truth(out / "fit.png", posterior, truth)
-    for name, content in (("summary.json", posterior.summary() | {"seconds": seconds}), ("run.json", record)):
-        (out / name).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    return record
+    write_json(out / "summary.json", posterior.summary() | {"seconds": dict(run.seconds)})
+    figures = [] if truth is None else ["fit.png"]
+    return write_record(out, run, posterior=posterior, options=estimator.get_params(), figures=figures)
 
 
 def _forget_peak_memory() -> None:

@@ -1,11 +1,9 @@
 """report.html, one page that needs no other file, and claims.csv."""
 
-import base64
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
@@ -14,8 +12,8 @@ from experiments.knee_claims import Knee, knee_claims
 from experiments.outcomes import Outcomes
 from experiments.tables import agreement, by_fit, over_seeds, recipe_title
 from experiments.verdicts import COLUMNS, DIFFERS, NEEDS_DATA, REPRODUCED, judge
-from ovb._atomic import atomic_path
 from ovb.data._tables import write_table
+from ovb.output._html import write_html
 
 SIZE = {"size": lambda fit: fit.size}
 NOISE = {"noise precision": "noise_precision"}
@@ -94,9 +92,6 @@ def write_report(
     claims = all_claims(fits, knee, recipes)
     write_table(claims, results / "claims.csv")
 
-    def embedded(name: str) -> str:
-        return "data:image/png;base64," + base64.b64encode((results / name).read_bytes()).decode()
-
     def read(name: str) -> pd.DataFrame:
         return pd.read_csv(results / name, dtype=str, keep_default_na=False)
 
@@ -108,8 +103,9 @@ def write_report(
         }
         for recipe, column in COLUMNS.items()
     ]
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    page = environment.from_string(template.read_text(encoding="utf-8")).render(
+    write_html(
+        results / "report.html",
+        template,
         claims=claims.to_dict("records"),
         tally=pd.DataFrame(tally),
         tables=_tables(fits),
@@ -118,8 +114,6 @@ def write_report(
         cohort=knee.cohort,
         paper=recipes["paper"],
         shards=shards,
-        embedded=embedded,
+        results=results,
         read=read,
     )
-    with atomic_path(results / "report.html") as scratch:
-        scratch.write_text(page, encoding="utf-8")

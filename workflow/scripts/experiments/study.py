@@ -11,8 +11,8 @@ from ovb._run import parse_settings, run_fit
 from ovb._shards import fit_shard, merge_shards, warm_start
 from ovb.data._study import open_study
 from ovb.data._tables import write_table
-from ovb.output._record import peak_memory, timed
-from ovb.output._result import Run, write_result
+from ovb.output._record import Run, peak_memory, timed
+from ovb.output._result import write_result
 
 TAGS = {"experiment": "study"}
 STATE, COST = "state.npz", "cost.json"
