@@ -31,6 +31,12 @@ def fit(
     out: Annotated[Path | None, option("The folder for the results.", "DIR")] = None,
     *,
     reading: dict[str, Any],
+    reference: Annotated[
+        str | None, option("The group that the others are compared with.", "GROUP", "the first")
+    ] = None,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="The paper's model: one noise level and no visit effects.")
+    ] = False,
     method: Annotated[str | None, option("online, batch or mcmc.", "NAME", "online")] = None,
     family: Annotated[str | None, option("structured or mean-field.", "NAME", "structured")] = None,
     mixing: Annotated[str | None, option("gaussian or atoms.", "NAME", "gaussian")] = None,
