@@ -1,0 +1,1 @@
+"""Population effects: from the subjects' summaries, and at each location."""
