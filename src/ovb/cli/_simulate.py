@@ -29,8 +29,21 @@ def simulate(
     thetas: Annotated[str | None, option("The clusters' step precisions.", "A,B")] = None,
     draw_thetas: Annotated[bool, typer.Option("--draw-thetas", help="Draw them from Gamma laws.")] = False,
     beta_sd: Annotated[float | None, option("The spread of beta within a cluster.", "SD")] = None,
+    beta_correlation: Annotated[float | None, option("Of any two coefficients.", "R", 0)] = None,
+    trend: Annotated[bool, typer.Option("--trend", help="Coefficients of 1 + time.")] = False,
     atoms: Annotated[bool, typer.Option("--atoms", help="A cluster's subjects share one beta.")] = False,
     drift: Annotated[float | None, option("How far beta moves from first subject to last.", "D", 0)] = None,
+    visit_sd: Annotated[float | None, option("The SD of a shift of each whole visit.", "SD", 0)] = None,
+    noise_spread: Annotated[float | None, option("The SD over subjects of log noise SD.", "SD", 0)] = None,
+    outliers: Annotated[float | None, option("The chance that a subject has a gross value.", "P", 0)] = None,
+    outlier_size: Annotated[float | None, option("Its size, in SDs of the noise.", "SDS", 1000)] = None,
+    subgroup: Annotated[float | None, option("The share that lies apart on a minor axis.", "P", 0)] = None,
+    subgroup_distance: Annotated[float | None, option("How far, in SDs along it.", "SDS", 8)] = None,
+    groups: Annotated[str | None, option("The shares of groups A, B and so on.", "A,B")] = None,
+    group_shift: Annotated[
+        str | None, option("From each group to the next: one number, or one for each coefficient.", "D")
+    ] = None,
+    group_weights: Annotated[str | None, option("The clusters' weights in each group.", "A,B/C,D")] = None,
     masks: Annotated[
         str | None, option("none, shared, or ragged: one for each subject.", "KIND", "none")
     ] = None,
@@ -56,6 +69,7 @@ def simulate(
         data = write_simulation(study, out, lambda: progress("simulating", next(done), len(study)))
     if not quiet:
         command = ["ovb", "fit", str(data), "--model", model, "--out", str(out / "fit")]
+        command += ["--formula", "1 + time"] * study.options.trend
         for name in sorted({"neighbours", "decay", "factors"} & study.options.model_fields_set):
             command += [f"--{name}", str(getattr(study.options, name))]
         typer.echo(

@@ -44,9 +44,16 @@ class FieldSampler:
         flow = self._edge_sd * rng.standard_normal(len(self._edge_sd))
         z = self._node_sd * rng.standard_normal(size)
         z += np.bincount(self._ends[0], flow, size) - np.bincount(self._ends[1], flow, size)
+        return self._solve(z)
+
+    def mean_variance(self) -> float:
+        """The variance of a draw's mean over its K nodes, 1' Q^-1 1 / K^2."""
+        return float(self._solve(np.ones(len(self._degree))).mean()) / len(self._degree)
+
+    def _solve(self, z: Array) -> Array:
         if not self._direct:
             jacobi = sparse.diags_array(1 / self._degree)
-            field, failed = linalg.cg(self._precision, z, rtol=1e-9, maxiter=100 * size, M=jacobi)
+            field, failed = linalg.cg(self._precision, z, rtol=1e-9, maxiter=100 * len(z), M=jacobi)
             if failed:
                 raise ArithmeticError("the solve for a simulated field did not converge")
             return field

@@ -2,7 +2,7 @@
 
 study = simulate("spatial", subjects=100, grid=(64, 64), rho=0.9, tau=4, seed=1)
 posterior = OnlineVB(model="spatial").fit(study).posterior_
-total_variation(posterior.predictive["all"], study.marginals())
+total_variation(posterior.predictive["all"], study.marginals(plain=False))
 """
 
 from __future__ import annotations
@@ -18,12 +18,14 @@ from ovb._posterior import Marginals
 from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.data._sources import LazySubjects
-from ovb.data._subject import Subject
+from ovb.data._subject import Design, Subject
 from ovb.simulation._fields import FieldSampler, ragged_mask
+from ovb.simulation._population import Population, pick
 from ovb.simulation._settings import SimulationOptions
 
-_PAPER_MEAN = (1.5, 1.5, 1.0, 2.0, 2.0)
-_POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT = range(5)  # independent random streams
+# Independent random streams, so that planting one thing changes no other.
+_POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT, _GROUPS, _NOISE, _VISITS, _OUTLIER = range(9)
+_MASKS_AVERAGED = 20  # where each subject has its own, for the variance of a field's mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,41 +36,51 @@ class Draw:
     mask: Array  # the grid's axes reversed, (z, y, x); the K locations are `image[mask]`
     fields: Array | None  # (m, K)
     walks: Array | None  # (T, K) in the temporal model, (T, m) in the factor model
+    shifts: Array  # (T,): the visits' effects
+    field_means: Array  # (T,): what the fields add to the mean over locations at each visit
+    outlier: tuple[int, int] | None  # a row and a column of y
 
 
 class Simulation(LazySubjects):
     """A sequence of lazy subjects. Each has a seed of its own, so more subjects extend the same study.
 
     Attributes:
-        weights, thetas, beta_means, beta_cov: the population. `thetas` is None without walks.
-        atoms: each cluster's beta where the clusters are atoms, or None.
-        names, labels, betas: each subject's name, cluster and beta, in the order of the sequence.
+        weights, thetas, beta_means, beta_cov, atoms: those of its `population`.
+        names, labels, groups, betas, noise_sds: for each subject, in the order of the sequence.
+            `true_coefficients` has what a fit should find in place of `betas`.
+        design: (T, g), the same for every subject and location.
+        field_means: (n, T), each subject's as in `Draw`. NaN until the subject has been drawn.
     """
 
     def __init__(self, options: SimulationOptions) -> None:
         self.options = options
-        count, size = options.subjects, options.coefficient_count
-        self.coefficients = {"temporal": (), "factor": ("Intercept",)}.get(
-            options.model, tuple(f"C(time)[{visit + 1}]" for visit in range(options.visits))
-        )
-        self.weights = np.array(options.weights or np.ones(options.clusters), float)
-        self.weights /= self.weights.sum()
-        rng = self._rng(_POPULATION)
-        self.beta_means, self.beta_cov = _centres(options), _spread(options, rng)
-        self.thetas = _thetas(options, rng)
-        root = np.linalg.cholesky(self.beta_cov) if self.beta_cov.any() else self.beta_cov
-        shifts = rng.standard_normal(self.beta_means.shape) @ root.T
-        self.atoms = self.beta_means + shifts if options.atoms else None
+        self.coefficients, self.design = _design(options)
+        self.population = law = Population(options, self._rng(_POPULATION))
+        self.weights, self.thetas, self.atoms = law.weights, law.thetas, law.atoms
+        self.beta_means, self.beta_cov = law.beta_means, law.beta_cov
 
-        labels = np.searchsorted(np.cumsum(self.weights)[:-1], self._rng(_LABELS).random(count))
+        count = options.subjects
+        groups = pick(law.group_shares, self._rng(_GROUPS).random(count))
+        labels, uniforms = np.empty(count, np.intp), self._rng(_LABELS).random(count)
+        for group, weights in enumerate(law.group_weights):
+            labels[groups == group] = pick(weights, uniforms[groups == group])
         if self.atoms is None:
-            betas = self.beta_means[labels] + self._rng(_BETAS).standard_normal((count, size)) @ root.T
+            normals = self._rng(_BETAS).standard_normal((count, options.coefficient_count))
+            betas = self.beta_means[labels] + normals @ law.root.T
         else:
             betas = self.atoms[labels]
-        betas = betas + options.drift * np.linspace(0, 1, count)[:, None]
+        betas = betas + options.drift * np.linspace(0, 1, count)[:, None] + law.group_shifts[groups]
+        # Lognormal, with a mean square of 1: the mean noise variance stays 1 / noise_precision.
+        scales = self._rng(_NOISE).lognormal(-(options.noise_spread**2), options.noise_spread, count)
+
         self._numbers = np.argsort(labels, kind="stable") if options.order == "sorted" else np.arange(count)
         self.labels, self.betas = labels[self._numbers], betas[self._numbers]
+        self._scales = scales[self._numbers]
+        self.noise_sds = self._scales * options.noise_precision**-0.5
+        self.groups = tuple(law.group_names[group] for group in groups[self._numbers].tolist())
         self.names = tuple(f"s{number + 1:05d}" for number in self._numbers.tolist())
+        shape = (count, options.visits)
+        self.field_means = np.full(shape, np.nan) if options.has_field else np.broadcast_to(0.0, shape)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=stream))
@@ -76,7 +88,7 @@ class Simulation(LazySubjects):
     def _layout(self, *stream: int) -> tuple[Array, Graph | None, FieldSampler | None]:
         options, shape = self.options, self.options.grid[::-1]
         mask = np.ones(shape, bool) if options.masks == "none" else ragged_mask(shape, self._rng(*stream))
-        if options.model not in ("spatial", "factor"):
+        if not options.has_field:
             return mask, None, None
         graph = Graph.grid(mask, neighbours=options.neighbours, decay=options.decay)
         if options.rho is None:
@@ -101,7 +113,7 @@ class Simulation(LazySubjects):
         size = np.count_nonzero(mask)
         # Images are single precision, as their files are.
         y = rng.standard_normal((options.visits, size), float if options.model == "temporal" else np.float32)
-        y *= options.noise_precision**-0.5
+        y *= float(self.noise_sds[index])
         fields = walks = None
         if graph is not None:
             count = options.factors if options.model == "factor" else 1
@@ -117,49 +129,109 @@ class Simulation(LazySubjects):
         elif fields is not None:
             y += fields.astype(y.dtype)
         if beta.size:
-            y += beta[:, None].astype(y.dtype)
+            y += (self.design @ beta)[:, None].astype(y.dtype)
+        shifts = self._shifts(index)
+        if options.visit_sd:
+            y += shifts[:, None].astype(y.dtype)
+        if fields is not None:
+            means = fields.mean(axis=1)
+            self.field_means[index] = means if walks is None else walks @ means
         if options.missing or options.missing_visits:
             gaps = rng.random(y.shape) < options.missing
             gaps[rng.random(options.visits) < options.missing_visits] = True
             if gaps.all():
                 gaps.flat[rng.integers(gaps.size)] = False
             y[gaps] = np.nan
-        return Draw(Subject(y, graph=graph, name=self.names[index]), mask, fields, walks)
+        outlier = self._plant_outlier(y, number) if options.outliers else None
+        design = Design(self.coefficients, self.design[:, None]) if options.trend else None
+        subject = Subject(y, design, graph=graph, name=self.names[index], group=self.groups[index])
+        return Draw(subject, mask, fields, walks, shifts, self.field_means[index].copy(), outlier)
 
-    def marginals(self, position: float = 1.0) -> Marginals:
-        """The law from which each beta, or each atom, was drawn; under drift, at `position` from 0 to 1."""
-        sds = np.tile(np.sqrt(np.diag(self.beta_cov)), (len(self.weights), 1))
-        return Marginals(self.weights, self.beta_means + position * self.options.drift, sds)
+    def _shifts(self, index: int) -> Array:
+        if not self.options.visit_sd:
+            return np.zeros(self.options.visits)
+        rng = self._rng(_VISITS, int(self._numbers[index]))
+        return rng.normal(0, self.options.visit_sd * self._scales[index], self.options.visits)
+
+    def _plant_outlier(self, y: Array, number: int) -> tuple[int, int] | None:
+        options, rng = self.options, self._rng(_OUTLIER, number)
+        if rng.random() >= options.outliers:
+            return None
+        visit, location = divmod(int(rng.choice(np.flatnonzero(~np.isnan(y)))), y.shape[1])
+        y[visit, location] += rng.choice([-1, 1]) * options.outlier_size * options.noise_precision**-0.5
+        return visit, location
+
+    @property
+    def _coefficient_for_each_visit(self) -> bool:
+        """Then a visit's shift cannot be told from its coefficient, and is part of it."""
+        return self.options.coefficient_count == self.options.visits
+
+    def true_coefficients(self, *, plain: bool) -> Array:
+        """What a fit's coefficients estimate, (n, g).
+
+        In the paper's model, a `plain` fit's, that is beta. By default a field carries no level, so beta
+        gains the least-squares fit of the design to the field's means. Subjects not yet drawn are drawn.
+        """
+        added = np.zeros((len(self), self.options.visits))
+        if not plain:
+            for index in np.flatnonzero(np.isnan(self.field_means[:, 0])).tolist():
+                self.draw(index)
+            added += self.field_means
+        if self.options.visit_sd and self._coefficient_for_each_visit:
+            added += [self._shifts(index) for index in range(len(self))]
+        return self.betas + added @ np.linalg.pinv(self.design).T
+
+    def marginals(self, position: float = 1.0, *, plain: bool = True, group: str | None = None) -> Marginals:
+        """The law of `true_coefficients`, or that of the atoms; under drift, at `position` from 0 to 1.
+
+        Where what is added to beta is not Gaussian (factors, unequal noise), it has the right variance.
+        """
+        law, visits = self.population, self.options.visits
+        added = np.zeros((len(self.weights), visits, visits))  # the covariance of the visits' mean levels
+        if not plain and self.options.has_field:
+            added += self._field_mean_covariance()
+        if self._coefficient_for_each_visit:
+            added += self.options.visit_sd**2 * np.eye(visits)
+        fit = np.linalg.pinv(self.design)
+        sds = np.sqrt((self.beta_cov + fit @ added @ fit.T).diagonal(0, 1, 2))
+        means = self.beta_means + position * self.options.drift
+        if group is not None:
+            place = law.group_names.index(group)
+            return Marginals(law.group_weights[place], means + law.group_shifts[place], sds)
+        if not law.group_shifts.any():
+            return Marginals(self.weights, means, sds)
+        return Marginals(
+            (law.group_shares[:, None] * law.group_weights).ravel(),
+            np.vstack([means + shift for shift in law.group_shifts]),
+            np.tile(sds, (len(law.group_shifts), 1)),
+        )
+
+    def _field_mean_covariance(self) -> Array | float:
+        """Of `Draw.field_means`: (clusters, T, T), or one number where they are the same at every visit."""
+        options = self.options
+        own = (self._layout(_MASK, number) for number in range(min(len(self), _MASKS_AVERAGED)))
+        variances = [
+            sampler.mean_variance() if sampler else 1 / np.count_nonzero(mask)
+            for mask, _, sampler in (own if options.masks == "ragged" else [self._shared_layout])
+        ]
+        variance = float(np.mean(variances)) / options.tau
+        if self.thetas is None:
+            return variance
+        times = np.arange(1, options.visits + 1)
+        return options.factors * variance * (1 + np.minimum.outer(times, times) / self.thetas[:, None, None])
 
     def subjects(self) -> Sequence[Subject]:
         """Every subject, in memory."""
         return [self.read(index) for index in range(len(self))]
 
 
-def _centres(options: SimulationOptions) -> Array:
-    if options.beta_means is not None:
-        return np.array(options.beta_means, float)
-    step = [-1.0] if options.model == "factor" else np.resize(_PAPER_MEAN, options.coefficient_count)
-    return np.outer(np.arange(options.clusters - 1, -options.clusters, -2), step)
-
-
-def _spread(options: SimulationOptions, rng: np.random.Generator) -> Array:
-    size = options.coefficient_count
-    if options.beta_sd is not None or options.model in ("factor", "temporal"):
-        return (options.beta_sd or 0.0) ** 2 * np.eye(size)
-    normals = rng.standard_normal((size + 5, size))
-    return np.linalg.inv(normals.T @ normals)
-
-
-def _thetas(options: SimulationOptions, rng: np.random.Generator) -> Array | None:
-    if options.model not in ("temporal", "factor"):
-        return None
-    if options.thetas:
-        return np.array(options.thetas)
-    if options.draw_thetas:
-        return rng.gamma([2, 4], [3, 5])[: options.clusters]
-    first, second = (6.0, 20.0) if options.model == "temporal" else (4.0, 24.0)
-    return np.round(first * (second / first) ** np.arange(options.clusters), 9)
+def _design(options: SimulationOptions) -> tuple[tuple[str, ...], Array]:
+    """The coefficients' names and X: a trend, or the model's default design."""
+    times = np.arange(1, options.visits + 1)
+    if options.trend or options.model in ("temporal", "factor"):
+        size = options.coefficient_count
+        return ("Intercept", "time")[:size], np.vander(times, size, increasing=True).astype(float)
+    return tuple(f"C(time)[{time}]" for time in times), np.eye(options.visits)
 
 
 def simulate(model: str, **options: Any) -> Simulation:

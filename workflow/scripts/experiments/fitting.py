@@ -21,6 +21,7 @@ from ovb.data._study import read_study
 from ovb.output._record import Run, peak_memory, timed, write_json, write_record
 from ovb.output._result import write_result
 from ovb.simulation._distance import total_variation
+from ovb.simulation._files import read_simulation
 from ovb.simulation._simulation import Simulation
 
 LAST_SERIES = 9  # in the paper's figure 2
@@ -58,11 +59,15 @@ def _curves(estimator: Any, study: Simulation) -> dict[str, list]:
     return {}
 
 
-def _truth(study: Simulation) -> Marginals:
-    """The law of a new subject's beta."""
+def _truth(study: Simulation, plain: bool) -> Marginals:
+    """The law of a new subject's coefficients."""
+    law = study.marginals(plain=plain)
     if study.atoms is None:
-        return study.marginals()
-    return Marginals(study.weights, study.atoms + study.options.drift, np.zeros_like(study.atoms))
+        return law
+    around_atoms = np.sqrt(np.maximum(law.sds**2 - study.beta_cov.diagonal(), 0))
+    return Marginals(
+        law.weights, law.means + np.resize(study.atoms - study.beta_means, law.means.shape), around_atoms
+    )
 
 
 def _write_brief(estimator: Any, out: Path, run: Run, truth: Marginals | None) -> dict[str, Any]:
@@ -97,7 +102,8 @@ def _run_one(
     with timed() as seconds:
         posterior = estimator.fit(ordered).posterior_
     cost = {"cpu_seconds": time.process_time() - started}
-    law, truth, scores = posterior.predictive["all"], _truth(study), score(posterior, study)
+    law, truth = posterior.predictive["all"], _truth(study, posterior.plain)
+    scores = score(posterior, study)
     for other in earlier:
         if other.name == fit.reference:
             scores[f"tv_{other.labels['method']}"] = float(total_variation(law, other.law()).mean())
@@ -136,7 +142,7 @@ def run_job(fits: Iterable[Fit], out: Path, threads: int, images: Path | None = 
     outcomes, study, held = Outcomes(), None, None
     for fit in fits:
         if study is None or study.options != fit.simulation:
-            study = Simulation(fit.simulation)
+            study = read_simulation(images) if images else Simulation(fit.simulation)
             held = None if images else study.subjects()
         subjects = read_study(images / "data.csv", study.options.model, **fit.graph) if images else held
         outcomes.append(_run_one(fit, study, subjects, out / fit.folder, threads, outcomes))

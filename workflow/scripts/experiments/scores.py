@@ -84,8 +84,8 @@ def score(posterior: Posterior, study: Simulation) -> dict[str, float]:
             scores[f"theta_{label + 1}"] = theta.mean
             scores[f"covered.theta_{label + 1}"] = _covers(theta, study.thetas[label])
     if posterior.coefficients:
-        errors = np.abs(posterior.beta_mean - study.betas[order])
+        errors = np.abs(posterior.beta_mean - study.true_coefficients(plain=posterior.plain)[order])
         scores["covered.beta"] = float(np.mean(errors <= _Z * posterior.beta_sd))
         if study.beta_cov.any() and study.atoms is None:
-            scores |= density_scores(posterior.predictive["all"], study.marginals())
+            scores |= density_scores(posterior.predictive["all"], study.marginals(plain=posterior.plain))
     return scores
