@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,14 +71,28 @@ def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
     return "\n".join(lines)
 
 
-def write_page(path: Path, posterior: Posterior, record: dict[str, Any]) -> None:
-    """One page that needs no other file. The record's figures lie beside `path`."""
+def write_page(
+    path: Path,
+    posterior: Posterior,
+    record: dict[str, Any],
+    *,
+    read: Mapping[str, str] | None = None,
+    sections: Sequence[str] = (),
+) -> None:
+    """One page that needs no other file. The record's figures lie beside `path`.
+
+    Args:
+        read: what was read, as text under headings.
+        sections: trusted HTML, which follows the effects.
+    """
     excess = (posterior.misfit - 1) * np.sqrt(posterior.observations)
     write_html(
         path,
         Path(__file__).with_name("page.html"),
         posterior=posterior,
         record=record,
+        read=read or {},
+        sections=sections,
         headline=_headline(posterior),
         shared=[(TITLES.get(name, name), *_digits(value)) for name, value in posterior.shared.items()],
         clusters=_cluster_rows(posterior, MAX_PANELS),

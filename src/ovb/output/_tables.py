@@ -1,9 +1,9 @@
-"""subjects.csv and predictive.csv."""
+"""The tables of one fit."""
 
 import numpy as np
 import pandas as pd
 
-from ovb._posterior import Posterior
+from ovb._posterior import Effect, Posterior
 from ovb._types import Array
 from ovb.output._density import density_curve
 
@@ -14,11 +14,28 @@ def subjects_table(posterior: Posterior) -> pd.DataFrame:
     names = ["subject", "cluster", "probability"]
     columns = [posterior.subjects, posterior.membership.argmax(axis=1), posterior.membership.max(axis=1)]
     for place, name in enumerate(posterior.coefficients):
-        while name in names or f"{name}_sd" in names:  # a covariate named, say, probability
+        while {name, f"{name}_sd"} & {*names, "noise_sd"}:  # a covariate named, say, probability
             name += "_"
         names += [name, f"{name}_sd"]
         columns += [posterior.beta_mean[:, place], posterior.beta_sd[:, place]]
-    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+    common = posterior.shared["noise_precision"].mean ** -0.5
+    noise_sd = common if posterior.noise_sd is None else posterior.noise_sd
+    return pd.DataFrame(dict(zip(names, columns, strict=True)) | {"noise_sd": noise_sd})
+
+
+def clusters_by_group(posterior: Posterior) -> pd.DataFrame:
+    """Each group's expected number of `subjects` in each cluster, and their `share` of the group."""
+    codes, groups = pd.factorize(np.array(posterior.groups, object), sort=True)
+    sizes = np.stack([np.bincount(codes + 1, column)[1:] for column in posterior.membership.T], axis=1)
+    clusters = len(posterior.clusters)
+    return pd.DataFrame(
+        {
+            "group": np.repeat(groups, clusters),
+            "cluster": np.tile(np.arange(clusters), len(groups)),
+            "subjects": sizes.ravel(),
+            "share": (sizes / np.bincount(codes + 1)[1:, None]).ravel(),
+        }
+    )
 
 
 def predictive_curves(posterior: Posterior) -> Curves:
@@ -36,3 +53,18 @@ def predictive_table(posterior: Posterior, curves: Curves) -> pd.DataFrame:
     table = table.loc[table.index.repeat([len(part) for part in points])].reset_index(drop=True)
     table[["x", "density"]] = np.concatenate([np.empty((0, 2)), *points])
     return table
+
+
+def posterior_tables(posterior: Posterior, curves: Curves | None = None) -> dict[str, pd.DataFrame]:
+    """Every table that this fit has, by file name. Pass `predictive_curves` if they are at hand.
+
+    effects.csv has no rows where the method gives no effects, or the data identify none.
+    """
+    tables = {
+        "effects.csv": pd.DataFrame(posterior.effects, columns=Effect._fields),
+        "subjects.csv": subjects_table(posterior),
+        "predictive.csv": predictive_table(posterior, curves or predictive_curves(posterior)),
+    }
+    if any(group is not None for group in posterior.groups):
+        tables["clusters-by-group.csv"] = clusters_by_group(posterior)
+    return tables
