@@ -5,35 +5,29 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from contextlib import AbstractContextManager
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
-from ovb import _storage
 from ovb._errors import InputError
 from ovb._options import FitOptions
 from ovb._posterior import Posterior, Prediction
 from ovb._types import Array
-from ovb.data._subject import Source, Subject
+from ovb.data._subject import Source
 from ovb.inference._methods import fit_whole_study, new_stream
 from ovb.inference._predict import Predictor
-from ovb.inference._reading import Entry, Progress, Roster, in_reading_order, load
+from ovb.inference._reading import Progress, in_reading_order
 from ovb.inference._stream import Stream
+from ovb.inference._threads import single_threaded_blas, thread_count
+from ovb.models._model import model_of
+from ovb.storage import _archive
+from ovb.storage._schema import SavedFit, decode, encode
 
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.05  # of the time, at most, goes on checkpoints
-
-_controller = cache(ThreadpoolController)
-
-
-def _single_threaded_blas() -> AbstractContextManager[Any]:
-    """The matrices are small, and the numbers must not depend on the thread count."""
-    return _controller().limit(limits=1, user_api="blas")
 
 
 def _flat(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -70,6 +64,7 @@ class OnlineVB:
         self._stream: Stream | None = None
         self._posterior: Posterior | None = None
         self._identity: dict[str, Any] = {}
+        self._extras: dict[str, Any] = {}
         return self
 
     def __repr__(self) -> str:
@@ -78,12 +73,12 @@ class OnlineVB:
 
     @property
     def _threads(self) -> int:
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self._parameters["threads"] or allowed or 1
+        return thread_count(self._parameters["threads"])
 
     def fit(
         self,
         subjects: Iterable[Source],
+        y: None = None,
         *,
         progress: Progress | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -96,6 +91,7 @@ class OnlineVB:
         them functions to keep memory at one subject. MCMC holds every subject in any case.
 
         Args:
+            y: unused; scikit-learn's pipelines pass it.
             progress: called as `progress(stage, done, total)`; `total` is None where it is not known.
             checkpoint: a file to which the state is saved, about once a second and at the end.
             resume: go on from `checkpoint`, if it exists, with the subjects whose names it has not seen.
@@ -103,14 +99,15 @@ class OnlineVB:
         """
         self.set_params()
         self._identity = dict(identity or {})
-        options, report = self._options, progress or (lambda stage, done, total: None)
+        report = progress or (lambda stage, done, total: None)
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:
             raise InputError("resume needs a checkpoint")
         earlier = self._earlier(path) if resume and path is not None and path.exists() else None
+        options = self._options
         if options.shuffle is not None or options.method != "online":
             subjects = in_reading_order(subjects, options)
-        with _single_threaded_blas():
+        with single_threaded_blas():
             if options.method == "online":
                 self._stream = earlier or new_stream(options)
                 self._read_stream(self._stream, subjects, report, path)
@@ -123,9 +120,12 @@ class OnlineVB:
         return self
 
     def _earlier(self, path: Path) -> Stream | None:
-        saved = self.load(path)
+        saved = _archive.read(path)
+        if saved.options.plain and "plain" not in self._parameters:  # as is every fit of format 1
+            self._options = self._options.model_copy(update={"plain": True})
         before, now = (
-            dict(_flat(fit._options.model_dump(mode="json") | fit._identity)) for fit in (saved, self)
+            dict(_flat(fit.options.model_dump(mode="json", exclude={"reference"}) | fit.identity))
+            for fit in (saved, snapshot(self))
         )
         for key in before | now:
             if before.get(key) != now.get(key):
@@ -133,7 +133,8 @@ class OnlineVB:
                     f"{path}: cannot resume with changed options: "
                     f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
                 )
-        return saved._stream
+        self._extras = saved.extras
+        return saved.stream and replace(saved.stream, options=self._options)
 
     def _read_stream(
         self, stream: Stream, sources: Iterable[Source], report: Progress, path: Path | None
@@ -164,7 +165,7 @@ class OnlineVB:
         def save_if_due() -> None:
             nonlocal due
             if path is not None and (start := time.monotonic()) >= due:
-                self._write(path)
+                _archive.write(path, snapshot(self))
                 due = start + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)
 
         return save_if_due
@@ -174,7 +175,7 @@ class OnlineVB:
         if self._options.method != "online":
             raise InputError(f"partial_fit needs the online method, not {self._options.method}")
         self._stream = self._stream or new_stream(self._options)
-        with _single_threaded_blas():
+        with single_threaded_blas():
             self._stream.feed([subject], 1)
         self._posterior = None
         return self
@@ -187,29 +188,32 @@ class OnlineVB:
                 raise AttributeError("this OnlineVB is not fitted yet; call fit or partial_fit first")
             if not len(self._stream.roster):
                 raise InputError("there are no subjects to fit")
-            with _single_threaded_blas():
+            with single_threaded_blas():
                 self._posterior = self._stream.posterior(self._threads)
         return self._posterior
 
-    def _prepared(self, source: Source) -> tuple[Predictor, Subject]:
-        posterior = self.posterior_
-        subject = load(source, len(posterior.subjects), self._options)
-        Roster(coefficients=posterior.coefficients).check_coefficients(Entry.of(subject))
-        return Predictor(posterior, self._options), subject
+    def _predictor(self) -> Predictor:
+        return Predictor(self.posterior_, model_of(self._options))
 
-    def predict_proba(self, subject: Source) -> Array:
-        """The probability that a subject, seen or new, belongs to each of `posterior_.clusters`."""
-        predictor, loaded = self._prepared(subject)
-        return predictor.believe(loaded).membership
+    def predict_proba(self, subject: Source | Iterable[Source]) -> Array:
+        """The probability that a subject, seen or new, belongs to each of `posterior_.clusters`.
 
-    def predict(self, subject: Source) -> int:
-        """The subject's most probable cluster."""
-        return int(self.predict_proba(subject).argmax())
+        Many subjects give a row each.
+        """
+        predictor = self._predictor()
+        if not isinstance(subject, Iterable):
+            return predictor.believe(subject).membership
+        rows = [predictor.believe(each).membership for each in subject]
+        return np.reshape(rows, (len(rows), len(self.posterior_.clusters)))
+
+    def predict(self, subject: Source | Iterable[Source]) -> Any:
+        """The subject's most probable cluster, or an array of them for many subjects."""
+        best = self.predict_proba(subject).argmax(axis=-1)
+        return best if best.ndim else int(best)
 
     def infer(self, subject: Source) -> Prediction:
         """The subject's cluster probabilities, coefficients, fields, walks and fitted values."""
-        predictor, loaded = self._prepared(subject)
-        return predictor.infer(loaded)
+        return self._predictor().infer(subject)
 
     def predictive_density(self, coefficient: str | int, x: ArrayLike, group: str = "all") -> Array:
         """The density at `x` of one coefficient, by name or index, for a new subject of `group`."""
@@ -222,20 +226,43 @@ class OnlineVB:
         index = names.index(coefficient) if isinstance(coefficient, str) else coefficient
         return posterior.predictive[group].density(index, np.asarray(x, float))
 
-    def _write(self, path: Path) -> None:
-        content = {"options": self._options, "identity": self._identity, "stream": self._stream}
-        _storage.write(path, content | {"posterior": self._posterior})
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, from which `load` can predict and go on fitting."""
         _ = self.posterior_
-        self._write(Path(path))
+        _archive.write(Path(path), snapshot(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved fit or a checkpoint."""
-        content = _storage.read(Path(path))
-        estimator = cls(**content["options"].model_dump(exclude_defaults=True))
-        estimator._identity, estimator._stream = content["identity"], content["stream"]
-        estimator._posterior = content["posterior"]
-        return estimator
+        saved = _archive.read(Path(path))
+        return cls(**saved.options.model_dump(exclude_defaults=True))._restore(saved)
+
+    def _restore(self, saved: SavedFit) -> Self:
+        self._options, self._identity, self._extras = saved.options, saved.identity, saved.extras
+        self._stream, self._posterior = saved.stream, saved.posterior
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"parameters": self._parameters, "fit": encode(snapshot(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._parameters = state["parameters"]
+        self._restore(decode(state["fit"]))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._stream is not None or self._posterior is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags(estimator_type=None, target_tags=TargetTags(required=False))
+
+
+def snapshot(estimator: OnlineVB) -> SavedFit:
+    """The estimator's whole state, as it stands."""
+    parts = estimator._identity, estimator._stream, estimator._posterior, estimator._extras
+    return SavedFit(estimator._options, *parts)
+
+
+def restored(saved: SavedFit, threads: int | None = None) -> OnlineVB:
+    return OnlineVB(threads=threads, **saved.options.model_dump(exclude_defaults=True))._restore(saved)

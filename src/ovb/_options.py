@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from ovb._errors import InputError
+from ovb.models import MODELS
 
 Model = Literal["regression", "temporal", "spatial", "factor"]
 Positive = Annotated[float, Field(gt=0)]
@@ -66,7 +67,7 @@ class SamplerOptions(Settings):
 class FitOptions(Settings):
     """What decides the numbers of a fit, given its subjects."""
 
-    model: Model
+    model: str
     method: Literal["online", "batch", "mcmc"] = "online"
     family: Literal["structured", "mean-field"] = "structured"
     mixing: Literal["gaussian", "atoms"] = "gaussian"
@@ -89,6 +90,24 @@ class FitOptions(Settings):
     priors: PriorOptions = PriorOptions()
     mcmc: SamplerOptions = SamplerOptions()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _implied(cls, values: Any) -> Any:
+        papers = values.get("method") == "mcmc" or values.get("family") == "mean-field"
+        return values | {"plain": True} if papers else values
+
+    @field_validator("model")
+    @classmethod
+    def _known_model(cls, value: str) -> str:
+        if value not in MODELS:
+            raise ValueError(f"must be one of {', '.join(MODELS)}")
+        return value
+
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _text(cls, value: Any) -> Any:
+        return str(value) if type(value) is int else value  # YAML reads `reference: 0` as a number
+
     @field_validator("discount", mode="before")
     @classmethod
     def _known_discount(cls, value: Any) -> Any:
@@ -105,17 +124,17 @@ class FitOptions(Settings):
     def _consistent(self) -> Self:
         if self.rho_grid and (self.family != "mean-field" or self.method == "mcmc"):
             raise ValueError("rho_grid applies only to the mean-field family; elsewhere rho is continuous")
-        if self.model == "factor" and self.priors.walk_mean:
+        if self.priors.walk_mean and self.has_field and self.has_walks:
             raise ValueError("priors.walk_mean must be 0 in the factor model, whose factors have no sign")
         return self
 
     @property
     def has_field(self) -> bool:
-        return self.model in ("spatial", "factor")
+        return MODELS[self.model].has_field
 
     @property
     def has_walks(self) -> bool:
-        return self.model in ("temporal", "factor")
+        return MODELS[self.model].has_walks
 
     @property
     def uses_moves(self) -> bool:

@@ -15,6 +15,7 @@ from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
 from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, write_result
 from ovb.output._staging import exclusive
+from ovb.storage._archive import read
 
 
 class RunOptions(Settings):
@@ -40,7 +41,7 @@ def parse_settings(settings: Mapping[str, Any]) -> tuple[OnlineVB, DataOptions, 
 
 
 def _seen(saved: Path, outline: Outline) -> Outline:
-    stream = OnlineVB.load(saved)._stream
+    stream = read(saved).stream
     names = stream.roster.groups if stream else ()
     return Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
 

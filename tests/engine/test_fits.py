@@ -35,12 +35,16 @@ def test_the_batch_bound_never_falls(model, family, mixing, monkeypatch):
     assert np.diff(history["bound"]).min() > -1e-7
 
 
-def test_the_batch_bound_stays_within_its_error_where_traces_are_estimated():
-    study = simulate("spatial", subjects=60, grid=(40, 40), rho=0.95, tau=4, masks="ragged").subjects()
-    posterior = OnlineVB("spatial", method="batch").fit(study).posterior_
-    bound, error = posterior.history["bound"], posterior.history["bound_error"]
-    assert posterior.converged and error[1:].all() and error.max() < 10
-    assert np.all(np.diff(bound) >= -error[1:])
+def test_the_batch_bound_with_probed_traces_is_close_to_the_exact_one(monkeypatch):
+    study = simulate("spatial", subjects=30, grid=(16, 16), rho=0.95, tau=4, masks="ragged").subjects()
+    probed = OnlineVB("spatial", method="batch", plain=True).fit(study).posterior_
+    monkeypatch.setattr("ovb.fields._layout.Field.colour_count", lambda self, rho, sharers: self.size)
+    exact = OnlineVB("spatial", method="batch", plain=True).fit(study).posterior_
+    assert probed.converged and probed.diagnostics["bound"] != exact.diagnostics["bound"]
+    assert probed.diagnostics["bound"] == pytest.approx(exact.diagnostics["bound"], abs=0.5)
+    for name in ("noise_precision", "tau", "rho"):
+        estimate = exact.shared[name]
+        assert abs(probed.shared[name].mean - estimate.mean) < 0.25 * (estimate.upper - estimate.lower) / 3.92
 
 
 @pytest.mark.parametrize("model", ["regression", "temporal", "spatial"])

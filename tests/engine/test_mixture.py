@@ -14,17 +14,14 @@ from ovb.inference._reading import discounts, load
 from ovb.mixture import _refit
 from ovb.mixture._information import curvature
 from ovb.mixture._sticks import concentration
-from ovb.models._context import Context
-from ovb.models._structured import summarise
+from ovb.models._model import model_of
 from ovb.simulation._simulation import simulate
 
 
 def fitted(subjects, **settings):
-    options = FitOptions(**settings)
-    summaries = [
-        summarise(load(s, i, options), Context(options, np.zeros(3))) for i, s in enumerate(subjects)
-    ]
-    problem = problem_of(summaries, options, None)
+    model = model_of(FitOptions(plain=True, **settings))
+    summaries = [model.summarise(load(s, i, model), model.unanchored()) for i, s in enumerate(subjects)]
+    problem = problem_of(model.stacked(summaries), model, None)
     return problem, _refit.polish(problem, _refit.start(problem, None, None))[0]
 
 
@@ -47,7 +44,9 @@ def test_the_bound_is_the_expectation_that_defines_it():
         total += stats.gamma.logpdf(values, prior[0], scale=1 / prior[1]).mean()
         return values
 
-    noise = gamma(priors.noise_precision[0] + 14 * 6, np.exp(mixture.shared[0]), priors.noise_precision)
+    noise = gamma(
+        priors.noise_precision[0] + 14 * 6, mixture.shared["noise_precision"], priors.noise_precision
+    )
     alpha = gamma(*mixture.sticks.alpha, priors.alpha)
     psi = sampled(stats.wishart(parts.psi_dof, parts.psi / parts.psi_dof))
     total += stats.wishart.logpdf(psi.T, 2, priors.spread / 2).mean()
@@ -56,14 +55,14 @@ def test_the_bound_is_the_expectation_that_defines_it():
         later = mixture.sticks.alpha[1] + mixture.sticks.counts[order[rank + 1 :]].sum()
         stick = sampled(stats.beta(1 + mixture.sticks.counts[r], later))
         mean = sampled(stats.multivariate_normal(parts.means[r], parts.covs[r]))
-        tight = sampled(stats.wishart(parts.dof[r], parts.tightness[r] / parts.dof[r]))
+        tight = sampled(stats.wishart(parts.dof[r], parts.precisions[r] / parts.dof[r]))
         total += stats.beta.logpdf(stick, 1, alpha).mean()
         total += stats.multivariate_normal.logpdf(mean, priors.beta_mean, priors.beta_cov).mean()
         total += np.mean(
             [stats.wishart.logpdf(a, 4, np.linalg.inv(b)) for a, b in zip(tight, psi, strict=True)]
         )
         for i in np.flatnonzero(fit.membership[r] > 1e-9):
-            cov = np.linalg.inv(parts.tightness[r] + fit.messages.precision[0, i])
+            cov = np.linalg.inv(parts.precisions[r] + fit.messages.precision[0, i])
             law = stats.multivariate_normal(parts.means[r] + fit.deviations[r, i], cov)
             beta = law.rvs(draws, random_state=rng)
             own = np.linalg.slogdet(tight / (2 * np.pi))[1] - np.einsum(
@@ -96,7 +95,9 @@ def test_information_is_the_curvature_of_the_marginal_likelihood():
 
     def marginal(x):
         moved = replace(
-            mixture, shared=mixture.shared + np.array([x[0], 0, 0]), thetas=mixture.thetas * np.exp(x[1:3])
+            mixture,
+            shared=mixture.shared.at(mixture.shared.coordinates + x[0]),
+            thetas=mixture.thetas * np.exp(x[1:3]),
         )
         weights = mixture.sticks.counts * np.exp([x[3], 0])
         return logsumexp(

@@ -11,15 +11,14 @@ from ovb import Graph, InputError
 from ovb._options import FitOptions
 from ovb.fields._coarse import coarse_grid
 from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
+from ovb.fields._work import FieldWork
 from ovb.kernels._coarse import solve_on_two_levels
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
-from ovb.models._context import Context
-from ovb.models._shared import pack
-from ovb.models.mean_field._rho import RhoGrid
+from ovb.paper._rho import RhoGrid
 
 
 def traces_with(context, layout, counts, ratio, probes):
-    tracer = context.fields.tracer(layout, "", None)
+    tracer = context.tracer(layout, "", None)
     tracer.probes = probes
     return tracer.traces(counts, ratio)
 
@@ -54,7 +53,7 @@ def test_an_asymmetric_graph_is_refused():
 def test_probing_error_is_unbiased_and_within_its_share(shape, rho, sharers):
     rng = np.random.default_rng(2)
     layout = field_of(Graph.grid(rng.random(shape) < 0.9))
-    context = Context(FitOptions(model="spatial"), pack(1, 4, rho))
+    context = FieldWork(FitOptions(model="spatial"), rho)
     counts, colours = (
         layout.embed(rng.integers(0, 6, layout.size).astype(float)),
         layout.colour_count(rho, sharers),
@@ -77,14 +76,14 @@ def test_log_determinants_on_the_grid_of_rho(side, tolerance, steps):
     chosen = np.linspace(0, np.searchsorted(grid.points, 0.95) - 1, 4).astype(int)
     exact = [np.linalg.slogdet(car_precision(graph, rho))[1] for rho in grid.points[chosen]]
     np.testing.assert_allclose(
-        grid.at_points(grid.log_dets(graph))[chosen], exact, atol=max(tolerance, 1e-3 * (not steps))
+        grid.at_points(grid.log_dets(graph)[0])[chosen], exact, atol=max(tolerance, 1e-3 * (not steps))
     )
 
 
 def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
     rng, layout = np.random.default_rng(0), field_of(Graph.grid((20, 20)))
     context, counts = (
-        Context(FitOptions(model="spatial"), pack(1, 1, 0.9999)),
+        FieldWork(FitOptions(model="spatial"), 0.9999),
         layout.embed(np.full(400, 2.0)),
     )
     exact = traces_with(context, layout, counts, 1.0, layout.probes(400, rng)).slope[2]
@@ -136,7 +135,7 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
         1.0,
         layout.probes(16, np.random.default_rng(0)),
     )
-    context = Context(FitOptions(model="spatial", solver_tolerance=1e-10), pack(1, 1, rho))
+    context = FieldWork(FitOptions(model="spatial", solver_tolerance=1e-10), rho)
     short = traces_with(context, *arguments)
     for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
         monkeypatch.setattr(f"ovb.fields._work.{name}", 0)

@@ -1,6 +1,8 @@
 """However the subjects are handed over, saved, resumed or sharded, the fit is the same."""
 
+import copy
 import gc
+import pickle
 import weakref
 
 import numpy as np
@@ -94,5 +96,19 @@ def test_a_file_that_is_not_a_fit_is_refused(tmp_path):
 def test_scikit_learn_can_clone_it():
     from sklearn.base import clone
 
-    copy = clone(OnlineVB("temporal", discount=0.1, priors={"alpha": (2, 1)}))
-    assert copy.get_params()["discount"] == 0.1 and not hasattr(copy, "posterior_")
+    cloned = clone(OnlineVB("temporal", discount=0.1, priors={"alpha": (2, 1)}))
+    assert cloned.get_params()["discount"] == 0.1 and not hasattr(cloned, "posterior_")
+
+
+def test_a_fitted_estimator_is_pickled_copied_and_put_in_a_pipeline():
+    from sklearn.pipeline import make_pipeline
+
+    subjects = simulate("spatial", subjects=12, grid=(4, 4)).subjects()
+    fit = make_pipeline(OnlineVB()).fit(subjects[:-1])
+    labels = fit.predict(subjects)
+    assert labels.tolist() == [fit[-1].predict(subject) for subject in subjects]
+    whole = OnlineVB().fit(subjects).posterior_.summary()
+    for other in (pickle.loads(pickle.dumps(fit[-1])), copy.deepcopy(fit[-1])):
+        np.testing.assert_array_equal(other.predict(subjects), labels)
+        assert other.partial_fit(subjects[-1]).posterior_.summary() == whole
+    assert len(fit[-1].posterior_.subjects) == 11

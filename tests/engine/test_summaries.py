@@ -20,9 +20,31 @@ from scipy.optimize import approx_fprime
 from ovb import Graph, Subject
 from ovb._options import FitOptions
 from ovb.models._context import Context
-from ovb.models._factor import _Ascent
-from ovb.models._shared import pack, unpack
-from ovb.models._structured import evidence_of, summarise
+from ovb.models._factor_ascent import Ascent
+from ovb.models._model import model_of
+from ovb.models._parameters import FIELD_PARAMETERS, Shared
+
+
+def pack(noise, tau, rho):
+    return Shared.of(FIELD_PARAMETERS, {"noise_precision": noise, "tau": tau, "rho": rho}).coordinates
+
+
+def named(coordinates):
+    return Shared(FIELD_PARAMETERS, coordinates)
+
+
+def unpack(coordinates):
+    return named(coordinates).values()
+
+
+def summarise(subject, context):
+    return model_of(context.options).summarise(subject, context)
+
+
+def evidence_of(summaries, name):
+    model = model_of(FitOptions(model=name, plain=True))
+    return model.evidence(model.stacked(summaries))
+
 
 SHARED = pack(1.7, 0.6, 0.8)
 seeded = settings(max_examples=12, derandomize=True, deadline=None, database=None)
@@ -35,13 +57,15 @@ cases = given(
 
 
 def context(model, shared=SHARED, **options):
-    return Context(FitOptions(model=model, solver_tolerance=1e-11, **options), shared, with_bound=True)
+    return Context(
+        FitOptions(model=model, plain=True, solver_tolerance=1e-11, **options), named(shared), with_bound=True
+    )
 
 
 def summarised(subject, model, shared, beta, theta=2.0):
-    evidence = evidence_of([summarise(subject, context(model))])
+    evidence = evidence_of([summarise(subject, context(model))], model)
     return message_at(
-        evidence.messages(shared, np.array([theta]), some_priors(len(beta))), evidence.origin, beta
+        evidence.messages(named(shared), np.array([theta]), some_priors(len(beta))), evidence.origin, beta
     )
 
 
@@ -58,7 +82,7 @@ def test_regression_and_temporal_summaries_are_exact_at_any_parameters(seed, sha
 
 def test_many_walks_compress_to_a_few_series_and_stay_exact():
     subject = awkward_subject(3, (12, 12), visits=4, gaps=0.05)
-    assert summarise(subject, context("temporal")).values.shape[2] < subject.y.shape[1] / 2
+    assert summarise(subject, context("temporal"))["series"].shape[2] < subject.y.shape[1] / 2
     beta, latent = (
         np.array([0.5, -1, 2]),
         latent_covariance(subject, "temporal", theta=2.0, start_variance=1.3),
@@ -103,7 +127,7 @@ def test_field_information_is_fishers(seed):
         np.linalg.solve(covariance(SHARED), covariance(SHARED + h) - covariance(SHARED - h)) / 2e-5
         for h in 1e-5 * np.eye(3)
     ]
-    ascent = _Ascent(subject, context("factor"))
+    ascent = Ascent(subject, context("factor"))
     counts = ascent.layout.embed(ascent.fit.counts)
     information = ascent.tracer.traces(counts, 0.6 / 1.7).information
     information[0, 0] += seen.sum() / 2
@@ -117,9 +141,11 @@ def test_factor_summary_is_the_dense_bound(gaps):
     subject, factors, theta = awkward_subject(4, (4, 4), visits=6, gaps=gaps), 2, 3.0
     visits, size = subject.y.shape
     noise, tau, rho = unpack(SHARED)
-    summary, fields, walks = _Ascent(subject, context("factor")).run()
-    evidence, beta = evidence_of([summary]), summary.origin
-    ours = message_at(evidence.messages(SHARED, np.array([theta]), some_priors(3)), evidence.origin, beta)
+    summary, fields, walks = Ascent(subject, context("factor")).run()
+    evidence, beta = evidence_of([summary], "factor"), summary["origin"]
+    ours = message_at(
+        evidence.messages(named(SHARED), np.array([theta]), some_priors(3)), evidence.origin, beta
+    )
 
     # q(eta), in the units where tau is 1: independent fields around the joint mean.
     seen = ~np.isnan(subject.y)
@@ -149,7 +175,7 @@ def test_factor_summary_is_the_dense_bound(gaps):
     bound += (seen.sum() * np.log(noise / (2 * np.pi)) - noise * (residuals**2).sum()) / 2
     assert ours == pytest.approx(bound, abs=2e-3)
     np.testing.assert_allclose(
-        np.tensordot(np.append(_Ascent(subject, context("factor")).fit.beta - beta, 1), fields, 1),
+        np.tensordot(np.append(Ascent(subject, context("factor")).fit.beta - beta, 1), fields, 1),
         means,
         atol=1e-3,
     )
@@ -159,13 +185,17 @@ def test_single_precision_agrees_with_double():
     rng = np.random.default_rng(0)
     y = 1e4 + rng.normal(size=(3, 40_000)).cumsum(axis=1) / 30 + rng.normal(size=(3, 40_000))
     subject = Subject(y, np.eye(3), graph=Graph.grid((200, 200)), name="a")
-    options, shared = FitOptions(model="spatial"), pack(1.0, 2.0, 0.999)
+    options, shared = FitOptions(model="spatial", plain=True), named(pack(1.0, 2.0, 0.999))
     single, double = (
         summarise(subject, Context(options, shared, with_bound=exact)) for exact in (False, True)
     )
-    np.testing.assert_allclose(single.slope, double.slope, atol=0.05)  # the score's own noise is about 100
-    np.testing.assert_allclose(single.misfit * single.direction, double.misfit * double.direction, atol=0.05)
-    np.testing.assert_allclose(single.origin, double.origin, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(
+        single["slope"], double["slope"], atol=0.05
+    )  # the score's own noise is about 100
+    np.testing.assert_allclose(
+        single["misfit"] * single["direction"], double["misfit"] * double["direction"], atol=0.05
+    )
+    np.testing.assert_allclose(single["origin"], double["origin"], atol=1e-3, rtol=0)
 
 
 def test_a_missing_visit_leaves_no_trace_of_its_coefficient():
@@ -175,7 +205,7 @@ def test_a_missing_visit_leaves_no_trace_of_its_coefficient():
         missing = rng.integers(5)
         y[missing] = np.nan
         summary = summarise(Subject(y, np.eye(5), graph=Graph.grid((5, 6)), name="a"), context("spatial"))
-        assert summary.origin[missing] == 0 and not summary.parts[:, missing].any()
+        assert summary["origin"][missing] == 0 and not summary["parts"][:, missing].any()
 
 
 @pytest.mark.parametrize("intercept", [0, 1e4])
@@ -194,10 +224,10 @@ def test_summaries_of_too_smooth_images_follow_the_likelihood_in_rho():
     y = gaussian_filter(rng.normal(size=(16, 16)), 4).ravel() + 0.001 * rng.normal(size=(2, 256))
     subject, beta = Subject(y, np.ones((2, 1)), graph=graph), np.array([y.mean()])
     anchor, further = pack(1e6, 1e4, 0.999), pack(1e6, 1e4, 0.9998)
-    evidence = evidence_of([summarise(subject, context("spatial", anchor))] * 100)
+    evidence = evidence_of([summarise(subject, context("spatial", anchor))] * 100, "spatial")
 
     def ours(shared):
-        return message_at(evidence.messages(shared, np.ones(1), some_priors(1)), evidence.origin, beta)
+        return message_at(evidence.messages(named(shared), np.ones(1), some_priors(1)), evidence.origin, beta)
 
     def exact(shared):
         noise, tau, rho = unpack(shared)

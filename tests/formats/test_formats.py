@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from command import ovb, summary
+from formats.resumed_cases import CASES, prediction, subjects_of
 
 from ovb import Graph, OnlineVB, Subject
 
 FOLDER = Path(__file__).parent / "1"
 SUMMARIES = json.loads((FOLDER / "summaries.json").read_text())
+EXPECTED = json.loads((FOLDER / "resumed/expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", SUMMARIES)
@@ -24,9 +26,30 @@ def test_a_saved_fit_opens_predicts_and_goes_on(name):
     if stored["method"] == "online":
         grown = fit.partial_fit(subject).posterior_
         assert len(grown.subjects) == stored["subjects"] + 1
-        assert grown.shared["noise_precision"].mean == pytest.approx(
-            stored["noise_precision"]["mean"], rel=0.5
-        )
+        assert grown.plain
+
+
+def numbers(summary):
+    """Each estimate, with a hundredth of its standard deviation."""
+    estimates = [summary[name] for name in ("noise_precision", "tau", "rho", "alpha") if name in summary]
+    estimates += [cluster["theta"] for cluster in summary["clusters"] if "theta" in cluster]
+    values = np.array([list(estimate.values()) for estimate in estimates])
+    return values, (values[:, 2:] - values[:, 1:2]) / 392
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_saved_fit_predicts_and_resumes_as_its_release_did(name, tmp_path):
+    (model, _, options, _), subjects, expected = CASES[name], subjects_of(name), EXPECTED[name]
+    path = shutil.copy(FOLDER / "resumed" / f"{name}.npz", tmp_path)
+    found = prediction(OnlineVB.load(path), subjects[-1])
+    np.testing.assert_allclose(found, expected["prediction"], rtol=1e-4, atol=1e-6)
+    OnlineVB(model, **options).fit(subjects[:-1], checkpoint=path, resume=True)  # now in today's format
+    whole = OnlineVB(model, **options).fit(subjects, checkpoint=path, resume=True).posterior_.summary()
+    (ours, _), (theirs, allowed) = numbers(whole), numbers(expected["whole"])
+    assert (np.abs(ours - theirs) <= allowed).all()
+    for cluster, released in zip(whole["clusters"], expected["whole"]["clusters"], strict=True):
+        for key in ("weight", "size", "beta_mean", "beta_cov"):
+            np.testing.assert_allclose(cluster[key], released[key], rtol=1e-3, atol=1e-5)
 
 
 def test_a_result_folder_resumes(tmp_path, monkeypatch):

@@ -3,14 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import get_args
 
 from ovb._errors import InputError
-from ovb._options import Model
 from ovb.data._base import COLUMNS, DataOptions, ModelNeeds, Outline, Study
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._tables import TableFile
+from ovb.models import MODELS
 
 _ADVICE = "; --column OURS=YOURS gives your name for a column"
 
@@ -57,10 +56,10 @@ def read_study(
 
 
 def _needs(model: str) -> ModelNeeds:
-    if model not in get_args(Model):
-        raise InputError(f"model must be one of {', '.join(get_args(Model))}, not {model!r}")
-    default = {"temporal": "0", "factor": "1"}.get(model)
-    return ModelNeeds(model, model in ("spatial", "factor"), model in ("temporal", "factor"), default)
+    if model not in MODELS:
+        raise InputError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
+    kind = MODELS[model]
+    return ModelNeeds(model, kind.has_field, kind.has_walks, kind.default_formula)
 
 
 def open_study(path: Path, model: str, options: DataOptions, seen: Outline | None = None) -> Study:

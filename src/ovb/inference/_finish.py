@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import polygamma
@@ -15,23 +14,17 @@ from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._intervals import Intervals, laplace_intervals
 from ovb.mixture._report import report
-from ovb.models._shared import unpack
 
 Row = dict[str, float]
 
-_IDLE_SHARE = 0.25  # of the subjects may have such a weak factor without a warning
 _NOISE_SPREAD = 0.25  # the standard deviation of log noise variance, beyond chance, that earns a warning
 
 
-def history_row(mixture: Mixture, has_field: bool, **first: float) -> Row:
-    noise, tau, rho = unpack(mixture.shared)
+def history_row(mixture: Mixture, **first: float) -> Row:
     step, *rest = first.items()
     clusters = max(int((mixture.sticks.counts >= 1 - 1e-9).sum()), 1)
-    row = dict([step]) | {"clusters": clusters, "noise_precision": noise}
-    return {
-        name: float(value)
-        for name, value in (row | ({"tau": tau, "rho": rho} if has_field else {}) | dict(rest)).items()
-    }
+    pairs = step, ("clusters", clusters), *mixture.shared.items(), *rest
+    return {name: float(value) for name, value in pairs}
 
 
 def check_identified(precisions: Array, coefficients: Sequence[str]) -> None:
@@ -67,28 +60,10 @@ def noise_warning(posterior: Posterior) -> list[str]:
     ]
 
 
-def _factor_warning(summaries: Sequence[Any]) -> list[str]:
-    """q holds still the walk of a factor that the data barely show, which inflates theta."""
-    sites = [summary for summary in summaries if getattr(summary, "walks", None) is not None]
-    idle = 0
-    for summary in sites:
-        precision, means = summary.walks[..., :-3].mean(axis=0), summary.walks[..., -2]
-        # A factor fitted to the noise of a T x K matrix reaches a strength of about sqrt(T K).
-        chance = np.sqrt(len(means) * summary.field_values / means.shape[1])
-        idle += np.linalg.eigvals(precision @ means.T @ means).real.min() < 1.5 * chance
-    if idle <= _IDLE_SHARE * len(sites):
-        return []
-    return [
-        f"in {idle} of {len(sites)} subjects a factor is too weak to tell from noise, so theta is "
-        "overestimated; use fewer factors, or method mcmc"
-    ]
-
-
 def finish(
     problem: Problem,
     fit: Fit,
     roster: Roster,
-    summaries: Sequence[Any],
     history: Sequence[Row],
     failures: Sequence[str],
     intervals: Intervals | None = None,
@@ -96,25 +71,22 @@ def finish(
     """`failures` say in what ways the fit did not converge."""
     check_identified(fit.messages.precision[0], roster.coefficients)
     names, groups = list(roster.groups), list(roster.groups.values())
-    posterior = report(
-        problem, fit, intervals or laplace_intervals(problem, fit), names, groups, roster.coefficients
-    )
+    intervals = intervals or laplace_intervals(problem, fit)
+    posterior = report(problem, fit, intervals, names, groups, roster.coefficients)
     failures = list(failures)
-    unsolved = [
-        name for name, summary in zip(names, summaries, strict=True) if not getattr(summary, "solved", True)
-    ]
-    if unsolved:
+    if unsolved := [names[index] for index in np.flatnonzero(~problem.evidence.solved)]:
         failures.append(
             f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; "
             "raise solver_iterations"
         )
-    warnings = failures + noise_warning(posterior) + _factor_warning(summaries)
+    warnings = failures + noise_warning(posterior) + problem.evidence.warnings()
     if len(posterior.clusters) >= problem.options.truncation:
         warnings.append(
             f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the "
             "data may hold more; raise truncation"
             + (" or use gaussian mixing" if problem.options.mixing == "atoms" else "")
         )
+    warnings += intervals.warnings
     return replace(
         posterior,
         converged=not failures,

@@ -10,8 +10,9 @@ from ovb.inference._batch import Reader, fit_batch
 from ovb.inference._online import StructuredStream
 from ovb.inference._reading import Progress
 from ovb.inference._stream import Stream
-from ovb.inference.mean_field._batch import fit_batch as fit_mean_field_batch
-from ovb.inference.mean_field._online import MeanFieldStream
+from ovb.models._model import model_of
+from ovb.paper._batch import fit_batch as fit_mean_field_batch
+from ovb.paper._online import MeanFieldStream
 
 
 def new_stream(options: FitOptions) -> Stream:
@@ -24,7 +25,7 @@ def fit_whole_study(
     """Batch VB or MCMC."""
     if not len(sources):
         raise InputError("there are no subjects to fit")
-    read = Reader(sources, options, threads, progress)
+    read = Reader(sources, model_of(options), threads, progress)
     if options.method == "batch":
         return fit_batch(read) if options.family == "structured" else fit_mean_field_batch(read)
     from ovb.inference.mcmc._diagnostics import require_arviz

@@ -8,29 +8,26 @@ import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from ovb._errors import InputError
 from ovb._posterior import Posterior
-from ovb._types import Array
 from ovb.data._subject import Source
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._passes import TRUST_RADIUS, Anchor, near, problem_of, warm_up
 from ovb.inference._reading import in_order
 from ovb.inference._stream import Stream, enough_to_warm_up
 from ovb.mixture import _refit
+from ovb.mixture._bound import Problem
 from ovb.models._context import Context
-from ovb.models._shared import RHO
-from ovb.models._structured import summarise
-from ovb.models._summary import SummaryEvidence
+from ovb.models._parameters import Shared
 
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
 _LONGEST_WARM_UP = 16  # times the usual size; a warm-up that leaves a parameter vague is doubled
-_STRETCHED = 0.25  # the root mean square distance from their anchors at which summaries stop being reliable
 
 
 @dataclass(eq=False)
@@ -38,102 +35,86 @@ class StructuredStream(Stream):
     anchor: Anchor | None = None
     block: tuple[int, int] = (0, 1)  # the positions at which the current block starts and ends
     warm_up_multiple: int = 1
-    warm_up_guess: Array | None = None  # the shared parameters that a shorter warm-up found
+    warm_up_guess: Shared | None = None  # the shared parameters that a shorter warm-up found
     warm_up_converged: bool = True
     shard: int = 0  # shards of one fit draw separate probes
     _context: Context | None = field(default=None, init=False)
 
     def warming(self) -> bool:
-        return self.options.has_field and self.anchor is None
+        return bool(self.model.anchored) and self.anchor is None
 
     def try_warm_up(self, threads: int, *, must: bool) -> None:
         if not (must or enough_to_warm_up(self.held, self.warm_up_multiple)):
             return
         last = must or self.warm_up_multiple >= _LONGEST_WARM_UP
         warm = warm_up(
-            self.held, self.options, self.roster.workers(threads), self.warm_up_guess, may_give_up=not last
+            self.held, self.model, self.roster.workers(threads), self.warm_up_guess, may_give_up=not last
         )
         if warm.vague:
             self.warm_up_multiple, self.warm_up_guess = 2 * self.warm_up_multiple, warm.anchor.mixture.shared
             return
-        self.summaries, self.held, self.warm_up_converged = warm.summaries, [], warm.converged
+        self.summaries.extend(warm.summaries)
+        self.held, self.warm_up_converged = [], warm.converged
         self._open_block(warm.anchor)
 
     def _open_block(self, anchor: Anchor | None) -> None:
         count = len(self.summaries)
-        # Without a field the summaries are exact, and refits serve only the record of the stream.
-        size = count if self.options.has_field else max(3 * count, _FIRST_BLOCK - count)
+        # Where the summaries are exact, refits serve only the record of the stream.
+        size = count if self.model.anchored else max(3 * count, _FIRST_BLOCK - count)
         if isinstance(self.options.discount, float):  # keep up with a population that drifts
             size = min(size, max(math.ceil(1 / self.options.discount), count // 8))
         if anchor is not None:
-            self.history.append(history_row(anchor.mixture, self.options.has_field, subjects=count))
+            self.history.append(history_row(anchor.mixture, subjects=count))
         self.anchor, self.block, self._context = anchor or self.anchor, (count, count + size), None
+
+    def _problem(self, shared: Shared | None) -> Problem:
+        problem = problem_of(self.summaries.stacked(), self.model, shared)
+        return problem if shared is None else near(problem, shared, TRUST_RADIUS)
 
     def _refreshed(self) -> Anchor | None:
         previous = self.anchor.mixture if self.anchor else None
         shared = previous.shared if previous else None
         # The first subjects may all be constant, or too few. Only the whole study can be refused for that.
         with contextlib.suppress(InputError):
-            if len(self.summaries) > 1 or self.options.has_field:
-                problem = problem_of(self.summaries, self.options, shared)
-                problem = problem if shared is None else near(problem, shared, TRUST_RADIUS)
+            if len(self.summaries) > 1 or self.model.anchored:
+                problem = self._problem(shared)
                 start = _refit.start(problem, previous if self.options.uses_moves else None, shared)
                 return Anchor(_refit.refresh(problem, start).mixture, problem.priors)
         return None
 
     def _block_context(self) -> Context:
-        if self.anchor is None or not self.options.has_field:
-            return Context(self.options, np.zeros(3))
+        if self.anchor is None or not self.model.anchored:
+            return self.model.unanchored()
         # A block is no larger than all before it, so those say how many subjects will share each structure.
-        earlier = self.summaries[: self.block[0]]
-        sharers = Counter(summary.structure for summary in earlier if summary.structure)
-        return self.anchor.context(self.options, block=self.block[0] + (self.shard << 32), sharers=sharers)
+        structures = self.summaries.stacked().columns.get("structure", np.empty(0))
+        sharers = Counter(structures[: self.block[0]].tolist())
+        return self.anchor.context(self.model, block=self.block[0] + (self.shard << 32), sharers=sharers)
 
     def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
         if len(self.summaries) >= self.block[1]:
             self._open_block(self._refreshed())
         self._context = self._context or self._block_context()
-        work, count = partial(summarise, context=self._context), len(self.summaries)
+        work, count = partial(self.model.summarise, context=self._context), len(self.summaries)
         block = itertools.islice(sources, self.block[1] - count)
-        for entry, summary in in_order(work, block, count, self.options, self.roster.workers(threads)):
+        for entry, summary in in_order(
+            work, block, count, self.model, self.roster.workers(threads), self.roster
+        ):
             self.roster.add(entry)
             self.summaries.append(summary)
             yield
 
     def conclude(self) -> Posterior:
-        shared = self.anchor.mixture.shared if self.anchor and self.options.has_field else None
-        problem = problem_of(self.summaries, self.options, shared)
-        problem = problem if shared is None else near(problem, shared, TRUST_RADIUS)
+        shared = self.anchor.mixture.shared if self.anchor and self.model.anchored else None
+        problem = self._problem(shared)
         # Starting afresh keeps the order of the subjects out of the clusters.
         fit, converged = _refit.polish(problem, _refit.start(problem, None, shared))
         failures = unsettled(converged and self.warm_up_converged)
-        if self.options.has_field:
-            assert isinstance(problem.evidence, SummaryEvidence)
-            weights = problem.discounts * problem.evidence.observations
-            distances = problem.evidence.distance_from_anchors(fit.mixture.shared)
-            # Near rho = 1 its coordinate can move far and change nothing that the data can tell.
-            allowed = (
-                _STRETCHED,
-                max(_STRETCHED, 4 / math.sqrt(abs(problem.evidence.information()[RHO, RHO]) + 1e-9)),
+        if problem.evidence.stretched(fit.mixture.shared, problem.discounts):
+            failures.append(
+                "the fit did not converge in one pass: the shared parameters moved far after most "
+                "subjects were read; use method batch, or shuffle a study sorted by site or scanner"
             )
-            if (np.average(distances**2, axis=0, weights=weights) > np.square(allowed)).any():
-                failures.append(
-                    "the fit did not converge in one pass: the shared parameters moved far after most "
-                    "subjects were read; use method batch, or shuffle a study sorted by site or scanner"
-                )
         count = len(self.summaries)
         history = [row for row in self.history if row["subjects"] < count]
-        history.append(history_row(fit.mixture, self.options.has_field, subjects=count))
-        return finish(problem, fit, self.roster, self.summaries, history, failures)
-
-
-def merge(start: StructuredStream, shards: Sequence[StructuredStream]) -> StructuredStream:
-    """One stream from shards that each went on from `start`, whose own subjects count once."""
-    merged = replace(start, summaries=list(start.summaries), history=list(start.history))
-    merged.roster = replace(start.roster, groups=dict(start.roster.groups))
-    for shard in shards:
-        merged.roster.extend(shard.roster, len(start.roster))
-        merged.summaries += shard.summaries[len(start.summaries) :]
-    merged.anchor = max([start, *shards], key=lambda shard: len(shard.summaries)).anchor
-    merged.block = (0, 0)
-    return merged
+        history.append(history_row(fit.mixture, subjects=count))
+        return finish(problem, fit, self.roster, history, failures)

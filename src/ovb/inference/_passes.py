@@ -7,29 +7,26 @@ gives the next anchor. It is Fisher scoring for the shared parameters, with the 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ovb._options import FitOptions
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
+from ovb.fields._layout import TRACE_VARIANCE_SHARE
 from ovb.inference._reading import discounts, in_order
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
 from ovb.mixture._belief import Population
 from ovb.mixture._bound import Fit, Mixture, Problem
-from ovb.mixture._defaults import checked_scale, resolve_priors, starting_values
-from ovb.models import _regression
+from ovb.mixture._defaults import resolve_priors
 from ovb.models._context import Context
-from ovb.models._shared import TAU, unpack
-from ovb.models._spatial import structure_of
-from ovb.models._structured import evidence_of, summarise
-from ovb.models._summary import Summary, SummaryEvidence
+from ovb.models._model import Model
+from ovb.models._parameters import Shared
+from ovb.models._summaries import Summaries
 
 TRUST_RADIUS = 1.5
 _STALLED = 0.5  # a gain in the bound that is one posterior standard deviation away
@@ -45,47 +42,35 @@ class Anchor:
     mixture: Mixture
     priors: Priors
 
-    def context(self, options: FitOptions, **settings: Any) -> Context:
+    def context(self, model: Model, **settings: Any) -> Context:
         population = Population.of_mixture(self.mixture, self.priors)
-        return Context(
-            options,
-            self.mixture.shared,
-            believe=lambda summary: population.believe(SummaryEvidence([summary])),
-            walk_variance=self.priors.walk_variance,
-            **settings,
-        )
+        return Context(model.options, self.mixture.shared, self.priors, population.believe, **settings)
 
 
-def near(problem: Problem, shared: Array, radius: float) -> Problem:
+def _anchored(model: Model) -> Array:
+    return np.array([parameter in model.anchored for parameter in model.parameters])
+
+
+def near(problem: Problem, shared: Shared, radius: float) -> Problem:
     """The problem with its shared parameters kept where summaries made at `shared` hold."""
-    if not problem.options.has_field:
-        return problem
-    reach = np.full(3, radius)
-    if problem.options.model == "factor":
-        reach[TAU] = np.inf  # its summaries are exact in tau
-    return replace(
-        problem,
-        lower=np.maximum(shared - reach, problem.lower),
-        upper=np.minimum(shared + reach, problem.upper),
-    )
+    return problem.within(shared, np.where(_anchored(problem.model), radius, np.inf))
 
 
 def problem_of(
-    summaries: Sequence[Any], options: FitOptions, shared: Array | None, priors: Priors | None = None
+    summaries: Summaries, model: Model, shared: Shared | None, priors: Priors | None = None
 ) -> Problem:
-    evidence = evidence_of(summaries)
-    priors = priors or resolve_priors(evidence, options, shared)
-    return Problem(evidence, discounts(options, len(summaries)), priors, options)
+    evidence = model.evidence(summaries)
+    priors = priors or resolve_priors(evidence, model, shared)
+    return Problem.of(model, evidence, discounts(model.options, len(summaries)), priors)
 
 
 def _information(problem: Problem, step: Array) -> float:
-    assert isinstance(problem.evidence, SummaryEvidence)
     return abs(float(step @ problem.evidence.information() @ step))
 
 
-def _step(options: FitOptions, fit: Fit, shared: Array) -> Array:
+def _step(model: Model, fit: Fit, shared: Shared) -> Array:
     """From `shared` to the fit's parameters, in the directions in which summaries are not exact."""
-    return (fit.mixture.shared - shared) * [1, options.model != "factor", 1]
+    return (fit.mixture.shared.coordinates - shared.coordinates) * _anchored(model)
 
 
 def _settled(problem: Problem, step: Array) -> bool:
@@ -96,10 +81,11 @@ class _Region:
     """The trust region. Where the model fits badly Fisher scoring overshoots, and steps swing back."""
 
     def __init__(self) -> None:
-        self.radius, self._last = TRUST_RADIUS, np.zeros(3)
+        self.radius = TRUST_RADIUS
+        self._last: Array | None = None
 
     def follow(self, step: Array) -> None:
-        if step @ self._last < -0.5 * (self._last @ self._last):
+        if self._last is not None and step @ self._last < -0.5 * (self._last @ self._last):
             self.radius = float(np.abs(step).max()) / 2
         elif np.abs(step).max() > 0.999 * self.radius:
             self.radius = min(1.3 * self.radius, TRUST_RADIUS)
@@ -108,48 +94,39 @@ class _Region:
 
 @dataclass(frozen=True, eq=False)
 class WarmUp:
-    summaries: list[Any]
+    summaries: Summaries
     anchor: Anchor
     converged: bool
     vague: bool = False  # it gave up, because these subjects leave a shared parameter too uncertain
 
 
-def _first_guess(subjects: Sequence[Subject], options: FitOptions) -> Array:
-    plain = Context(options, np.zeros(3))
-    scale = checked_scale(SummaryEvidence([_regression.summarise(subject, plain) for subject in subjects]))
-    layout = field_of(subjects[0].graph)
-    return starting_values(scale, options, float(layout.degree.sum()) / layout.size)[0]
-
-
 def _vague(problem: Problem) -> bool:
-    assert isinstance(problem.evidence, SummaryEvidence)
-    axes = [0, 2] if problem.options.model == "factor" else [0, 1, 2]
+    axes = _anchored(problem.model)
     return bool(np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0] < _VAGUE**-2)
 
 
 def warm_up(
     subjects: Sequence[Subject],
-    options: FitOptions,
+    model: Model,
     workers: int,
-    guess: Array | None = None,
+    guess: Shared | None = None,
     *,
     may_give_up: bool = False,
 ) -> WarmUp:
-    """Fit a few subjects held in memory, for a model with a field. Early passes use few probes."""
-    shared = _first_guess(subjects, options) if guess is None else guess
-    sharers = Counter(structure_of(subject) for subject in subjects if options.model == "spatial")
-    context = Context(options, shared, sharers=sharers, rough=True, earlier={})
+    """Fit a few subjects held in memory. Early passes use few probes."""
+    shared = guess or model.first_anchor(subjects)
+    sharers = Counter(filter(None, map(model.structure, subjects)))
+    context = Context(model.options, shared, sharers=sharers, rough=True, earlier={})
     mixture, region = None, _Region()
-    for number in range(options.max_passes):
-        summaries = [
-            made for _, made in in_order(partial(summarise, context=context), subjects, 0, options, workers)
-        ]
-        problem = near(problem_of(summaries, options, shared), shared, region.radius)
+    for number in range(model.options.max_passes):
+        work = partial(model.summarise, context=context)
+        summaries = model.stacked([made for _, made in in_order(work, subjects, 0, model, workers)])
+        problem = near(problem_of(summaries, model, shared), shared, region.radius)
         fit = _refit.refresh(problem, _refit.start(problem, mixture, shared), moves=number % 3 == 1)
-        step = _step(options, fit, shared)
+        step = _step(model, fit, shared)
         if not context.rough and _settled(problem, step):
             fit, _ = _refit.polish(problem, fit)
-            step = _step(options, fit, shared)
+            step = _step(model, fit, shared)
             if _settled(problem, step):
                 return WarmUp(summaries, Anchor(fit.mixture, problem.priors), converged=True)
         mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor(fit.mixture, problem.priors)
@@ -159,49 +136,53 @@ def warm_up(
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
             # From here the probes stay the same, or a change in their number could keep passes from settling.
-            rough, probe_rho, region = False, unpack(shared)[2], _Region()
+            rough, probe_rho, region = False, shared.get("rho"), _Region()
         context = anchor.context(
-            options, sharers=sharers, rough=rough, probe_rho=probe_rho, earlier=context.earlier
+            model, sharers=sharers, rough=rough, probe_rho=probe_rho, earlier=context.earlier
         )
     return WarmUp(summaries, anchor, converged=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    summaries: list[Summary]
     problem: Problem
     fit: Fit  # at the pass's anchor, where its bound is exact
     error: float  # by which probing may have moved the bound since the pass before
 
 
 def batch_passes(
-    read: Callable[[Context], list[Summary]],
+    read: Callable[[Context], Summaries],
     first: WarmUp,
-    options: FitOptions,
+    model: Model,
+    sharers: Counter[str],
     record: Callable[[Fit, float], None],
 ) -> tuple[Pass, bool]:
-    """Batch VB for a model with a field. `read` makes one pass; a pass that lowers the bound is not kept."""
-    probe_rho = unpack(first.anchor.mixture.shared)[2]
+    """Batch VB with anchored parameters. `read` makes one pass; a pass that lowers the bound is not kept."""
+    probe_rho = first.anchor.mixture.shared.get("rho")
     walks: dict[str | None, Any] = {}
     anchor, region, best = first.anchor, _Region(), None
-    for number in range(options.max_passes):
+    for number in range(model.options.max_passes):
         shared = anchor.mixture.shared
-        summaries = read(anchor.context(options, probe_rho=probe_rho, with_bound=True, earlier=walks))
-        problem = problem_of(summaries, options, shared, best.problem.priors if best else None)
+        summaries = read(
+            anchor.context(model, sharers=sharers, probe_rho=probe_rho, with_bound=True, earlier=walks)
+        )
+        problem = problem_of(summaries, model, shared, best.problem.priors if best else None)
         held, tolerance = near(problem, shared, 0.0), _refit.tolerance(problem)
         fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
         error = 0.0
-        if best and not all(summary.exact for summary in summaries):
+        if best and not problem.evidence.exact:
             # Each trace's error is a known share of the score's noise. Allow four standard deviations.
-            moved = _information(problem, fit.mixture.shared - best.fit.mixture.shared)
+            moved = _information(
+                problem, fit.mixture.shared.coordinates - best.fit.mixture.shared.coordinates
+            )
             error = 4 * math.sqrt(TRACE_VARIANCE_SHARE * moved)
         if best is None or fit.bound >= best.fit.bound - error:
             if best:
-                region.follow(_step(options, fit, best.fit.mixture.shared))
-            best = Pass(summaries, problem, fit, error)
+                region.follow(_step(model, fit, best.fit.mixture.shared))
+            best = Pass(problem, fit, error)
             record(fit, error)
         else:
-            region.radius = float(np.abs(_step(options, best.fit, shared)).max()) / 3
+            region.radius = float(np.abs(_step(model, best.fit, shared)).max()) / 3
         around = near(best.problem, best.fit.mixture.shared, region.radius)
         # A full search at the start, and again before stopping.
         proposal = (
@@ -212,9 +193,8 @@ def batch_passes(
             if proposal.bound - best.fit.bound < 20 * tolerance:
                 # The region may have closed in only because passes kept failing.
                 wide = near(best.problem, best.fit.mixture.shared, TRUST_RADIUS)
-                return best, climb(wide, proposal, tolerance)[
-                    0
-                ].bound - best.fit.bound < _STALLED + 20 * tolerance
+                left = climb(wide, proposal, tolerance)[0].bound - best.fit.bound
+                return best, left < _STALLED + 20 * tolerance
         anchor = Anchor(proposal.mixture, best.problem.priors)
     assert best is not None
     return best, False

@@ -2,59 +2,37 @@
 
 import numpy as np
 
-from ovb._options import FitOptions
 from ovb._posterior import Posterior, Prediction
-from ovb.data._subject import Subject
-from ovb.kernels._walks import smooth_series
+from ovb.data._subject import Source, Subject
+from ovb.inference._reading import Entry, Roster, load
 from ovb.mixture._belief import Population
 from ovb.models._context import Context
-from ovb.models._evidence import Belief, step_gaps
-from ovb.models._factor import posterior_factors
-from ovb.models._least_squares import design_times
-from ovb.models._shared import unpack
-from ovb.models._spatial import posterior_field
-from ovb.models._structured import evidence_of, summarise
+from ovb.models._evidence import Belief
+from ovb.models._model import Model
 
 
 class Predictor:
     """Conditions exactly on the fit's posterior means, whichever method or family found them."""
 
-    def __init__(self, posterior: Posterior, options: FitOptions) -> None:
-        self._population = population = Population.of_posterior(posterior, options.mixing == "gaussian")
-        self._context = Context(
-            options,
-            population.shared,
-            believe=lambda summary: population.believe(evidence_of([summary])),
-            walk_variance=posterior.priors.walk_variance,
-        )
+    def __init__(self, posterior: Posterior, model: Model) -> None:
+        self._model, self._count = model, len(posterior.subjects)
+        self._roster = Roster(coefficients=posterior.coefficients)
+        self._population = population = Population.of_posterior(posterior, model)
+        self._context = Context(model.options, population.shared, posterior.priors, population.believe)
 
-    def believe(self, subject: Subject) -> Belief:
-        return self._population.believe(evidence_of([summarise(subject, self._context)]))
+    def _load(self, source: Source) -> Subject:
+        subject = load(source, self._count, self._model, self._roster)
+        self._roster.check_coefficients(Entry.of(subject))
+        return subject
 
-    def infer(self, subject: Subject) -> Prediction:
-        belief, model = self.believe(subject), self._context.options.model
-        fields = walks = None
-        if model == "spatial":  # first, so that the solve's vectors are gone before `fitted` takes its memory
-            fields = posterior_field(subject, belief.beta_mean, self._context)[None]
-        fitted = design_times(subject, belief.beta_mean)
-        if fields is not None:
-            fitted += fields
-        elif model == "factor":
-            fields, walks = posterior_factors(subject, belief.beta_mean, self._context)
-            fitted += walks @ fields
-        elif model == "temporal":
-            priors, noise = self._population.priors, unpack(self._population.shared)[0]
-            series = (
-                subject.y - fitted,
-                step_gaps(subject.times),
-                priors.walk_mean,
-                priors.walk_variance,
-                1 / noise,
-            )
-            walks = np.zeros_like(fitted)
-            for probability, theta in zip(belief.membership, belief.thetas, strict=True):
-                if probability > 1e-12:
-                    walks += probability * smooth_series(*series, 1 / theta)
-            fitted += walks
+    def believe(self, source: Source) -> Belief:
+        model = self._model
+        summary = model.summarise(self._load(source), self._context)
+        return self._population.believe(model.evidence(model.stacked([summary])))
+
+    def infer(self, source: Source) -> Prediction:
+        subject = self._load(source)
+        belief = self.believe(subject)
         sds = np.sqrt(np.maximum(belief.beta_cov.diagonal(), 0))
-        return Prediction(belief.membership, belief.beta_mean, sds, fitted, fields, walks)
+        surface = self._model.surface(subject, belief, self._context)
+        return Prediction(belief.membership, belief.beta_mean, sds, *surface)

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,8 +13,9 @@ import numpy as np
 from ovb._errors import InputError
 from ovb._options import FitOptions
 from ovb._types import Array
-from ovb.data._subject import Design, Source, Subject
+from ovb.data._subject import Source, Subject
 from ovb.models._least_squares import design_of
+from ovb.models._model import Model, model_of
 
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int | None], None]
@@ -25,44 +25,33 @@ _CHUNK = 4
 _WORKING_BYTES = 2 << 30  # for all the subjects being worked on
 
 
-@lru_cache(maxsize=64)
-def _default_design(model: str, times: bytes) -> Design:
-    values = np.frombuffer(times)
-    if model == "temporal":
-        return Design((), np.empty((len(values), 1, 0)))
-    if model == "factor":
-        return Design(("Intercept",), np.ones((len(values), 1, 1)))
-    return Design(tuple(f"C(time)[{time:.15g}]" for time in values), np.eye(len(values))[:, None].copy())
-
-
-def load(source: Source, position: int, options: FitOptions) -> Subject:
-    """The subject, with a name and a design. `position` counts from 0."""
+def load(source: Source, position: int, model: Model, roster: "Roster | None" = None) -> Subject:
+    """The subject, with a name, and a design in the roster's order. `position` counts from 0."""
     subject = source() if callable(source) else source
     if not isinstance(subject, Subject):
         raise InputError(f"subject {position + 1} is a {type(subject).__name__}, not an ovb.Subject")
     if subject.name is None or subject.design is None:
         subject = copy.copy(subject)
         subject.name = str(position + 1) if subject.name is None else subject.name
-        subject.design = subject.design or _default_design(options.model, subject.times.tobytes())
-    if options.has_field and subject.graph is None:
-        raise InputError(f"subject {subject.name!r}: the {options.model} model needs a graph of neighbours")
-    return subject
+        subject.design = subject.design or model.default_design(subject.times).with_fixed(subject.fixed)
+        subject.fixed = None
+    if model.has_field and subject.graph is None:
+        raise InputError(
+            f"subject {subject.name!r}: the {model.options.model} model needs a graph of neighbours"
+        )
+    return subject if roster is None else subject.ordered_as(roster.coefficients, roster.fixed)
 
 
 @dataclass(frozen=True, eq=False)
 class _Moved:
-    """A shuffled subject. If it has no name, it is still named by its place before the shuffle."""
+    """A shuffled subject that has no name. It is still named by its place before the shuffle."""
 
     source: Source
     position: int
-    options: FitOptions
-
-    @property
-    def name(self) -> str | None:
-        return getattr(self.source, "name", None)
+    model: Model
 
     def __call__(self) -> Subject:
-        return load(self.source, self.position, self.options)
+        return load(self.source, self.position, self.model)
 
 
 def in_reading_order(sources: Iterable[Source], options: FitOptions) -> Sequence[Source]:
@@ -70,8 +59,12 @@ def in_reading_order(sources: Iterable[Source], options: FitOptions) -> Sequence
     listed = sources if isinstance(sources, Sequence) else list(sources)
     if options.shuffle is None:
         return listed
-    order = np.random.default_rng(options.shuffle).permutation(len(listed)).tolist()
-    return [_Moved(listed[position], position, options) for position in order]
+    model, order = model_of(options), np.random.default_rng(options.shuffle).permutation(len(listed)).tolist()
+    return [
+        source if getattr(source, "name", None) is not None else _Moved(source, position, model)
+        for position in order
+        for source in [listed[position]]
+    ]
 
 
 class Entry(NamedTuple):
@@ -80,12 +73,14 @@ class Entry(NamedTuple):
     name: str
     group: str | None
     coefficients: tuple[str, ...]
+    fixed: tuple[str, ...]
     visits: int
     locations: int
 
     @classmethod
     def of(cls, subject: Subject) -> "Entry":
-        return cls(str(subject.name), subject.group, design_of(subject).names, *subject.y.shape)
+        design = design_of(subject)
+        return cls(str(subject.name), subject.group, design.names, design.fixed_names, *subject.y.shape)
 
 
 @dataclass(eq=False)
@@ -94,10 +89,14 @@ class Roster:
 
     groups: dict[str, str | None] = field(default_factory=dict)  # by name
     coefficients: tuple[str, ...] = ()
+    fixed: tuple[str, ...] = ()
     largest: tuple[int, int] = (0, 0)  # the most values, and the most locations, in one subject
 
     def __len__(self) -> int:
         return len(self.groups)
+
+    def __copy__(self) -> "Roster":
+        return Roster(dict(self.groups), self.coefficients, self.fixed, self.largest)
 
     def check(self, entry: Entry) -> None:
         if entry.name in self.groups:
@@ -109,7 +108,7 @@ class Roster:
 
     def add(self, entry: Entry) -> None:
         self.check(entry)
-        self.groups[entry.name], self.coefficients = entry.group, entry.coefficients
+        self.groups[entry.name], self.coefficients, self.fixed = entry.group, entry.coefficients, entry.fixed
         self.largest = (
             max(self.largest[0], entry.visits * entry.locations),
             max(self.largest[1], entry.locations),
@@ -118,14 +117,18 @@ class Roster:
     def extend(self, other: "Roster", skip: int) -> None:
         """Add the subjects of `other` after its first `skip`."""
         for name, group in itertools.islice(other.groups.items(), skip, None):
-            self.add(Entry(name, group, other.coefficients, 1, other.largest[1]))
+            self.add(Entry(name, group, other.coefficients, other.fixed, 1, other.largest[1]))
 
     def check_coefficients(self, entry: Entry) -> None:
-        if entry.coefficients != self.coefficients:
-            raise InputError(
-                f"subject {entry.name!r} has the coefficients {list(entry.coefficients)}, but earlier "
-                f"subjects have {list(self.coefficients)}; every design needs the same columns"
-            )
+        for kind, own, known in (
+            ("coefficients", entry.coefficients, self.coefficients),
+            ("fixed terms", entry.fixed, self.fixed),
+        ):
+            if own != known:
+                raise InputError(
+                    f"subject {entry.name!r} has the {kind} {list(own)}, but earlier subjects have "
+                    f"{list(known)}; every design needs the same columns"
+                )
 
     def workers(self, threads: int) -> int:
         values, locations = self.largest
@@ -138,13 +141,14 @@ def in_order(
     work: Callable[[Subject], Result],
     sources: Iterable[Source],
     first: int,
-    options: FitOptions,
+    model: Model,
     workers: int,
+    roster: Roster | None = None,
 ) -> Iterator[tuple[Entry, Result]]:
     """Apply `work` to the subjects from position `first` on, on threads, with a bounded read-ahead."""
 
     def task(source: Source, position: int) -> tuple[Entry, Result]:
-        subject = load(source, position, options)
+        subject = load(source, position, model, roster)
         return Entry.of(subject), work(subject)
 
     # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it would hand every

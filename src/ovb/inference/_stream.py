@@ -5,7 +5,8 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Self
 
 from ovb._options import FitOptions
 from ovb._posterior import Posterior
@@ -14,6 +15,8 @@ from ovb.inference._finish import Row
 from ovb.inference._reading import Entry, Roster, load
 from ovb.kernels._reduce import count_and_sum
 from ovb.models._least_squares import check_values, design_arrays
+from ovb.models._model import Model, model_of
+from ovb.models._summaries import SummaryLog
 
 WARM_UP_BYTES = 64 << 20
 WARM_UP_SUBJECTS = 4
@@ -36,15 +39,22 @@ class Stream(ABC):
     options: FitOptions
     roster: Roster = field(default_factory=Roster)
     held: list[Subject] = field(default_factory=list)  # the warm-up, until it is complete
-    summaries: list[Any] = field(default_factory=list)
+    summaries: SummaryLog = field(default_factory=SummaryLog)
     history: list[Row] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.summaries.ragged = self.model.ragged
+
+    @cached_property
+    def model(self) -> Model:
+        return model_of(self.options)
 
     def feed(self, sources: Iterable[Source], threads: int, done: Callable[[], None] = lambda: None) -> None:
         """Take in more subjects, calling `done` after each, when the state is whole."""
         remaining = iter(sources)
         for source in remaining:
             if self.warming():
-                self._hold(load(source, len(self.roster), self.options))
+                self._hold(load(source, len(self.roster), self.model, self.roster))
                 self.try_warm_up(threads, must=held_bytes(self.held) >= WARM_UP_BYTES)
                 done()
             else:
@@ -63,15 +73,15 @@ class Stream(ABC):
         """The fit to the subjects so far. It leaves the stream as it is, so that more can follow."""
         return self.warmed(threads).conclude()
 
-    def warmed(self, threads: int) -> "Stream":
-        """A copy whose warm-up has ended, however few its subjects."""
+    def copied(self) -> Self:
         stream = copy.copy(self)
-        stream.held, stream.summaries, stream.history = (
-            list(self.held),
-            list(self.summaries),
-            list(self.history),
-        )
-        stream.roster = copy.deepcopy(self.roster) if self.held else self.roster
+        stream.roster, stream.summaries = copy.copy(self.roster), copy.copy(self.summaries)
+        stream.held, stream.history = list(self.held), list(self.history)
+        return stream
+
+    def warmed(self, threads: int) -> Self:
+        """The stream, or a copy whose warm-up has ended, however few its subjects."""
+        stream = self.copied() if self.held else self
         if stream.held:
             stream.try_warm_up(threads, must=True)
         return stream

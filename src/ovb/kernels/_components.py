@@ -1,7 +1,7 @@
 """Each subject's Gaussian message about beta, against each cluster.
 
 The message is exp(linear' d - d' precision d / 2) in d = beta - origin. Its first axis has one entry, or one
-for each cluster where it depends on theta. `tightness` is each cluster's E[S^-1]; atoms have none.
+for each cluster where it depends on theta. `cluster_precisions` is each cluster's E[S^-1]; atoms have none.
 """
 
 import numpy as np
@@ -25,13 +25,13 @@ def _differs(precision: Array, lane: int, i: int, other: int) -> bool:
 
 @kernel
 def condition(
-    precision: Array, linear: Array, origin: Array, means: Array, covs: Array, tightness: Array
+    precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array
 ) -> tuple[Array, Array]:
     """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
     subjects, size = origin.shape
     out, deviations = np.empty((len(means), subjects)), np.zeros((len(means), subjects, size))
     cov, offset, point, pull = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
-    atoms = len(tightness) == 0
+    atoms = len(cluster_precisions) == 0
     for r in range(len(means)):
         lane, constant = min(r, len(precision) - 1), 0.0
         for i in range(subjects):
@@ -39,7 +39,7 @@ def condition(
                 constant = 0.0
                 for a in range(size):
                     for b in range(size):
-                        against = precision[lane, i, a, b] if atoms else tightness[r, a, b]
+                        against = precision[lane, i, a, b] if atoms else cluster_precisions[r, a, b]
                         cov[a, b] = precision[lane, i, a, b] + against
                         constant += against * covs[r, a, b]
                 if not atoms:
@@ -51,7 +51,7 @@ def condition(
                 for a in range(size):
                     value = linear[lane, i, a]
                     for b in range(size):
-                        value += tightness[r, a, b] * offset[b]
+                        value += cluster_precisions[r, a, b] * offset[b]
                     pull[a] = value
                 for a in range(size):
                     value = 0.0
@@ -61,7 +61,7 @@ def condition(
                     deviations[r, i, a] = value - offset[a]
                 for a in range(size):
                     for b in range(size):
-                        total += deviations[r, i, a] * tightness[r, a, b] * deviations[r, i, b]
+                        total += deviations[r, i, a] * cluster_precisions[r, a, b] * deviations[r, i, b]
             for a in range(size):
                 total -= 2 * linear[lane, i, a] * point[a]
                 for b in range(size):
@@ -71,7 +71,9 @@ def condition(
 
 
 @kernel
-def conditional_covariances(precision: Array, tightness: Array, weights: Array, by_subject: bool) -> Array:
+def conditional_covariances(
+    precision: Array, cluster_precisions: Array, weights: Array, by_subject: bool
+) -> Array:
     """Weighted sums of Cov[beta | cluster]: for each cluster, or for each subject. `weights` is (R, n)."""
     clusters, subjects = weights.shape
     size = precision.shape[2]
@@ -84,7 +86,7 @@ def conditional_covariances(precision: Array, tightness: Array, weights: Array, 
             if _differs(precision, lane, i, last):
                 for a in range(size):
                     for b in range(size):
-                        cov[a, b] = precision[lane, i, a, b] + tightness[r, a, b]
+                        cov[a, b] = precision[lane, i, a, b] + cluster_precisions[r, a, b]
                 invert(cov)
             last = i
             for a in range(size):

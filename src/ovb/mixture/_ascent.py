@@ -8,26 +8,28 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
-from ovb.mixture._information import SPREAD, THETA, Curvature, curvature, displaced, spread_axes
+from ovb.mixture._information import Curvature, curvature, displaced, spread_axes, step_along
 
 _LONGEST_STEP = 1.5  # in the logarithm of a parameter
 
 
-def conjugate_update(problem: Problem, fit: Fit, membership: Array, *, bold: bool = False) -> Mixture:
+def conjugate_update(problem: Problem, fit: Fit, membership: Array, *, newton: bool = False) -> Mixture:
     """The sticks, the components and the shapes of q(theta), given the labels' probabilities."""
     mixture, weights = fit.mixture, membership * problem.discounts
     components = mixture.components
     if components.means.size:
         statistics = components.statistics(fit.messages, problem.evidence.origin, fit.deviations, weights)
-        components = components.updated(statistics, problem.priors, bold=bold)
+        components = components.updated(statistics, problem.priors, newton=newton)
     sticks = problem.sticks(weights.sum(axis=1), mixture.sticks.alpha[1])
     shapes = problem.priors.theta[0] + weights @ problem.evidence.walk_steps / 2
     return replace(mixture, sticks=sticks, components=components, theta_shapes=shapes)
 
 
 def _conjugate_step(problem: Problem, fit: Fit) -> Fit:
-    for bold in (True, False) if fit.mixture.components.gaussian else (False,):
-        candidate = problem.evaluate(conjugate_update(problem, fit, fit.membership, bold=bold), fit.messages)
+    for newton in (True, False) if fit.mixture.components.gaussian else (False,):
+        candidate = problem.evaluate(
+            conjugate_update(problem, fit, fit.membership, newton=newton), fit.messages
+        )
         if candidate.bound >= fit.bound:
             return candidate
     return fit
@@ -41,7 +43,7 @@ def _newton_direction(problem: Problem, shared: Array, local: Curvature) -> Arra
         blocked = [
             index
             for index, axis in enumerate(local.axes)
-            if axis < SPREAD
+            if axis >= 0
             and step[index]
             and shared[axis] == (problem.upper if step[index] > 0 else problem.lower)[axis]
         ]
@@ -51,11 +53,10 @@ def _newton_direction(problem: Problem, shared: Array, local: Curvature) -> Arra
 
 
 def _moved(problem: Problem, mixture: Mixture, local: Curvature, step: Array) -> Mixture:
-    axes, common = local.axes, np.zeros(THETA + 1)
-    common[list(axes)] = step[: len(axes)]
-    mixture = displaced(mixture, common, local.along)
-    mixture = replace(mixture, shared=np.clip(mixture.shared, problem.lower, problem.upper))
-    if not problem.options.has_walks:
+    axes = local.axes
+    mixture = displaced(mixture, step_along(mixture, axes, step[: len(axes)]), local.along)
+    mixture = replace(mixture, shared=problem.clipped(mixture.shared))
+    if not problem.model.has_walks:
         return mixture
     of_thetas, of_weights = np.exp(step[len(axes) :].reshape(2, -1))
     counts = mixture.sticks.counts
@@ -66,17 +67,17 @@ def _moved(problem: Problem, mixture: Mixture, local: Curvature, step: Array) ->
 
 
 def _newton_step(problem: Problem, fit: Fit, axes: Sequence[int], tolerance: float) -> Fit:
-    if not axes and not problem.options.has_walks:
+    if not axes and not problem.model.has_walks:
         return fit
     local = curvature(problem, fit, axes)
-    direction = _newton_direction(problem, fit.mixture.shared, local)
+    direction = _newton_direction(problem, fit.mixture.shared.coordinates, local)
     attempts = [(direction, length) for length in (1.0, 0.4)]
-    if problem.options.has_walks:  # far from the optimum the weights' step misleads, so do without it
+    if problem.model.has_walks:  # far from the optimum the weights' step misleads, so do without it
         direction = (
             local.covariance(np.arange(len(direction)) < len(direction) - len(fit.mixture)) @ local.score
         )
     attempts += [
-        (direction, length) for length in ((1.0,) if problem.options.has_walks else ()) + (0.15, 0.03, 0.003)
+        (direction, length) for length in ((1.0,) if problem.model.has_walks else ()) + (0.15, 0.03, 0.003)
     ]
     for direction, length in attempts:
         step = direction * length * min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
@@ -102,9 +103,9 @@ def climb(
 
     With a `rival` bound, stop as soon as it is beaten, or is plainly out of reach.
     """
-    free = [axis for axis in problem.shared_axes if shared and problem.lower[axis] < problem.upper[axis]]
+    free = np.flatnonzero(problem.lower < problem.upper).tolist() if shared else []
     # Newton's step costs many conjugate ones, so while it gains less than they do it is tried less often.
-    wait = pause = 0 if shared or problem.options.has_walks else 4
+    wait = pause = 0 if shared or problem.model.has_walks else 4
     previous = math.inf
     for _ in range(rounds):
         start = fit.bound

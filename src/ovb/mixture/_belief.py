@@ -12,7 +12,8 @@ from ovb.mixture._bound import Mixture, normalise
 from ovb.mixture._components import Components, inverse
 from ovb.mixture._sticks import log_gap
 from ovb.models._evidence import Belief, Evidence, Messages
-from ovb.models._shared import pack
+from ovb.models._model import Model
+from ovb.models._parameters import Shared
 
 
 def beta_moments(
@@ -23,7 +24,9 @@ def beta_moments(
     mean = np.einsum("ri,ria->ia", membership, given)
     cov = np.einsum("ria,rib->iab", (given - mean) * membership[..., None], given - mean)
     if components.gaussian:
-        return mean, cov + conditional_covariances(messages.precision, components.tightness, membership, True)
+        return mean, cov + conditional_covariances(
+            messages.precision, components.precisions, membership, True
+        )
     return mean, cov + np.tensordot(membership, components.covs, (0, 0))
 
 
@@ -31,7 +34,7 @@ def beta_moments(
 class Population:
     """Clusters held fixed."""
 
-    shared: Array
+    shared: Shared
     log_weights: Array
     components: Components
     thetas: Array
@@ -46,20 +49,20 @@ class Population:
         )
 
     @classmethod
-    def of_posterior(cls, posterior: Posterior, gaussian: bool) -> "Population":
+    def of_posterior(cls, posterior: Posterior, model: Model) -> "Population":
         """The listed clusters at their posterior means, which every method reports alike."""
         clusters, means = posterior.clusters, {name: value.mean for name, value in posterior.shared.items()}
         covs = np.array([cluster.beta_cov for cluster in clusters])
-        gaussian = gaussian and covs.size > 0
+        gaussian = model.options.mixing == "gaussian" and covs.size > 0
         components = Components(
             means=np.array([cluster.beta_mean for cluster in clusters]),
             covs=0 * covs if gaussian else covs,
-            tightness=inverse(covs) if gaussian else covs[:0],
+            precisions=inverse(covs) if gaussian else covs[:0],
             dof=np.full(len(clusters), 1e12),
             psi=posterior.priors.spread,
             psi_dof=1e12,
         )
-        shared = pack(means["noise_precision"], means.get("tau", 1.0), means.get("rho", 0.0))
+        shared = Shared.of(model.parameters, means)
         thetas = np.array([cluster.theta.mean if cluster.theta else 1.0 for cluster in clusters])
         log_weights = np.log([max(cluster.weight, 1e-300) for cluster in clusters])
         return cls(shared, log_weights, components, thetas, np.zeros(len(clusters)), posterior.priors)

@@ -1,12 +1,12 @@
 """The variational posterior of everything above the subjects, and its lower bound on the evidence.
 
-q(s), q(tau) and q(theta_r) are Gamma laws. With each subject's field or walks at their best given those
-laws' means, a subject adds its marginal log-likelihood at the means, and half of E[log x] - log E[x] for
-each value that a precision x governs. rho is a point: the bound is on the joint density of y and
--log(1 - rho).
+q(theta_r), and q of each shared precision such as s and tau, are Gamma laws. With each subject's field or
+walks at their best given those laws' means, a subject adds its marginal log-likelihood at the means, and half
+of E[log x] - log E[x] for each value that a precision x governs. A correlation such as rho is a point: the
+bound is on the joint density of y and its coordinate.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +17,13 @@ from ovb._types import Array
 from ovb.mixture._components import Components
 from ovb.mixture._sticks import Sticks, gamma_divergence, log_gap
 from ovb.models._evidence import Evidence, Messages
-from ovb.models._shared import MAX_RHO_COORDINATE, NOISE, RHO, TAU
+from ovb.models._model import Model
+from ovb.models._parameters import Precision, Shared
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    shared: Array  # (3,), see ovb.models._shared
+    shared: Shared
     sticks: Sticks
     components: Components
     thetas: Array  # (R,) E[theta_r]; ones in a model without walks
@@ -54,24 +55,37 @@ def normalise(logits: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    model: Model
     evidence: Evidence
     discounts: Array  # (n,) the paper's d(i, n)
     priors: Priors
-    options: FitOptions
-    # Where the shared parameters may go. Summaries that are not exact hold only near their anchor.
-    lower: Array = field(default_factory=lambda: np.array([-np.inf, -np.inf, 0.0]))
-    upper: Array = field(default_factory=lambda: np.array([np.inf, np.inf, MAX_RHO_COORDINATE]))
+    # Where the shared parameters' coordinates may go. Summaries that are not exact hold only near an anchor.
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, model: Model, evidence: Evidence, discounts: Array, priors: Priors) -> "Problem":
+        lower, upper = np.array([parameter.limits for parameter in model.parameters]).T
+        return cls(model, evidence, discounts, priors, lower, upper)
+
+    def within(self, centre: Shared, reach: Array) -> "Problem":
+        """The problem with each coordinate kept within its `reach` of the centre's."""
+        lower, upper = (
+            np.clip(centre.coordinates + side, self.lower, self.upper) for side in (-reach, reach)
+        )
+        return replace(self, lower=lower, upper=upper)
+
+    def clipped(self, shared: Shared) -> Shared:
+        return shared.at(np.clip(shared.coordinates, self.lower, self.upper))
 
     @property
-    def shared_axes(self) -> list[int]:
-        return [NOISE, TAU, RHO] if self.options.has_field else [NOISE]
+    def options(self) -> FitOptions:
+        return self.model.options
 
     @cached_property
-    def _precisions(self) -> list[tuple[int, float, tuple[float, float]]]:
-        """For s and tau: the axis, half the number of values governed, and the prior."""
-        noise = NOISE, self.discounts @ self.evidence.observations / 2, self.priors.noise_precision
-        tau = TAU, self.discounts @ self.evidence.field_values / 2, self.priors.tau
-        return [noise, tau] if self.options.has_field else [noise]
+    def governed(self) -> dict[str, float]:
+        """The discounted number of values that each shared precision governs."""
+        return {name: float(self.discounts @ counts) for name, counts in self.evidence.governed.items()}
 
     def messages(self, mixture: Mixture) -> Messages:
         return self.evidence.messages(mixture.shared, mixture.thetas, self.priors)
@@ -79,22 +93,27 @@ class Problem:
     def sticks(self, counts: Array, alpha_mean: float) -> Sticks:
         return Sticks.update(counts, alpha_mean, self.priors.alpha, self.options.truncation)
 
+    def _shared_terms(self, shared: Shared) -> float:
+        total = 0.0
+        for parameter, coordinate in zip(shared.parameters, shared.coordinates, strict=True):
+            if isinstance(parameter, Precision):
+                half, prior = self.governed[parameter.name] / 2, parameter.law(self.priors)
+                total += half * float(log_gap(prior[0] + half))
+                total -= gamma_divergence(prior[0] + half, np.exp(coordinate), prior)
+            else:
+                total += self.evidence.correlation_term(coordinate)
+        return total
+
     def evaluate(self, mixture: Mixture, messages: Messages | None = None) -> Fit:
         """The local step. Pass `messages` where the shared parameters and thetas have not changed."""
         messages = messages or self.messages(mixture)
         log_evidence, deviations = mixture.components.log_evidence(messages, self.evidence.origin)
         logits = log_evidence + mixture.sticks.log_weights[:, None]
-        bound = -mixture.sticks.divergence - mixture.components.divergence(self.priors)
-        if self.options.has_walks:
+        bound = self._shared_terms(mixture.shared)
+        bound -= mixture.sticks.divergence + mixture.components.divergence(self.priors)
+        if self.model.has_walks:
             logits += log_gap(mixture.theta_shapes)[:, None] * (self.evidence.walk_steps / 2)
             bound -= gamma_divergence(mixture.theta_shapes, mixture.thetas, self.priors.theta)
-        for axis, half, prior in self._precisions:
-            shape = prior[0] + half
-            bound += half * float(log_gap(shape)) - gamma_divergence(
-                shape, np.exp(mixture.shared[axis]), prior
-            )
-        if self.options.has_field:
-            bound += self.evidence.rho_term(mixture.shared, self.discounts)
         membership, totals = normalise(logits)
         return Fit(
             mixture, messages, log_evidence, deviations, membership, float(bound + self.discounts @ totals)

@@ -59,8 +59,8 @@ class Statistics:
     """Sums over each cluster's members, taken about its current mean."""
 
     counts: Array  # (R,)
-    pull: Array  # (R, g): the bound's gradient in m_r, less the prior's
-    stiffness: Array  # (R, g, g): its curvature, with the members' own betas free to follow
+    gradient: Array  # (R, g): the bound's gradient in m_r, less the prior's
+    curvature: Array  # (R, g, g): its curvature, with the members' own betas free to follow
     offset: Array | None = None  # (R, g): sum of E[beta - m]
     scatter: Array | None = None  # (R, g, g): sum of E[(beta - m)(beta - m)']
 
@@ -72,17 +72,17 @@ class Statistics:
     def about(self, step: Array, components: "Components") -> "Statistics":
         """The same sums about the means of `components`, which have moved by `step`."""
         if self.offset is None or self.scatter is None:
-            return replace(self, pull=self.pull - times(self.stiffness, step))
+            return replace(self, gradient=self.gradient - times(self.curvature, step))
         offset = self.offset - self.counts[:, None] * step
         scatter = self.scatter - outer(step, self.offset) - outer(offset, step)
-        return replace(self, pull=times(components.tightness, offset), offset=offset, scatter=scatter)
+        return replace(self, gradient=times(components.precisions, offset), offset=offset, scatter=scatter)
 
 
 @dataclass(frozen=True, eq=False)
 class Components:
     means: Array  # (R, g)
     covs: Array  # (R, g, g)
-    tightness: Array  # E[S_r^-1], (R, g, g); empty for atoms
+    precisions: Array  # E[S_r^-1], (R, g, g); empty for atoms
     dof: Array  # (R,) of q(S_r^-1)
     psi: Array  # E[Psi]
     psi_dof: float
@@ -90,24 +90,24 @@ class Components:
     @classmethod
     def at_prior(cls, priors: Priors, clusters: int, gaussian: bool) -> "Components":
         size = len(priors.beta_mean)
-        tightness = np.tile(inverse(priors.spread), (clusters if gaussian and size else 0, 1, 1))
+        precisions = np.tile(inverse(priors.spread), (clusters if gaussian and size else 0, 1, 1))
         means, covs = np.tile(priors.beta_mean, (clusters, 1)), np.tile(priors.beta_cov, (clusters, 1, 1))
         return cls(
-            means, covs, tightness, np.full(clusters, size + 2.0), (size + 2) * priors.spread, 2.0 * size + 2
+            means, covs, precisions, np.full(clusters, size + 2.0), (size + 2) * priors.spread, 2.0 * size + 2
         )
 
     @property
     def gaussian(self) -> bool:
-        return len(self.tightness) > 0
+        return len(self.precisions) > 0
 
     @cached_property
     def _terms(self) -> tuple[Array, Array]:
-        return _wishart_terms(self.dof, self.tightness)
+        return _wishart_terms(self.dof, self.precisions)
 
     def take(self, index: Array) -> "Components":
-        tightness = self.tightness[index] if self.gaussian else self.tightness
+        precisions = self.precisions[index] if self.gaussian else self.precisions
         return replace(
-            self, means=self.means[index], covs=self.covs[index], tightness=tightness, dof=self.dof[index]
+            self, means=self.means[index], covs=self.covs[index], precisions=precisions, dof=self.dof[index]
         )
 
     def widened(self, log_factor: float, along: Array | None = None) -> "Components":
@@ -117,13 +117,13 @@ class Components:
         """
         if along is None:
             return replace(
-                self, tightness=self.tightness / np.exp(log_factor), psi=self.psi * np.exp(log_factor)
+                self, precisions=self.precisions / np.exp(log_factor), psi=self.psi * np.exp(log_factor)
             )
         shrink = np.eye(len(along)) + np.expm1(-log_factor / 2) * np.outer(
             along, np.linalg.solve(self.psi, along)
         )
         psi = self.psi + np.expm1(log_factor) * np.outer(along, along)
-        return replace(self, tightness=shrink.T @ self.tightness @ shrink, psi=psi)
+        return replace(self, precisions=shrink.T @ self.precisions @ shrink, psi=psi)
 
     def least_known(self, precision: Array) -> tuple[Array, float]:
         """The direction in which a message's error most blurs a cluster's spread, and its share there."""
@@ -133,7 +133,7 @@ class Components:
 
     def spreads(self) -> Array:
         """E[S_r]."""
-        return inverse(self.tightness) * (self.dof / (self.dof - len(self.psi) - 1))[:, None, None]
+        return inverse(self.precisions) * (self.dof / (self.dof - len(self.psi) - 1))[:, None, None]
 
     def log_evidence(self, messages: Messages, origin: Array) -> tuple[Array, Array]:
         """Each (cluster, subject)'s log-likelihood with beta integrated out, and E[beta] - m."""
@@ -141,7 +141,7 @@ class Components:
             shape = len(self.means), len(origin)
             return np.broadcast_to(messages.constant, shape), np.empty((*shape, 0))
         value, deviations = condition(
-            messages.precision, messages.linear, origin, self.means, self.covs, self.tightness
+            messages.precision, messages.linear, origin, self.means, self.covs, self.precisions
         )
         value += messages.constant
         if self.gaussian:
@@ -153,37 +153,39 @@ class Components:
         counts, size = weights.sum(axis=1), origin.shape[1]
         if not self.gaussian:
             flat = messages.precision.reshape(*messages.precision.shape[:2], size * size)
-            stiffness = (weights[:, None] @ flat).reshape(len(weights), size, size)
+            curvature = (weights[:, None] @ flat).reshape(len(weights), size, size)
             slopes = messages.linear - np.einsum(
                 "riab,rib->ria", messages.precision, self.means[:, None] - origin
             )
-            return Statistics(counts, (weights[:, None] @ slopes)[:, 0], stiffness)
-        doubt = conditional_covariances(messages.precision, self.tightness, weights, False)
+            return Statistics(counts, (weights[:, None] @ slopes)[:, 0], curvature)
+        # With L = E[S^-1] and C_i = Cov[beta_i], a member's beta moves by C_i L for a unit move in the mean.
+        # So the member adds L (I - C_i L) to the mean's curvature.
+        member_covs = conditional_covariances(messages.precision, self.precisions, weights, False)
         weighted = weights[..., None] * deviations
         offset = weighted.sum(axis=1)
-        stiffness = counts[:, None, None] * self.tightness - self.tightness @ doubt @ self.tightness
-        scatter = doubt + weighted.swapaxes(1, 2) @ deviations
-        return Statistics(counts, times(self.tightness, offset), stiffness, offset, scatter)
+        curvature = counts[:, None, None] * self.precisions - self.precisions @ member_covs @ self.precisions
+        scatter = member_covs + weighted.swapaxes(1, 2) @ deviations
+        return Statistics(counts, times(self.precisions, offset), curvature, offset, scatter)
 
-    def updated(self, statistics: Statistics, priors: Priors, *, bold: bool = False) -> "Components":
-        """One round of coordinate ascent. A `bold` one moves the means by Newton's step; it may overshoot."""
+    def updated(self, statistics: Statistics, priors: Priors, *, newton: bool = False) -> "Components":
+        """One round of coordinate ascent. With `newton` the means take Newton's step, which may overshoot."""
         prior_precision = inverse(priors.beta_cov)
-        gradient = statistics.pull + (priors.beta_mean - self.means) @ prior_precision
+        gradient = statistics.gradient + (priors.beta_mean - self.means) @ prior_precision
         if statistics.offset is None or statistics.scatter is None:
-            covs = inverse(prior_precision + statistics.stiffness)
+            covs = inverse(prior_precision + statistics.curvature)
             return replace(self, means=self.means + times(covs, gradient), covs=covs)
         size, counts = len(self.psi), statistics.counts[:, None, None]
-        covs = inverse(prior_precision + counts * self.tightness)
+        covs = inverse(prior_precision + counts * self.precisions)
         step = times(covs, gradient)
         scatter = statistics.about(step, self).scatter + counts * covs
         dof = size + 2 + statistics.counts
-        tightness = dof[:, None, None] * inverse(self.psi + scatter)
+        precisions = dof[:, None, None] * inverse(self.psi + scatter)
         psi_dof = float(size + len(dof) * (size + 2))
-        psi = psi_dof * inverse(size * inverse(priors.spread) + tightness.sum(axis=0))
-        if bold:
-            step = times(inverse(prior_precision + statistics.stiffness), gradient)
-        covs = inverse(prior_precision + counts * tightness)
-        return Components(self.means + step, covs, tightness, dof, psi, psi_dof)
+        psi = psi_dof * inverse(size * inverse(priors.spread) + precisions.sum(axis=0))
+        if newton:
+            step = times(inverse(prior_precision + statistics.curvature), gradient)
+        covs = inverse(prior_precision + counts * precisions)
+        return Components(self.means + step, covs, precisions, dof, psi, psi_dof)
 
     def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
         """The bound's terms in the factor of `widened`, less the subjects', as a Gamma (shape, rate)."""
@@ -204,6 +206,6 @@ class Components:
         if self.gaussian:
             of_psi = _wishart_terms(np.array([self.psi_dof]), self.psi[None])
             rate, log_det = _inverted(priors.spread / size)
-            total += _wishart_divergence(self.tightness, self._terms, size + 2, self.psi, of_psi[0])
+            total += _wishart_divergence(self.precisions, self._terms, size + 2, self.psi, of_psi[0])
             total += _wishart_divergence(self.psi, of_psi, size, rate, -log_det)
         return total

@@ -1,34 +1,21 @@
-"""Priors and starting values that follow the data's scale, so that units do not change the clusters."""
+"""Default priors that follow the data's scale, so that units do not change the clusters."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ovb._errors import InputError
-from ovb._options import Covariance, FitOptions
+from ovb._options import Covariance
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.kernels._components import condition, conditional_covariances
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._components import inverse, times
-from ovb.models._evidence import Evidence, Messages, Scale
-from ovb.models._shared import pack
+from ovb.models._evidence import Evidence, Messages
+from ovb.models._model import Model, checked_scale
+from ovb.models._parameters import Shared
 
 _VAGUE = 0.01  # the shape of a default Gamma prior: a fiftieth of one observation
-
-
-def checked_scale(evidence: Evidence) -> Scale:
-    scale = evidence.scale()
-    if not scale.variance > 0:
-        raise InputError("y is constant, or the design explains it exactly, so there is no noise to estimate")
-    return scale
-
-
-def starting_values(scale: Scale, options: FitOptions, degree: float = 4.0) -> tuple[Array, float]:
-    """The shared parameters and theta, with the variance split evenly between the noise and the rest."""
-    noise = {"regression": 1, "temporal": 3}.get(options.model, 2) / scale.variance
-    theta = 3 / scale.step_variance if options.model == "temporal" else 1.0
-    return pack(noise, noise / degree, 0.5 * options.has_field), theta
 
 
 def _population(messages: Messages, origin: Array) -> tuple[Array, Array]:
@@ -37,25 +24,25 @@ def _population(messages: Messages, origin: Array) -> tuple[Array, Array]:
     precision, linear = messages.precision[:1], messages.linear[:1]
     typical = precision[0].mean(axis=0)
     floor = np.where(typical.diagonal() > 0, typical.diagonal(), max(typical.diagonal().max(), 1e-300))
-    doubt = inverse(typical + 1e-9 * np.diag(floor))  # of one subject's own estimate
+    error_cov = inverse(typical + 1e-9 * np.diag(floor))  # of one subject's own estimate
     pulls = linear[0] + times(precision[0], origin)
     mean = generalised_inverse(typical)[0] @ pulls.mean(axis=0)
-    cov = doubt * (
+    cov = error_cov * (
         1 + np.einsum("ia,iab,ib->", origin - mean, precision[0], origin - mean) / (subjects * size)
     )
     for _ in range(50):
-        tightness = inverse(cov)[None]
-        deviations = condition(precision, linear, origin, mean[None], np.zeros_like(tightness), tightness)[1][
-            0
-        ]
-        unsure = conditional_covariances(precision, tightness, np.ones((1, subjects)), False)[0]
+        precisions = inverse(cov)[None]
+        deviations = condition(precision, linear, origin, mean[None], np.zeros_like(precisions), precisions)[
+            1
+        ][0]
+        member_covs = conditional_covariances(precision, precisions, np.ones((1, subjects)), False)[0]
         step, before = deviations.mean(axis=0), cov
         scatter = (deviations - step).T @ (deviations - step) / subjects
         # Fewer subjects than coefficients leave directions with no scatter, so borrow from the diagonal.
         share = size / (size + subjects) / 10
         mean, cov = (
             mean + step,
-            (1 - share) * scatter + share * np.diag(scatter.diagonal()) + unsure / subjects + doubt,
+            (1 - share) * scatter + share * np.diag(scatter.diagonal()) + member_covs / subjects + error_cov,
         )
         if np.abs(cov.diagonal() / before.diagonal() - 1).max() < 1e-3:
             break
@@ -76,17 +63,15 @@ def _matrix(value: Covariance, size: int, name: str) -> Array:
     )
 
 
-def resolve_priors(evidence: Evidence, options: FitOptions, shared: Array | None = None) -> Priors:
+def resolve_priors(evidence: Evidence, model: Model, shared: Shared | None = None) -> Priors:
     """The user's hyperparameters, and defaults for the rest. `shared` is where the summaries hold."""
-    given, scale, size = options.priors, checked_scale(evidence), evidence.origin.shape[1]
+    given, scale, size = model.options.priors, checked_scale(evidence), evidence.origin.shape[1]
     if isinstance(given.beta_mean, list) and len(given.beta_mean) != size:
         raise InputError(
             f"priors.beta_mean has {len(given.beta_mean)} values, but the design has {size} columns"
         )
-    # A rate acts as a sum of squares. It must stay far below the noise's own, which a field can dwarf.
     priors = Priors(
-        noise_precision=given.noise_precision
-        or (_VAGUE / 10, (1e-7 if options.has_field else 1e-4) * scale.variance),
+        noise_precision=given.noise_precision or (_VAGUE / 10, model.noise_rate * scale.variance),
         tau=given.tau or (_VAGUE, _VAGUE * scale.variance),
         theta=given.theta or (_VAGUE, 1e-3 * scale.step_variance),
         alpha=given.alpha,
@@ -98,10 +83,8 @@ def resolve_priors(evidence: Evidence, options: FitOptions, shared: Array | None
     )
     if not size:
         return priors
-    start, theta = starting_values(scale, options)
-    mean, cov = _population(
-        evidence.messages(start if shared is None else shared, np.array([theta]), priors), evidence.origin
-    )
+    start, theta = model.start(scale)
+    mean, cov = _population(evidence.messages(shared or start, np.array([theta]), priors), evidence.origin)
     # The mean comes from the same subjects, so with few of them its prior is made wider still.
     wide = (4 + 100 / len(evidence) ** 2) * cov
     return replace(

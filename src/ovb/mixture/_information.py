@@ -1,7 +1,7 @@
 """Score and information of the mixture's marginal likelihood, with everything local summed out.
 
-They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in
-at most six directions, and Louis's identity (1982) then sums out the labels.
+They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in a
+few directions, and Louis's identity (1982) then sums out the labels.
 """
 
 import itertools
@@ -12,11 +12,11 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
-from ovb.models._shared import NOISE, RHO, TAU
 
-# Directions beyond the shared ones. They are log factors on every S_r, on every S_r along the direction that
-# subjects show least well (where it trades off against the field's mean), and on every theta_r.
-SPREAD, LEAST_KNOWN, THETA = 3, 4, 5
+# A direction is the index of a shared parameter, or one of these, which follow them in a step. They are log
+# factors on every S_r, on every S_r along the direction that subjects show least well (where it trades off
+# against the field's mean), and on every theta_r.
+SPREAD, LEAST_KNOWN, THETA = -3, -2, -1
 _BLURRED = 0.01  # a message's error matters from this share of a cluster's spread
 _STEP = 1e-3
 
@@ -29,17 +29,28 @@ class Curvature:
     score: Array
     information: Array
     along: Array | None
+    subject_scores: Array  # (coordinates, n), without the priors' and without discounts
+
+    def _spectrum(self, index: Array) -> tuple[Array, Array]:
+        block = self.information[np.ix_(index, index)]
+        units = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-6))
+        sizes, vectors = np.linalg.eigh(block / np.outer(units, units))
+        return sizes, vectors / units[:, None]
 
     def covariance(self, free: Array | None = None) -> Array:
         """The inverse information of the `free` coordinates, with any upward curvature turned down."""
         index = np.arange(len(self.score)) if free is None else np.flatnonzero(free)
-        block = self.information[np.ix_(index, index)]
-        units = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-6))
-        sizes, vectors = np.linalg.eigh(block / np.outer(units, units))
-        vectors /= units[:, None]
+        sizes, vectors = self._spectrum(index)
         out = np.zeros_like(self.information)
         out[np.ix_(index, index)] = vectors / np.maximum(np.abs(sizes), 1e-8) @ vectors.T
         return out
+
+    def turned_share(self, free: Array) -> Array:
+        """The share of each variance in `covariance` that comes from curvature that was turned down."""
+        sizes, vectors = self._spectrum(np.flatnonzero(free))
+        parts, shares = vectors**2 / np.maximum(np.abs(sizes), 1e-8), np.zeros(len(free))
+        shares[free] = parts[:, sizes < 0].sum(axis=1) / parts.sum(axis=1)
+        return shares
 
 
 def _least_known(fit: Fit) -> tuple[Array, float]:
@@ -53,15 +64,21 @@ def spread_axes(fit: Fit) -> list[int]:
     return [SPREAD, LEAST_KNOWN][: fit.deviations.shape[2]]
 
 
+def step_along(mixture: Mixture, axes: Sequence[int], lengths: Array | float) -> Array:
+    step = np.zeros(len(mixture.shared) - SPREAD)
+    step[list(axes)] = lengths
+    return step
+
+
 def displaced(mixture: Mixture, step: Array, along: Array | None) -> Mixture:
-    """`step` has an entry for each of the six directions, and `along` is LEAST_KNOWN's."""
+    """`step` is from `step_along`, and `along` is LEAST_KNOWN's direction."""
     components = mixture.components
     if step[LEAST_KNOWN]:
         components = components.widened(step[LEAST_KNOWN], along)
     if step[SPREAD]:
         components = components.widened(step[SPREAD])
-    thetas = mixture.thetas * np.exp(step[THETA])
-    return replace(mixture, shared=mixture.shared + step[:SPREAD], components=components, thetas=thetas)
+    shared = mixture.shared.at(mixture.shared.coordinates + step[:SPREAD])
+    return replace(mixture, shared=shared, components=components, thetas=mixture.thetas * np.exp(step[THETA]))
 
 
 def _differences(
@@ -74,7 +91,7 @@ def _differences(
         messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else fit.messages
         return moved.components.log_evidence(messages, problem.evidence.origin)[0] - fit.log_evidence
 
-    steps = _STEP * np.eye(THETA + 1)[list(directions)]
+    steps = [step_along(fit.mixture, [direction], _STEP) for direction in directions]
     ahead, behind = np.array([change(step) for step in steps]), np.array([change(-step) for step in steps])
     second = np.empty((len(steps), len(steps), len(weights)))
     for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
@@ -89,7 +106,7 @@ def _differences(
 
 
 def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
-    mixture, priors, walks = fit.mixture, problem.priors, problem.options.has_walks
+    mixture, priors, walks = fit.mixture, problem.priors, problem.model.has_walks
     count, clusters = len(axes), len(mixture)
     weights = fit.membership * problem.discounts
     along = _least_known(fit)[0] if LEAST_KNOWN in axes else None
@@ -98,24 +115,23 @@ def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
     centred = first[:count] - expected[:, None]
     size = count + 2 * clusters * walks
     score, information = np.zeros(size), np.zeros((size, size))
-    score[:count] = expected @ problem.discounts
+    score[:count], subject_scores = expected @ problem.discounts, expected
     flat = (centred * np.sqrt(weights)).reshape(count, weights.size)
     information[:count, :count] = -second[:count, :count].sum(axis=2) - flat @ flat.T
 
-    gammas = {NOISE: priors.noise_precision, TAU: priors.tau}
     for index, axis in enumerate(axes):
-        if axis == RHO:
-            score[index] -= 1
-            continue
-        if axis in gammas:
-            shape, pull = gammas[axis][0], gammas[axis][1] * np.exp(mixture.shared[axis])
+        if axis >= 0:
+            slope, bend = mixture.shared.parameters[axis].prior_slope(
+                mixture.shared.coordinates[axis], priors
+            )
         else:
-            shape, pull = mixture.components.psi_prior(priors, along if axis == LEAST_KNOWN else None)
+            shape, bend = mixture.components.psi_prior(priors, along if axis == LEAST_KNOWN else None)
+            slope = shape - bend
         if axis == LEAST_KNOWN:
-            information[index, axes.index(SPREAD)] += pull
-            information[axes.index(SPREAD), index] += pull
-        score[index] += shape - pull
-        information[index, index] += pull
+            information[index, axes.index(SPREAD)] += bend
+            information[axes.index(SPREAD), index] += bend
+        score[index] += slope
+        information[index, index] += bend
     if walks:
         # A subject's score given its label r is nonzero only in theta_r and in weight r.
         own = np.stack([first[count], np.ones_like(weights)])
@@ -137,4 +153,6 @@ def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
         score[count:] = spread @ problem.discounts
         score[count + thetas] += priors.theta[0] - priors.theta[1] * mixture.thetas
         score[count + logits] -= mixture.sticks.counts
-    return Curvature(axes, score, information, along)
+        spread[logits] -= (counts / counts.sum())[:, None]
+        subject_scores = np.vstack([expected, spread])
+    return Curvature(axes, score, information, along, subject_scores)

@@ -12,16 +12,18 @@ from ovb._posterior import Estimate
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._information import curvature, spread_axes
-from ovb.models._shared import MAX_RHO_COORDINATE, NOISE, RHO, TAU
+from ovb.models._parameters import Correlation
 
 _Z = 1.959963984540054
 _WIDEST = 30.0  # half an interval, in the logarithm, where the data say nothing
+_TURNED = 0.05  # the share of a variance that may come from upward curvature without a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
     shared: dict[str, Estimate]
     thetas: list[Estimate] | None
+    warnings: tuple[str, ...] = ()
 
 
 def _positive(log_mode: float, variance: float) -> Estimate:
@@ -36,37 +38,54 @@ def _above_zero(centre: float, sd: float, levels: Array) -> Array:
     return np.maximum(centre - sd * ndtri_exp(np.log1p(-levels) + log_ndtr(centre / sd)), 0.0)
 
 
+def _correlation(mode: float, score: float, variance: float) -> tuple[Estimate, Array]:
+    """The estimate, and evenly spaced quantiles of the coordinate."""
+    # At 0 the likelihood peaks outside the range, and its Gaussian is cut there.
+    peak = mode + (variance * min(score, 0) if mode == 0 else 0)
+    peak += min(variance / 3, 0.5) if peak > 0 else 0  # one less the correlation is skewed like a Gamma law
+    draws, limits = (
+        np.minimum(_above_zero(peak, np.sqrt(variance), levels), Correlation.limits[1])
+        for levels in ((np.arange(2000) + 0.5) / 2000, np.array([0.025, 0.975]))
+    )
+    lower, upper = -np.expm1(-limits)
+    return Estimate(float(np.clip(-np.expm1(-draws).mean(), lower, upper)), float(lower), float(upper)), draws
+
+
+def _off_peak(names: list[str]) -> tuple[str, ...]:
+    if not names:
+        return ()
+    return (
+        f"the likelihood has no clear peak in {', '.join(dict.fromkeys(names))}, so do not rely on the "
+        "interval; the data may be too few to tell the model's terms apart",
+    )
+
+
 def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
-    mixture, axes = fit.mixture, problem.shared_axes
-    local = curvature(problem, fit, [*axes, *spread_axes(fit)])
-    if problem.options.has_field and mixture.shared[RHO] > 0:
-        # Where the data only bound rho from below, 1 - rho is exponential, and its logarithm has curvature 1.
-        local.information[RHO, RHO] += max(1 - 1 / local.covariance()[RHO, RHO], 0)
-    cov = local.covariance()
-    first_theta = len(local.axes)
-    centre = np.zeros(len(cov))
-    centre[: len(axes)] = mixture.shared[axes]
-    variances, shared = cov.diagonal().copy(), {}
-    if problem.options.has_field:
-        # At rho = 0 the likelihood peaks outside the range. Cut its Gaussian there, and let the rest follow.
-        peak = mixture.shared[RHO] + (
-            cov[RHO, RHO] * min(local.score[RHO], 0) if mixture.shared[RHO] == 0 else 0
-        )
-        sd = np.sqrt(cov[RHO, RHO])
-        peak += min(sd**2 / 3, 0.5) if peak > 0 else 0  # 1 - rho is skewed like a Gamma law
-        draws = np.minimum(_above_zero(peak, sd, (np.arange(2000) + 0.5) / 2000), MAX_RHO_COORDINATE)
-        limits = np.minimum(_above_zero(peak, sd, np.array([0.025, 0.975])), MAX_RHO_COORDINATE)
-        lower, upper = -np.expm1(-limits)
-        shared["rho"] = Estimate(
-            float(np.clip(-np.expm1(-draws).mean(), lower, upper)), float(lower), float(upper)
-        )
-        follow = cov[RHO] / cov[RHO, RHO]
-        centre += follow * (draws.mean() - mixture.shared[RHO])
-        variances += follow**2 * (draws.var() - cov[RHO, RHO])
-        shared = {"tau": _positive(centre[TAU], variances[TAU])} | shared
-    shared = {"noise_precision": _positive(centre[NOISE], variances[NOISE])} | shared
-    if not problem.options.has_walks:
-        return Intervals(shared, None)
-    own = slice(first_theta, first_theta + len(mixture))
+    mixture, parameters = fit.mixture, fit.mixture.shared.parameters
+    local = curvature(problem, fit, [*range(len(parameters)), *spread_axes(fit)])
+    centre, free = np.zeros(len(local.score)), np.ones(len(local.score), bool)
+    centre[: len(parameters)] = mixture.shared.coordinates
+    correlations = [axis for axis, parameter in enumerate(parameters) if isinstance(parameter, Correlation)]
+    for axis in correlations:
+        if centre[axis] > 0:
+            # Where the data only bound it from below, 1 - rho is exponential: its logarithm has curvature 1.
+            local.information[axis, axis] += max(1 - 1 / local.covariance(free)[axis, axis], 0)
+    cov = local.covariance(free)
+    variances, found = cov.diagonal().copy(), {}
+    for axis in correlations:  # the others follow the cut
+        found[axis], draws = _correlation(centre[axis], local.score[axis], cov[axis, axis])
+        follow = cov[axis] / cov[axis, axis]
+        centre += follow * (draws.mean() - centre[axis])
+        variances += follow**2 * (draws.var() - cov[axis, axis])
+    shared = {
+        parameter.name: found.get(axis) or _positive(centre[axis], variances[axis])
+        for axis, parameter in enumerate(parameters)
+    }
+    turned = local.turned_share(free) > _TURNED
+    doubted = [parameter.name for axis, parameter in enumerate(parameters) if turned[axis]]
+    if not problem.model.has_walks:
+        return Intervals(shared, None, _off_peak(doubted))
+    own = slice(len(local.axes), len(local.axes) + len(mixture))
+    doubted += ["theta"] * bool(turned[own][mixture.sticks.counts >= 1].any())
     pairs = zip(np.log(mixture.thetas) + centre[own], variances[own], strict=True)
-    return Intervals(shared, [_positive(*pair) for pair in pairs])
+    return Intervals(shared, [_positive(*pair) for pair in pairs], _off_peak(doubted))

@@ -66,7 +66,7 @@ def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fi
             sides.insert(0, k_means(points, weights, 2) > 0)
         for side in sides:
             yield _regrouped(problem, fit, *_divided(fit, cluster, side))
-    if problem.options.has_walks:
+    if problem.model.has_walks:
         factors = np.exp([-_THETA_SPLIT, _THETA_SPLIT])
         pair = _taken(fit.mixture, np.array([cluster, cluster]))
         pair = replace(pair, thetas=pair.thetas * factors)
@@ -95,7 +95,7 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
         thetas[kept] = np.exp(np.average(np.log(thetas[[gone, kept]]), weights=counts[[gone, kept]]))
         left = np.delete(everyone, gone)
         yield _regrouped(
-            problem, fit, left, membership[left], thetas[left] if problem.options.has_walks else None
+            problem, fit, left, membership[left], thetas[left] if problem.model.has_walks else None
         )
     for gone in np.argsort(counts)[: min(2, len(counts) - 2)]:
         left = np.delete(everyone, gone)
@@ -107,8 +107,7 @@ def _first_better(
     problem: Problem, fit: Fit, candidates: Iterator[Fit], rounds: int = _TRIAL_ROUNDS
 ) -> Fit | None:
     """The first candidate to beat the fit, after `rounds` more of climbing."""
-    # s and theta trade off in the temporal model. Elsewhere the clusters barely move the shared parameters.
-    shared, rival = problem.options.model == "temporal", fit.bound + SEARCH_TOLERANCE
+    shared, rival = problem.model.clusters_move_shared, fit.bound + SEARCH_TOLERANCE
     for candidate in candidates:
         candidate, _ = climb(
             problem, candidate, SEARCH_TOLERANCE, shared=shared, rival=rival, rounds=_TRIAL_ROUNDS
@@ -158,7 +157,7 @@ def spread_out(problem: Problem, fit: Fit) -> Fit:
     count = min(problem.options.truncation, len(problem.evidence))
     if fit.deviations.size:
         return _cells(problem, fit, count)
-    thetas = fit.mixture.thetas[0] * np.exp(np.linspace(-1, 1, count) * problem.options.has_walks)
+    thetas = fit.mixture.thetas[0] * np.exp(np.linspace(-1, 1, count) * problem.model.has_walks)
     membership = np.full((count, len(problem.evidence)), 1 / count)
     return _regrouped(problem, fit, np.zeros(count, int), membership, thetas)
 

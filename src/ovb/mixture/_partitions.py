@@ -1,8 +1,13 @@
 """Guesses at how points divide, to start the moves from. None depends on the points' order or units."""
 
+import math
+
 import numpy as np
 
 from ovb._types import Array
+
+# What halving one Gaussian costs a point: log 2 for its label, less what the narrower halves gain.
+_HALVING_LOSS = round(math.log(2) + math.log(1 - 2 / math.pi) / 2, 2)
 
 
 def _standardise(points: Array, weights: Array) -> Array:
@@ -22,8 +27,9 @@ def _best_cuts(projections: Array, weights: Array) -> tuple[Array, Array]:
         + (1 - share) * np.log1p(-share)
         - 0.5 * np.log(np.maximum(1 - explained, 1e-12))
     )
-    # One Gaussian's own best cut takes off a tail. Subtracting it makes the cuts comparable.
-    gains += 0.19 * 2 * np.sqrt(share * (1 - share))
+    # Cutting a single Gaussian loses less in a tail than at the middle. Adding back about that loss makes the
+    # cuts comparable.
+    gains += _HALVING_LOSS * 2 * np.sqrt(share * (1 - share))
     gains[np.minimum(share, 1 - share) * weights.sum() < 0.5 * weights.max()] = -np.inf
     best, columns = gains.argmax(axis=0), np.arange(projections.shape[1])
     return (ranked[best, columns] + ranked[best + 1, columns]) / 2, gains[best, columns]

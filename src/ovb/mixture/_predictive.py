@@ -39,7 +39,7 @@ def _at_width(problem: Problem, fit: Fit, log_factor: float) -> View:
     widened, origin = fit.mixture.components.widened(log_factor), problem.evidence.origin
     log_evidence, deviations = replace(widened, covs=0 * widened.covs).log_evidence(fit.messages, origin)
     statistics = widened.statistics(fit.messages, origin, deviations, fit.membership * problem.discounts)
-    covs = inverse(inverse(problem.priors.beta_cov) + statistics.stiffness)
+    covs = inverse(inverse(problem.priors.beta_cov) + statistics.curvature)
     shape, rate = fit.mixture.components.psi_prior(problem.priors)
     weight = problem.discounts @ normalise(log_evidence + fit.mixture.sticks.log_weights[:, None])[1]
     weight += np.linalg.slogdet(covs)[1].sum() / 2 + shape * log_factor - rate * np.exp(log_factor)
@@ -67,11 +67,11 @@ def subject_betas(views: Sequence[View]) -> tuple[Array, Array]:
         mean, cov = _moments(view, view.fit.membership)
         if view.components.gaussian:  # a beta that leans on its cluster's mean shares that mean's uncertainty
             best = view.fit.membership.argmax(axis=0)
-            lean = (
+            follows = (
                 _moments(view, np.eye(len(view.deviations))[:, best].copy())[1]
-                @ view.components.tightness[best]
+                @ view.components.precisions[best]
             )
-            cov += lean @ view.components.covs[best] @ lean.swapaxes(1, 2)
+            cov += follows @ view.components.covs[best] @ follows.swapaxes(1, 2)
         means.append(mean)
         variances.append(_diagonals(cov))
     weights = [view.weight for view in views]

@@ -5,34 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._types import Array
 from ovb.mixture._ascent import climb, conjugate_update
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Components
-from ovb.mixture._defaults import starting_values
 from ovb.mixture._moves import SEARCH_TOLERANCE, search, search_from_above, spread_out
+from ovb.models._parameters import Shared
 
 _SEARCHED_SUBJECTS = 1024  # along the stream, moves stop here; the final fit always makes them
 
 
-def one_cluster(problem: Problem, shared: Array, theta: float) -> Fit:
+def one_cluster(problem: Problem, shared: Shared, theta: float) -> Fit:
     components = Components.at_prior(problem.priors, 1, problem.options.mixing == "gaussian")
     sticks = problem.sticks(np.array([problem.discounts.sum()]), 1.0)
-    mixture = Mixture(
-        np.clip(shared, problem.lower, problem.upper), sticks, components, np.array([theta]), np.ones(1)
-    )
+    mixture = Mixture(problem.clipped(shared), sticks, components, np.array([theta]), np.ones(1))
     fit = problem.evaluate(mixture)
-    return problem.evaluate(conjugate_update(problem, fit, fit.membership, bold=True), fit.messages)
+    return problem.evaluate(conjugate_update(problem, fit, fit.membership, newton=True), fit.messages)
 
 
-def start(problem: Problem, previous: Mixture | None, shared: Array | None) -> Fit:
+def start(problem: Problem, previous: Mixture | None, shared: Shared | None) -> Fit:
     """Go on from `previous`, or else from one cluster at `shared`."""
     if previous is not None:
-        return problem.evaluate(
-            replace(previous, shared=np.clip(previous.shared, problem.lower, problem.upper))
-        )
-    default, theta = starting_values(problem.evidence.scale(), problem.options)
-    fit = one_cluster(problem, default if shared is None else shared, theta)
+        return problem.evaluate(replace(previous, shared=problem.clipped(previous.shared)))
+    default, theta = problem.model.start(problem.evidence.scale())
+    fit = one_cluster(problem, shared or default, theta)
     if problem.options.uses_moves:
         return fit
     return spread_out(problem, climb(problem, fit, SEARCH_TOLERANCE, rounds=30)[0])
@@ -58,7 +53,7 @@ def polish(problem: Problem, fit: Fit, record: Callable[[Fit], None] | None = No
     if problem.options.uses_moves:
         fit, _ = climb(problem, fit, SEARCH_TOLERANCE, rounds=50, record=record)
         found = search_from_above(problem, search(problem, fit, tries=2))
-        if len(found.mixture) != len(fit.mixture) and problem.options.model != "temporal":
+        if len(found.mixture) != len(fit.mixture) and not problem.model.clusters_move_shared:
             # The moves were judged at shared parameters that suited the old clusters.
             settled, _ = climb(problem, found, SEARCH_TOLERANCE, rounds=50, record=record)
             found = search(problem, settled) if settled.bound > found.bound + 1 else settled

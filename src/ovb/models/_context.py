@@ -6,27 +6,30 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ovb._options import FitOptions
-from ovb._types import Array
+from ovb._priors import Priors
 from ovb.fields._work import FieldWork
-from ovb.models._evidence import Belief
-from ovb.models._shared import unpack
+from ovb.models._evidence import Belief, Evidence
+from ovb.models._parameters import Shared
 
 
 @dataclass(eq=False)
 class Context:
-    """Summaries made under one context depend on their own subject alone, so threads cannot change them."""
+    """Summaries made under one context depend on their own subject alone, so threads cannot change them.
+
+    The settings from `block` to `with_bound` are those of `FieldWork`.
+    """
 
     options: FitOptions
-    shared: Array  # the anchor
+    shared: Shared  # the anchor; models whose summaries are exact do not look at it
+    priors: Priors | None = None  # with `believe`, known once there is a fit
+    believe: Callable[[Evidence], Belief] | None = None  # one subject's evidence -> the mixture's view of it
+    earlier: dict[str | None, Any] | None = None  # over several passes: where each subject's iterations ended
     block: int = 0
     sharers: Counter[str] = field(default_factory=Counter)
     probe_rho: float | None = None
     rough: bool = False
     with_bound: bool = False
-    believe: Callable[[Any], Belief] | None = None  # summary -> the current mixture's view of it
-    walk_variance: float = 1.0
-    earlier: dict[str | None, Any] | None = None  # over several passes: each subject's last q(mu)
 
     def __post_init__(self) -> None:
         settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound
-        self.fields = FieldWork(self.options, unpack(self.shared)[2], *settings)
+        self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
-from ovb.models._shared import RHO
+from ovb.models._parameters import NOISE, Shared
 
 
 class Messages(NamedTuple):
@@ -43,34 +43,57 @@ class Belief(NamedTuple):
 
 
 class Evidence(ABC):
-    """The summaries of n subjects, stacked."""
+    """The likelihoods of n subjects, from their summaries.
 
-    origin: Array  # (n, g): each subject's own rough beta, which keeps its sums of squares small
-    observations: Array  # (n,)
-    field_values: Array  # (n,) latent values that tau governs
-    walk_steps: Array  # (n,) latent steps that theta governs
+    Attributes:
+        origin: (n, g) each subject's own rough beta, which keeps its sums of squares small.
+        observations: (n,) its observed values.
+        governed: for each shared precision by name, (n,) the values whose precision it is.
+        walk_steps: (n,) the latent steps whose precision is theta.
+        solved: (n,) whether every solve behind the summary converged.
+        exact: whether no trace was estimated.
+    """
+
+    exact = True
+
+    def __init__(self, origin: Array, observations: Array) -> None:
+        self.origin, self.observations = origin, np.asarray(observations, float)
+        self.governed = {NOISE.name: self.observations}
+        self.walk_steps, self.solved = np.zeros(len(origin)), np.ones(len(origin), bool)
+
+    def __len__(self) -> int:
+        return len(self.origin)
 
     @abstractmethod
-    def messages(self, shared: Array, thetas: Array, priors: Priors) -> Messages:
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
         """The likelihood with fields and walks integrated out."""
 
     @abstractmethod
     def scale(self) -> Scale: ...
 
     @abstractmethod
-    def misfit(self, shared: Array, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+    def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
         """Each subject's sum of squared standardised residuals, and its degrees of freedom."""
 
-    def rho_term(self, shared: Array, discounts: Array) -> float:
-        """The bound's terms for rho: here the log density of its coordinate under the uniform prior."""
-        return -float(shared[RHO])
+    def correlation_term(self, coordinate: float) -> float:
+        """The bound's terms for a correlation: the log density of its coordinate under the uniform prior."""
+        return -coordinate
 
-    def __len__(self) -> int:
-        return len(self.origin)
+    def warnings(self) -> list[str]:
+        """What the summaries themselves give cause to doubt."""
+        return []
+
+    def information(self) -> Array:
+        """About the shared parameters' coordinates. A model with anchored parameters must give it."""
+        raise NotImplementedError(f"{type(self).__name__} has no anchored parameters")
+
+    def stretched(self, shared: Shared, discounts: Array) -> bool:
+        """Whether `shared` is too far from where most summaries were made for them to hold."""
+        return False
 
 
-def step_gaps(times: Array) -> Array:
-    """The time that each step of a walk spans; the first spans 1."""
-    gaps = np.ones(len(times))
-    gaps[1:] = times[1:] - times[:-1]
+def step_gaps(times: Array, first: float = 1.0) -> Array:
+    """The time that each step of a walk spans, along the last axis."""
+    gaps = np.full(times.shape, first)
+    gaps[..., 1:] = times[..., 1:] - times[..., :-1]
     return gaps

@@ -10,6 +10,7 @@ from ovb._types import Array
 from ovb.data._subject import Design, Subject
 from ovb.kernels._reduce import cell_sums, centre_visits, covariate_sums, residual_means
 from ovb.kernels._small import generalised_inverse
+from ovb.models._summaries import Summaries, Summary
 
 _NO_LABELS = np.empty(0, np.int32)
 _LARGEST_VALUE = 1e100
@@ -65,6 +66,15 @@ class LeastSquares:
     def rank(self) -> int:
         return int(self.kept.sum())
 
+    def summary(self) -> Summary:
+        freedom = float(self.observations - self.rank)
+        return {
+            "origin": self.beta,
+            "observations": self.observations,
+            "squares": self.squares,
+            "freedom": freedom,
+        }
+
     @cached_property
     def observations(self) -> int:
         return int(self.visit_counts.sum())
@@ -73,6 +83,14 @@ class LeastSquares:
     def whole_visits(self) -> bool:
         """Whether each visit is either complete or absent."""
         return self.observations == np.count_nonzero(self.visit_counts) * self.counts.size
+
+
+def residual_scale(summaries: Summaries) -> float:
+    """The mean squared least-squares residual."""
+    if summaries["squares"].any():
+        return float(summaries["squares"].sum() / summaries["observations"].sum())
+    # Each subject fits its own design exactly, so only differences between subjects show the units.
+    return float(summaries["origin"].var(axis=0).sum()) if (summaries["freedom"] < 1).all() else 0.0
 
 
 @lru_cache(maxsize=2)

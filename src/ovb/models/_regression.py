@@ -1,31 +1,47 @@
-"""The regression model, y_t = X_t beta + noise."""
+"""The regression model, y_t = X_t beta + noise. Least squares is an exact summary."""
 
 import math
 
 import numpy as np
 
+from ovb._priors import Priors
+from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.models._context import Context
-from ovb.models._least_squares import least_squares
-from ovb.models._summary import Summary
+from ovb.models._evidence import Belief, Evidence, Messages, Scale
+from ovb.models._least_squares import design_times, least_squares, residual_scale
+from ovb.models._model import Model, Surface
+from ovb.models._parameters import Shared
+from ovb.models._summaries import Summaries, Summary
 
 
-def summarise(subject: Subject, context: Context) -> Summary:
-    fit = least_squares(subject)
-    size, count = len(fit.beta), fit.observations
-    parts = np.zeros((3, size, size + 1))
-    parts[0, :, :size] = fit.gram
-    along_noise = np.array([1.0, 0.0, 0.0])
-    return Summary(
-        origin=fit.beta,
-        parts=parts,
-        anchor=np.zeros(3),
-        value=-0.5 * count * math.log(2 * math.pi),
-        slope=0.5 * count * along_noise,
-        misfit=fit.squares,
-        direction=along_noise,
-        curvature=np.zeros((3, 3)),
-        degrees_of_freedom=count - fit.rank,
-        observations=count,
-        squares=fit.squares,
-    )
+class LeastSquaresEvidence(Evidence):
+    def __init__(self, summaries: Summaries) -> None:
+        super().__init__(summaries["origin"], summaries["observations"])
+        self._summaries = summaries
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+        noise, own = shared["noise_precision"], self._summaries
+        constant = 0.5 * (self.observations * math.log(noise / (2 * math.pi)) - noise * own["squares"])
+        return Messages(constant[None], np.zeros((1, *self.origin.shape)), noise * own["gram"][None])
+
+    def scale(self) -> Scale:
+        return Scale(residual_scale(self._summaries))
+
+    def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+        return shared["noise_precision"] * self._summaries["squares"], self._summaries["freedom"]
+
+
+class Regression(Model):
+    def start(self, scale: Scale) -> tuple[Shared, float]:
+        return Shared.of(self.parameters, {"noise_precision": 1 / scale.variance}), 1.0
+
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        fit = least_squares(subject)
+        return fit.summary() | {"gram": fit.gram}
+
+    def evidence(self, summaries: Summaries) -> Evidence:
+        return LeastSquaresEvidence(summaries)
+
+    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
+        return Surface(design_times(subject, belief.beta_mean))

@@ -1,131 +1,36 @@
-"""The spatial model, y_t = eta + X_t beta + noise, with the CAR field eta integrated out.
+"""The spatial model, y_t = eta + X_t beta + noise, with the CAR field eta integrated out."""
 
-Deviations from a location's mean over visits do not involve eta. The means z do, through
-min over x of s (z - x)' N (z - x) + tau x' Q x, which takes one solve for y and one for each independent
-column of the locations' mean design.
-"""
-
-import math
-from dataclasses import dataclass
-
-import numpy as np
-
-from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.fields._layout import Field, field_of
-from ovb.fields._smoother import Smoother
-from ovb.fields._work import digest
-from ovb.kernels._reduce import residual_means, weighted_columns
-from ovb.kernels._small import RANK_TOLERANCE
+from ovb.models._anchored import AnchoredEvidence, profile
 from ovb.models._context import Context
-from ovb.models._least_squares import LeastSquares, design_arrays, least_squares
-from ovb.models._profile import profile
-from ovb.models._shared import unpack
-from ovb.models._summary import Summary
+from ovb.models._evidence import Belief, Evidence
+from ovb.models._field_forms import field_forms, posterior_field, structure_of
+from ovb.models._field_model import FieldModel
+from ovb.models._least_squares import design_times, least_squares
+from ovb.models._model import Surface
+from ovb.models._parameters import FIELD_PARAMETERS
+from ovb.models._summaries import Summaries, Summary
 
 
-def smoother_of(layout: Field, counts: Array, context: Context) -> Smoother:
-    noise, tau, _ = unpack(context.shared)
-    return context.fields.smoother(layout, counts, tau / noise)
+class Spatial(FieldModel):
+    anchored = FIELD_PARAMETERS
 
+    def structure(self, subject: Subject) -> str:
+        return structure_of(subject, least_squares(subject))
 
-@dataclass(frozen=True, eq=False)
-class _SmoothedDesign:
-    """The mean design as basis @ loadings, with each column of the basis smoothed."""
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        fit = least_squares(subject)
+        structure = structure_of(subject, fit)
+        forms, traces, solved = field_forms(subject, fit, structure, context.shared, context.fields)
+        summary = profile(forms, fit, context.shared, [traces], subject.y.shape[1], solved)
+        return summary | {"structure": structure}
 
-    smoother: Smoother
-    between: Array  # mean design' N mean design
-    loadings: Array  # (p, g)
-    targets: Array  # (p, length)
-    fields: Array
-    forms: Array  # (3, p, p)
-    solved: bool
+    def evidence(self, summaries: Summaries) -> Evidence:
+        return AnchoredEvidence(summaries)
 
-
-def structure_of(subject: Subject, fit: LeastSquares | None = None) -> str:
-    """A key that is equal where the graph and the counts of observations are."""
-    assert subject.graph is not None
-    fit = fit or least_squares(subject)
-    gaps = str(np.count_nonzero(fit.visit_counts)) if fit.whole_visits else digest(fit.counts)
-    return f"{subject.graph._key}:{gaps}"
-
-
-def mean_design(subject: Subject, fit: LeastSquares) -> tuple[Array, Array | None]:
-    """Each location's design averaged over its observed visits, as rows and each location's row.
-
-    With no index there is one row for all the locations, or one for each.
-    """
-    labels, table, voxel = design_arrays(subject)
-    if fit.whole_visits and not len(voxel):
-        seen = fit.visit_counts > 0
-        return table[seen].sum(axis=0) / np.count_nonzero(seen), labels if labels.size else None
-    sums = weighted_columns(subject.y, labels, table, voxel, np.ones((len(table), 1)))[:, 0]
-    return (sums / np.maximum(fit.counts, 1)).T, None
-
-
-def sum_by_row(values: Array, rows: Array, index: Array | None) -> Array:
-    if index is not None:
-        return np.bincount(index, values, len(rows))
-    return values.sum(dtype=float, keepdims=True) if len(rows) == 1 else values
-
-
-def _smooth_design(
-    layout: Field, fit: LeastSquares, rows: Array, index: Array | None, context: Context
-) -> _SmoothedDesign:
-    smoother = smoother_of(layout, fit.counts, context)
-    between = (rows.T * sum_by_row(fit.counts, rows, index)) @ rows
-    units = np.sqrt(np.where(between.diagonal() > 0, between.diagonal(), 1))
-    values, vectors = np.linalg.eigh(between / np.outer(units, units))
-    vectors = vectors[:, values > RANK_TOLERANCE]
-    count, solved = vectors.shape[1], True
-    targets: Array = np.empty((count, layout.length), layout.dtype)
-    fields, forms = np.empty_like(targets), np.zeros((3, count, count))
-    for j, vector in enumerate(vectors.T):
-        column = rows @ (vector / units)
-        column = np.full(layout.size, column) if index is None else column[index]
-        targets[j], fields[j], row, converged = smoother(column, earlier=(targets[:j], fields[:j]))
-        forms[:, j, : j + 1] = forms[:, : j + 1, j] = row
-        solved &= converged
-    return _SmoothedDesign(smoother, between, vectors.T * units, targets, fields, forms, solved)
-
-
-def summarise(subject: Subject, context: Context) -> Summary:
-    fit, layout = least_squares(subject), field_of(subject.graph, double=context.with_bound)
-    structure = structure_of(subject, fit)
-    rows, index = mean_design(subject, fit)
-    design = context.fields.once(
-        structure,
-        digest(rows, "" if index is None else index),
-        lambda: _smooth_design(layout, fit, rows, index, context),
-        size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
-    )
-    smoother = design.smoother
-    traces = context.fields.tracer(layout, structure, subject.name).traces(smoother.counts, smoother.ratio)
-    # In units of the noise, so that single precision neither overflows nor underflows.
-    unit = math.sqrt(unpack(context.shared)[0])
-    *_, last, solved = smoother(fit.means, unit, (design.targets, design.fields))
-    last /= unit
-
-    size = len(fit.beta)
-    forms = np.empty((3, size + 1, size + 1))
-    forms[:, :size, :size] = design.loadings.T @ design.forms @ design.loadings
-    forms[:, :size, size] = last[:, :-1] @ design.loadings
-    forms[:, size, size] = last[:, -1] / unit
-    within = fit.gram - design.between
-    forms[0, :size, :size] += np.where(np.abs(within) > 1e-13 * np.abs(fit.gram), within, 0)
-    if len(rows) > 1:
-        forms[0, :size, size] -= sum_by_row(fit.counts * fit.means, rows, index) @ rows
-    else:
-        forms[0, :size, size] -= fit.total * rows[0]
-    forms[0, size, size] += fit.squares - fit.between
-    forms[:, size, :size] = forms[:, :size, size]
-    return profile(forms, fit, context.shared, [traces], layout.size, structure, solved and design.solved)
-
-
-def posterior_field(subject: Subject, beta: Array, context: Context) -> Array:
-    """E[eta], (K,), given beta."""
-    layout, (labels, table, voxel) = field_of(subject.graph), design_arrays(subject)
-    columns = table.shape[2]
-    means, counts, _, _ = residual_means(subject.y, labels, table @ beta[:columns], voxel, beta[columns:])
-    unit = math.sqrt(unpack(context.shared)[0])
-    return smoother_of(layout, counts, context)(means, unit)[1][layout.positions].astype(float) / unit
+    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
+        # The field comes first, so that the solve's vectors are gone before the surface takes its memory.
+        fields = posterior_field(subject, belief.beta_mean, context.shared, context.fields)[None]
+        fitted = design_times(subject, belief.beta_mean)
+        fitted += fields
+        return Surface(fitted, fields)

@@ -15,11 +15,10 @@ from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
 from ovb.models._context import Context
 from ovb.models._evidence import step_gaps
-from ovb.models._factor import best_rescaling, leading_walks
+from ovb.models._factor_ascent import best_rescaling, leading_walks
+from ovb.models._field_forms import mean_design, sum_by_row
 from ovb.models._least_squares import design_times, least_squares
-from ovb.models._shared import unpack
-from ovb.models._spatial import mean_design, smoother_of, sum_by_row
-from ovb.models.mean_field._expected import Expected
+from ovb.paper._expected import Expected
 
 _MAX_SWEEPS = 200  # over the fields, which gaps couple
 
@@ -30,7 +29,8 @@ class Regression:
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         self.subject, self.context, self.priors = subject, context, priors
         self.fit = least_squares(subject)
-        self.noise, self.tau, self.rho = unpack(context.shared)
+        self.noise = context.shared["noise_precision"]
+        self.tau, self.rho = context.shared.get("tau", 1.0), context.shared.get("rho", 0.0)
         self.gaps = step_gaps(subject.times)
 
     def first_latent(self) -> Array:
@@ -65,7 +65,7 @@ class Spatial(Regression):
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
         self.layout = layout = field_of(subject.graph, double=True)
-        self.smoother = smoother_of(layout, self.fit.counts, context)
+        self.smoother = context.fields.smoother(layout, self.fit.counts, self.tau / self.noise)
         self.rows, self.index = mean_design(subject, self.fit)
         self.target = layout.embed(self.fit.means)
         degree = layout.degree[layout.positions]

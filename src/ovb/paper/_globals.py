@@ -1,28 +1,26 @@
 """The paper's step 2: the global factors, from discounted sums of the subjects' statistics."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv, rel_entr, softmax
 
+from ovb._errors import InputError
 from ovb._options import FitOptions
 from ovb._posterior import Estimate
 from ovb._priors import Priors
 from ovb._types import Array
-from ovb.data._subject import Subject
 from ovb.inference._reading import discounts
 from ovb.mixture._belief import Population, beta_moments
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Statistics
 from ovb.mixture._intervals import Intervals
-from ovb.models import _regression, _temporal
 from ovb.models._context import Context
-from ovb.models._shared import NOISE, RHO, TAU
-from ovb.models._summary import Summary
-from ovb.models._temporal import Series
-from ovb.models.mean_field._expected import Expected, ExpectedEvidence
-from ovb.models.mean_field._rho import RhoGrid
+from ovb.models._model import Model, model_of
+from ovb.models._parameters import NOISE, Precision, Shared
+from ovb.paper._expected import ExpectedEvidence
+from ovb.paper._latent import LATENT
+from ovb.paper._rho import RhoGrid
 
 MAX_ITERATIONS = 2000
 
@@ -50,7 +48,7 @@ def field_totals(evidence: ExpectedEvidence, weights: Array) -> Array:
     if not evidence.field_values.any():
         return np.empty(0)
     return np.append(
-        np.array([evidence.field_values, evidence.own, evidence.pull]) @ weights, evidence.log_dets(weights)
+        np.array([evidence.field_values, evidence.own, evidence.pull]) @ weights, weights @ evidence.log_dets
     )
 
 
@@ -82,11 +80,11 @@ def gamma_factor(sums: Array, prior: tuple[float, float]) -> tuple[Array, Array]
 
 
 def update_field(
-    sums: Array, shared: Array, priors: Priors, grid: RhoGrid, tolerance: float
-) -> tuple[Array, Array, float]:
+    sums: Array, shared: Shared, priors: Priors, grid: RhoGrid, tolerance: float
+) -> tuple[Shared, Array, float]:
     """Iterate q(tau) and q(rho). Returns the shared parameters, q(rho), and rho's terms in the bound."""
     (values, own, pull), log_dets = sums[:3], grid.at_points(sums[3:]) / 2
-    rho, base = -np.expm1(-shared[RHO]), np.log(grid.prior) + log_dets
+    rho, base = shared["rho"], np.log(grid.prior) + log_dets
     for _ in range(MAX_ITERATIONS):
         tau = gamma_factor(np.array([values, own - rho * pull]), priors.tau)[1]
         probabilities = softmax(base + tau * pull / 2 * grid.points)
@@ -94,34 +92,32 @@ def update_field(
         if abs(rho - before) < tolerance * (1 - rho):
             break
     terms = probabilities @ log_dets - rel_entr(probabilities, grid.prior).sum()
-    return np.array([shared[NOISE], np.log(tau), -np.log1p(-rho)]), probabilities, float(terms)
+    return shared.with_values(tau=float(tau), rho=rho), probabilities, float(terms)
 
 
 def field_first(
-    summaries: Sequence[Expected], shared: Array, options: FitOptions, priors: Priors, grid: RhoGrid
-) -> tuple[Problem, Array, Array]:
+    evidence: ExpectedEvidence, shared: Shared, model: Model, priors: Priors, grid: RhoGrid
+) -> tuple[Problem, Shared, Array]:
     """Update q(tau) and q(rho), which the clusters do not touch, and pose the rest with them held."""
-    evidence, weights = ExpectedEvidence(summaries), discounts(options, len(summaries))
-    problem = Problem(evidence, weights, priors, options)
+    options, weights = model.options, discounts(model.options, len(evidence))
+    problem = Problem.of(model, evidence, weights, priors)
     if not options.has_field:
         return problem, shared, grid.prior
     sums = field_totals(evidence, weights)
     shared, probabilities, evidence.rho_terms = update_field(sums, shared, priors, grid, options.tolerance)
-    held = replace(problem, lower=np.append(-np.inf, shared[TAU:]), upper=np.append(np.inf, shared[TAU:]))
+    held = problem.within(shared, np.array([np.inf if each == NOISE else 0.0 for each in shared.parameters]))
     return held, shared, probabilities
 
 
 def context_of(mixture: Mixture, priors: Priors, options: FitOptions) -> Context:
-    population = Population.of_mixture(mixture, priors)
-    return Context(
-        options, mixture.shared, believe=lambda summary: population.believe(ExpectedEvidence([summary]))
-    )
+    return Context(options, mixture.shared, priors, Population.of_mixture(mixture, priors).believe)
 
 
-def rough_summary(subject: Subject, options: FitOptions) -> Summary | Series:
-    """Enough of a subject for the default priors to follow its scale."""
-    model = _temporal if options.model == "temporal" else _regression
-    return model.summarise(subject, Context(options, np.zeros(3)))
+def scale_model(model: Model) -> Model:
+    """A model whose exact summaries are enough for the default priors to follow the data's scale."""
+    if model.options.model not in LATENT:
+        raise InputError(f"the mean-field family has no {model.options.model} model; use family structured")
+    return model_of(model.options.model_copy(update={"model": "regression"})) if model.anchored else model
 
 
 def _gamma_estimate(shape: Array | float, mean: float) -> Estimate:
@@ -131,17 +127,15 @@ def _gamma_estimate(shape: Array | float, mean: float) -> Estimate:
 
 def factor_intervals(problem: Problem, fit: Fit, grid: RhoGrid, rho: Array) -> Intervals:
     """Those of the factors of q themselves, as in the paper. They are too narrow."""
-    mixture, priors, evidence = fit.mixture, problem.priors, problem.evidence
-    noise, tau = np.exp(mixture.shared[:RHO])
-    halves = problem.discounts / 2
+    mixture, priors = fit.mixture, problem.priors
     shared = {
-        "noise_precision": _gamma_estimate(priors.noise_precision[0] + halves @ evidence.observations, noise)
+        parameter.name: _gamma_estimate(
+            parameter.law(priors)[0] + problem.governed[parameter.name] / 2, mixture.shared[parameter.name]
+        )
+        if isinstance(parameter, Precision)
+        else grid.estimate(rho)
+        for parameter in mixture.shared.parameters
     }
-    if problem.options.has_field:
-        shared |= {
-            "tau": _gamma_estimate(priors.tau[0] + halves @ evidence.field_values, tau),
-            "rho": grid.estimate(rho),
-        }
     shared["alpha"] = _gamma_estimate(*mixture.sticks.alpha)
     thetas = [_gamma_estimate(*pair) for pair in zip(mixture.theta_shapes, mixture.thetas, strict=True)]
     return Intervals(shared, thetas if problem.options.has_walks else None)

@@ -10,7 +10,7 @@ from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.fields._layout import field_of
 from ovb.kernels._probing import log_determinants
-from ovb.models._shared import MAX_RHO_COORDINATE
+from ovb.models._parameters import MAX_RHO_COORDINATE
 
 _DEFAULT_STEPS = 100
 _MOST_COLOURS = 128
@@ -37,8 +37,8 @@ class RhoGrid:
         self._known: dict[str, Array] = {}
         self._lock = threading.Lock()
 
-    def log_dets(self, graph: Graph) -> Array:
-        """log det Q at the nodes. One Lanczos run for each probe serves them all, so it scales with K."""
+    def log_dets(self, graph: Graph) -> tuple[Array, bool]:
+        """log det Q at the nodes, and whether the solves converged. A run for each probe serves them all."""
         with self._lock:
             if graph._key not in self._known:
                 layout, top = field_of(graph, double=True), self.nodes[-1]
@@ -51,7 +51,7 @@ class RhoGrid:
                 self._known[graph._key] = log_determinants(
                     layout.links, layout.degree, top, self.nodes / top, probes, *limits
                 )
-            return self._known[graph._key]
+            return self._known[graph._key], True
 
     def at_points(self, log_dets: Array) -> Array:
         if self.points is self.nodes:

@@ -9,26 +9,25 @@ from ovb._posterior import Posterior
 from ovb.data._subject import Subject
 from ovb.inference._batch import Reader
 from ovb.inference._finish import Row, finish, history_row, unsettled
-from ovb.inference.mean_field._globals import context_of, factor_intervals, field_first, rough_summary
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
 from ovb.mixture._bound import Mixture
 from ovb.mixture._components import Components
-from ovb.mixture._defaults import resolve_priors, starting_values
+from ovb.mixture._defaults import resolve_priors
 from ovb.mixture._sticks import Sticks
-from ovb.models._structured import evidence_of
-from ovb.models.mean_field._expected import Expected
-from ovb.models.mean_field._local import summarise
-from ovb.models.mean_field._rho import RhoGrid
+from ovb.paper._expected import Expected, ExpectedEvidence
+from ovb.paper._globals import context_of, factor_intervals, field_first, scale_model
+from ovb.paper._local import summarise
+from ovb.paper._rho import RhoGrid
 
 _CYCLES = 2  # of a subject's local step in one pass; the next pass goes on from there
 
 
 def fit_batch(read: Reader) -> Posterior:
-    options, grid = read.options, RhoGrid(read.options)
-    rough = evidence_of(read(partial(rough_summary, options=options)))
-    priors = resolve_priors(rough, options)
-    shared, theta = starting_values(rough.scale(), options)
+    model, options, simple = read.model, read.model.options, scale_model(read.model)
+    rough = simple.evidence(simple.stacked(read(partial(simple.summarise, context=simple.unanchored()))))
+    priors, grid = resolve_priors(rough, model), RhoGrid(options)
+    shared, theta = model.start(rough.scale())
     # The first pass is made under one wide cluster, so that no field takes over a subject's coefficients.
     sticks = Sticks.update(np.ones(1), 1.0, priors.alpha, options.truncation)
     mixture = Mixture(shared, sticks, Components.at_prior(priors, 1, True), np.array([theta]), np.ones(1))
@@ -43,7 +42,9 @@ def fit_batch(read: Reader) -> Posterior:
         context = context_of(mixture, priors, options)
         summaries = read(local_step)
         earlier = dict(zip(read.roster.groups, summaries, strict=True))
-        problem, shared, rho = field_first(summaries, mixture.shared, options, priors, grid)
+        problem, shared, rho = field_first(
+            ExpectedEvidence.of(summaries), mixture.shared, model, priors, grid
+        )
         tolerance = _refit.tolerance(problem)
         fit, _ = climb(
             problem, _refit.start(problem, mixture if history else None, shared), tolerance, rounds=20
@@ -51,10 +52,8 @@ def fit_batch(read: Reader) -> Posterior:
         if number.bit_count() == 1 or fit.bound - bound < tolerance:
             fit, _ = _refit.polish(problem, fit)
         mixture, converged, bound = fit.mixture, fit.bound - bound < tolerance, fit.bound
-        history.append(
-            history_row(mixture, options.has_field, **{"pass": number, "bound": bound, "bound_error": 0})
-        )
+        history.append(history_row(mixture, **{"pass": number, "bound": bound, "bound_error": 0}))
         if converged:
             break
     intervals = factor_intervals(problem, fit, grid, rho)
-    return finish(problem, fit, read.roster, summaries, history, unsettled(converged), intervals)
+    return finish(problem, fit, read.roster, history, unsettled(converged), intervals)

@@ -19,27 +19,25 @@ from ovb.data._subject import Source, Subject
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._reading import Entry, discounts, load
 from ovb.inference._stream import Stream
-from ovb.inference.mean_field._globals import (
+from ovb.mixture import _refit
+from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.mixture._components import Components
+from ovb.mixture._defaults import resolve_priors
+from ovb.mixture._sticks import Sticks
+from ovb.paper._expected import ExpectedEvidence
+from ovb.paper._globals import (
     MAX_ITERATIONS,
     Totals,
     context_of,
     factor_intervals,
     field_first,
     gamma_factor,
-    rough_summary,
+    scale_model,
     totals_of,
     update_field,
 )
-from ovb.mixture import _refit
-from ovb.mixture._bound import Fit, Mixture, Problem
-from ovb.mixture._components import Components
-from ovb.mixture._defaults import resolve_priors, starting_values
-from ovb.mixture._sticks import Sticks
-from ovb.models._shared import NOISE, pack, unpack
-from ovb.models._structured import evidence_of
-from ovb.models.mean_field._expected import ExpectedEvidence
-from ovb.models.mean_field._local import summarise
-from ovb.models.mean_field._rho import RhoGrid
+from ovb.paper._local import summarise
+from ovb.paper._rho import RhoGrid
 
 _MAX_TURNS = 100  # of the local and the global step, for one subject
 _SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their scale
@@ -48,7 +46,12 @@ _SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their 
 def _change(before: Mixture, after: Mixture, priors: Priors) -> float:
     moved = (after.components.means - before.components.means) / np.sqrt(priors.spread.diagonal())
     of_clusters = np.abs(moved).max(axis=1, initial=0) + np.abs(np.log(after.thetas / before.thetas))
-    return float(max(np.abs(after.shared - before.shared).max(), after.sticks.weights @ of_clusters))
+    return float(
+        max(
+            np.abs(after.shared.coordinates - before.shared.coordinates).max(),
+            after.sticks.weights @ of_clusters,
+        )
+    )
 
 
 @dataclass(eq=False)
@@ -57,6 +60,9 @@ class MeanFieldStream(Stream):
     mixture: Mixture | None = None
     totals: Totals | None = None
     rho: Array = field(default_factory=lambda: np.empty(0))  # q(rho) on the grid
+
+    def __post_init__(self) -> None:
+        self._scale_model = scale_model(self.model)
 
     @cached_property
     def _grid(self) -> RhoGrid:
@@ -69,16 +75,17 @@ class MeanFieldStream(Stream):
         if not must and len(self.held) < _SUBJECTS_FOR_PRIORS:
             return
         options, grid = self.options, self._grid
-        rough = evidence_of([rough_summary(subject, options) for subject in self.held])
-        self.priors = priors = resolve_priors(rough, options)
+        simple, context = self._scale_model, self._scale_model.unanchored()
+        rough = simple.evidence(simple.stacked([simple.summarise(subject, context) for subject in self.held]))
+        self.priors = priors = resolve_priors(rough, self.model)
         # The means of the default priors are far out in their tails, so those give way to the data's scale.
-        shared, step = starting_values(rough.scale(), options)
+        shared, step = self.model.start(rough.scale())
         given = options.priors.noise_precision, options.priors.tau, options.priors.theta, priors.alpha
-        pairs = zip(given, (*unpack(shared)[:2], step, 1.0), strict=True)
+        pairs = zip(given, (shared["noise_precision"], shared.get("tau", 1.0), step, 1.0), strict=True)
         noise, tau, theta, alpha = (law[0] / law[1] if law else value for law, value in pairs)
         count = 1 if options.uses_moves else options.truncation
         self.mixture = Mixture(
-            pack(noise, tau, float(grid.prior @ grid.points) * options.has_field),
+            shared.with_values(noise_precision=noise, tau=tau, rho=float(grid.prior @ grid.points)),
             Sticks.update(np.zeros(count), alpha, priors.alpha, options.truncation, sort=False),
             Components.at_prior(priors, count, options.mixing == "gaussian"),
             np.full(count, theta),
@@ -90,7 +97,7 @@ class MeanFieldStream(Stream):
 
     def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
         for source in sources:
-            subject = load(source, len(self.roster), self.options)
+            subject = load(source, len(self.roster), self.model, self.roster)
             self.roster.check(Entry.of(subject))
             self._absorb(subject)
             self.roster.add(Entry.of(subject))
@@ -105,14 +112,14 @@ class MeanFieldStream(Stream):
             context, before = context_of(mixture, self.priors, self.options), mixture
             assert context.believe is not None
             summary = summarise(subject, context, self.priors, self._grid, theta, summary, min(turn, 1))
-            membership = context.believe(summary).membership[:, None]
-            mixture, earlier, totals = self._global_step(
-                mixture, earlier, ExpectedEvidence([summary]), membership
-            )
+            evidence = ExpectedEvidence.of([summary])
+            membership = context.believe(evidence).membership[:, None]
+            mixture, earlier, totals = self._global_step(mixture, earlier, evidence, membership)
             if turn and _change(before, mixture, self.priors) < self.options.tolerance:
                 break
         self.mixture, self.totals = mixture, totals
-        self.summaries.append(summary)
+        assert summary is not None
+        self.summaries.append(summary.summary())
         count = len(self.summaries)
         if self.options.uses_moves and count >= 8 and count.bit_count() == 1:
             problem, fit = self._restarted()
@@ -120,7 +127,7 @@ class MeanFieldStream(Stream):
             assert isinstance(problem.evidence, ExpectedEvidence)
             self.totals = totals_of(problem.evidence, mixture, self.priors, fit.membership, problem.discounts)
         if not self.history or count >= 1.1 * self.history[-1]["subjects"]:
-            self.history.append(history_row(self.mixture, self.options.has_field, subjects=count))
+            self.history.append(history_row(self.mixture, subjects=count))
 
     def _global_step(
         self, mixture: Mixture, earlier: Totals | None, evidence: ExpectedEvidence, membership: Array
@@ -131,13 +138,15 @@ class MeanFieldStream(Stream):
         totals = totals_of(evidence, mixture, priors, membership, np.ones(1))
         if earlier is not None:
             totals = earlier.plus(totals, 1 - options.forgetting(len(self.summaries) + 1))
-        shared, components = mixture.shared.copy(), mixture.components
+        shared, components = mixture.shared, mixture.components
         if evidence.origin.size:
             components = components.updated(totals.clusters, priors)
             step = components.means - mixture.components.means
             totals = replace(totals, clusters=totals.clusters.about(step, components))
             earlier = earlier and replace(earlier, clusters=earlier.clusters.about(step, components))
-        shared[NOISE] = np.log(gamma_factor(totals.noise, priors.noise_precision)[1])
+        shared = shared.with_values(
+            noise_precision=float(gamma_factor(totals.noise, priors.noise_precision)[1])
+        )
         if options.has_field:
             shared, self.rho, _ = update_field(totals.field, shared, priors, self._grid, options.tolerance)
         shapes, thetas = gamma_factor(totals.walks, priors.theta)
@@ -165,7 +174,11 @@ class MeanFieldStream(Stream):
     def _restarted(self) -> tuple[Problem, Fit]:
         assert self.priors is not None and self.mixture is not None
         problem, _, self.rho = field_first(
-            self.summaries, self.mixture.shared, self.options, self.priors, self._grid
+            ExpectedEvidence(self.summaries.stacked()),
+            self.mixture.shared,
+            self.model,
+            self.priors,
+            self._grid,
         )
         return problem, _refit.start(problem, self.mixture, None)
 
@@ -176,11 +189,10 @@ class MeanFieldStream(Stream):
             problem, fit = self._restarted()
             fit, converged = _refit.polish(problem, fit)
         else:
-            problem = Problem(
-                ExpectedEvidence(self.summaries), discounts(self.options, count), self.priors, self.options
-            )
+            evidence = ExpectedEvidence(self.summaries.stacked())
+            problem = Problem.of(self.model, evidence, discounts(self.options, count), self.priors)
             fit = problem.evaluate(self.mixture)
         history = [row for row in self.history if row["subjects"] < count]
-        history.append(history_row(fit.mixture, self.options.has_field, subjects=count))
+        history.append(history_row(fit.mixture, subjects=count))
         intervals = factor_intervals(problem, fit, self._grid, self.rho)
-        return finish(problem, fit, self.roster, self.summaries, history, unsettled(converged), intervals)
+        return finish(problem, fit, self.roster, history, unsettled(converged), intervals)

@@ -11,9 +11,9 @@ from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.models._context import Context
 from ovb.models._evidence import Belief
-from ovb.models.mean_field._expected import Expected
-from ovb.models.mean_field._latent import LATENT
-from ovb.models.mean_field._rho import RhoGrid
+from ovb.paper._expected import Expected, ExpectedEvidence
+from ovb.paper._latent import LATENT
+from ovb.paper._rho import RhoGrid
 
 MAX_CYCLES = 300
 
@@ -60,7 +60,7 @@ def summarise(
     )
     assert believe is not None
     fit, size = model.fit, len(model.fit.beta)
-    if options.model == "regression":
+    if not (options.has_field or options.has_walks):
         return model.expect(fit.beta, theta, np.empty(0))
     # The state holds beta in noise standard deviations, so that the tolerance has no units.
     units = np.sqrt(model.noise * np.maximum(fit.gram.diagonal(), 1e-300) / fit.observations)
@@ -73,18 +73,20 @@ def summarise(
     def update(state: Array) -> _Round:
         latent = state[size + 1 :]
         summary = model.expect(fit.beta + state[:size] / units, float(np.exp(state[size])), latent)
-        belief = believe(summary)
+        belief = believe(ExpectedEvidence.of([summary]))
         latent = model.next_latent(belief.beta_mean, float(belief.membership @ belief.thetas), latent)
         return _Round(summary, belief.bound, state_of(belief, latent))
 
     if earlier is None:
         state = np.concatenate([np.zeros(size), [np.log(theta)], model.first_latent()])
     else:
-        state = state_of(believe(earlier), np.empty(0) if earlier.latent is None else earlier.latent)
+        state = state_of(
+            believe(ExpectedEvidence.of([earlier])), np.empty(0) if earlier.latent is None else earlier.latent
+        )
     summary = _settle(update, state, options.tolerance, cycles)
     if not options.has_field:
         return summary
     assert subject.graph is not None
-    return replace(
-        summary, log_dets=grid.log_dets(subject.graph) * (summary.field_values / subject.graph.size)
-    )
+    log_dets, solved = grid.log_dets(subject.graph)
+    fields = summary.field_values / subject.graph.size
+    return replace(summary, log_dets=log_dets * fields, solved=summary.solved and solved)

@@ -1,1 +1,0 @@
-"""Online and batch schedules for the mean-field family."""

@@ -1,0 +1,67 @@
+"""What the factor model's summaries say about theta: each cluster integrates the walks under its own."""
+
+import numpy as np
+
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.kernels._walks import factor_evidence
+from ovb.models._anchored import AnchoredEvidence
+from ovb.models._evidence import Messages
+from ovb.models._parameters import Shared
+from ovb.models._summaries import Summaries
+
+_IDLE_SHARE = 0.25  # of the subjects may have a factor too weak to see, without a warning
+
+
+def packed_sites(precision: Array, gradient: Array, means: Array, gaps: Array) -> Array:
+    """(T, m, m + 3): the Gaussian evidence about each mu_t tau^-1/2, as `factor_evidence` takes it."""
+    spans = np.broadcast_to(gaps[:, None], gradient.shape)
+    return np.concatenate([precision, np.stack([gradient, means, spans], axis=2)], axis=2)
+
+
+class WalkSites:
+    def __init__(self, summaries: Summaries) -> None:
+        self._sites, self._summaries = summaries["sites"], summaries
+        self.steps = self._sites.shapes[:, :2].prod(axis=1).astype(float)
+
+    def log_evidence(self, tau: float, thetas: Array, priors: Priors) -> Array:
+        """(clusters, n)."""
+        first = tau / (priors.walk_variance + 1 / thetas)
+        return factor_evidence(self._sites.rows, self._sites.row_starts, first, tau * thetas)
+
+    def _is_idle(self, index: int) -> bool:
+        """q holds still the walk of a factor that the data barely show, which inflates theta."""
+        sites = self._sites[index]
+        factors = sites.shape[1]
+        precision, means = sites[..., :factors].mean(axis=0), sites[..., factors + 1]
+        # A factor fitted to the noise of a T x K matrix reaches a strength of about sqrt(T K).
+        chance = np.sqrt(len(means) * self._summaries["field_values"][index] / factors)
+        return bool(np.linalg.eigvals(precision @ means.T @ means).real.min() < 1.5 * chance)
+
+    def warnings(self) -> list[str]:
+        count, found = len(self._sites), []
+        if (idle := sum(map(self._is_idle, range(count)))) > _IDLE_SHARE * count:
+            found.append(
+                f"in {idle} of {count} subjects a factor is too weak to tell from noise, so theta is "
+                "overestimated; use fewer factors, or method mcmc"
+            )
+        if unsettled := np.count_nonzero(~self._summaries["settled"]):
+            found.append(
+                f"the factors of {unsettled} of {count} subjects were still changing when their rounds ran "
+                "out, so theta and rho are less sure than stated; use fewer factors, or method mcmc"
+            )
+        return found
+
+
+class FactorEvidence(AnchoredEvidence):
+    def __init__(self, summaries: Summaries) -> None:
+        super().__init__(summaries, exact_in_tau=True)
+        self._walks = WalkSites(summaries)
+        self.walk_steps = self._walks.steps
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+        rest = super().messages(shared, thetas, priors)
+        return rest._replace(constant=rest.constant + self._walks.log_evidence(shared["tau"], thetas, priors))
+
+    def warnings(self) -> list[str]:
+        return self._walks.warnings()

@@ -1,0 +1,1 @@
+"""Saved fits. docs/formats.md has the schema."""
