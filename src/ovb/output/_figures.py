@@ -13,11 +13,17 @@ from scipy.special import ndtri
 from ovb._posterior import Posterior
 from ovb._types import Array
 from ovb.output._density import central_range
+from ovb.output._effect_figures import (
+    draw_cluster_courses,
+    draw_courses,
+    draw_effects,
+    group_colours,
+    has_time,
+)
 from ovb.output._style import COLOURS, GREY, Margins, figure, plain
-from ovb.output._tables import Curves
+from ovb.output._tables import MAX_PANELS, Curves
+from ovb.output._wording import TITLES
 
-MAX_PANELS = 12
-TITLES = {"noise_precision": "noise precision"}
 _MAX_POINTS = 2000
 
 
@@ -44,7 +50,7 @@ def _counted(axis: Any) -> None:
 
 def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
     names = posterior.coefficients[:MAX_PANELS]
-    groups = list(curves)[: len(COLOURS) + 1]
+    groups = group_colours(posterior)
     with _figure(path, len(names), size=(3.4, 2.4) if len(names) > 1 else (6, 3)) as axes:
         for place, (panel, name) in enumerate(zip(axes, names, strict=True)):
             betas = posterior.beta_mean[:, place]
@@ -53,8 +59,7 @@ def draw_densities(path: Path, posterior: Posterior, curves: Curves) -> None:
             low, high = central_range(*curves["all"][place], tail)
             low, high = min(low, betas.min()), max(high, betas.max())
             limits = low - 0.15 * (high - low), high + 0.15 * (high - low)
-            for number, group in enumerate(groups):
-                colour = COLOURS[number - 1] if number else "black" if len(groups) > 1 else COLOURS[0]
+            for group, colour in groups.items():
                 panel.plot(*curves[group][place], color=colour, label=plain(group, 14))
             rug = betas[:: 1 + len(betas) // _MAX_POINTS]
             foot = panel.get_xaxis_transform()
@@ -74,6 +79,10 @@ def draw_clusters(path: Path, posterior: Posterior) -> None:
     with _figure(path, 1 + bool(thetas) + bool(names), size=(3.4 if thetas else 4.6, 2.6)) as axes:
         axes[0].bar(range(len(clusters)), [cluster.weight for cluster in clusters], 0.6, color=colours)
         axes[0].set(title="weight")
+        for place, cluster in enumerate(clusters):
+            if cluster.weight_interval is not None and len(clusters) > 1:
+                axes[0].plot([place, place], cluster.weight_interval, color="black", linewidth=1.1)
+                axes[0].set(title="weight, with 95% interval")
         for place, theta in enumerate(thetas):
             axes[1].plot([place, place], [theta.lower, theta.upper], color=colours[place])
             axes[1].plot(place, theta.mean, "o", color=colours[place], markersize=4)
@@ -115,17 +124,19 @@ def draw_stream(path: Path, posterior: Posterior) -> None:
 
 def draw_residuals(path: Path, posterior: Posterior, example: Example | None) -> None:
     with _figure(path, 3 if example else 1) as axes:
-        misfit = posterior.misfit
-        order = np.arange(1, len(misfit) + 1)
+        step = 1 + len(posterior.misfit) // _MAX_POINTS
+        misfit = posterior.misfit[::step]
+        order = 1 + step * np.arange(len(misfit))
         # Wilson and Hilferty's quantiles of chi-squared over its degrees of freedom
-        ninth = 2 / (9 * np.maximum(posterior.observations, 1))
+        ninth = 2 / (9 * np.maximum(posterior.observations[::step], 1))
         low, high = (np.maximum(1 - ninth + z * np.sqrt(ninth), 0) ** 3 for z in (-1.96, 1.96))
-        edges = np.arange(len(misfit) + 1) + 0.5
+        edges = 1 + step * (np.arange(len(misfit) + 1) - 0.5)
         axes[0].fill_between(
             edges, [*low, low[-1]], [*high, high[-1]], step="post", color=GREY, alpha=0.3, lw=0
         )
         axes[0].plot(order, misfit, ".", markersize=5 if len(misfit) < 300 else 2, alpha=0.7, zorder=0.5)
-        axes[0].set(title="misfit of each subject", xlabel="subject, as read", ylabel="mean squared residual")
+        title = "misfit of each subject" if step == 1 else f"misfit of one subject in {step:,}"
+        axes[0].set(title=title, xlabel="subject, as read", ylabel="mean squared residual")
         _counted(axes[0].xaxis)
         if example:
             count = min(len(example.residuals), 400)
@@ -170,9 +181,15 @@ def draw_example(path: Path, example: Example) -> None:
 def draw_all(folder: Path, posterior: Posterior, curves: Curves, example: Example | None) -> list[str]:
     """Write every figure that this fit has, and return their names."""
     drawings: dict[str, tuple[Any, ...]] = {}
+    if posterior.effects:
+        drawings["effects"] = draw_effects, posterior
+    if has_time(posterior.courses):
+        drawings["courses"] = draw_courses, posterior
     if posterior.coefficients:
         drawings["densities"] = draw_densities, posterior, curves
     drawings["clusters"] = draw_clusters, posterior
+    if has_time(posterior.subject_courses):
+        drawings["cluster-courses"] = draw_cluster_courses, posterior
     if len(posterior.history) > 1 and len(next(iter(posterior.history.values()))) > 1:
         drawings["stream"] = draw_stream, posterior
     drawings["residuals"] = draw_residuals, posterior, example

@@ -1,74 +1,60 @@
-"""A fit in words: its HTML page, and the closing summary of the command line."""
+"""A fit's HTML page, and the closing summary of the command line."""
 
 from __future__ import annotations
 
-import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ovb._posterior import Estimate, Posterior
-from ovb.output._figures import MAX_PANELS, TITLES
+from ovb._posterior import Posterior
+from ovb.mixture._separation import separation
+from ovb.output import _wording
 from ovb.output._html import write_html
+from ovb.output._tables import MAX_PANELS, effects_by_term
+
+_CONSOLE_WIDTH = 100
+_CONSOLE_ROWS = 20
+_PAGE_ROWS = 100
+_LISTED = 10  # outliers, or subjects that are fitted badly
+_BAD_FIT = 6  # (misfit - 1) sqrt(count) has the variance 2, so this is over four standard deviations
 
 
-def _digits(estimate: Estimate) -> list[str]:
-    """The mean and the interval's ends, with enough digits to tell them apart."""
-    width = estimate.upper - estimate.lower
-    needed = 2 + math.ceil(math.log10(abs(estimate.mean) / width)) if width > 0 and estimate.mean else 3
-    digits = min(max(needed, 3), 10)
-    texts = [f"{value:#.{digits}g}".rstrip(".") for value in (estimate.mean, estimate.lower, estimate.upper)]
-    return [f"{float(text):.0f}" if "e+" in text and abs(float(text)) < 1e7 else text for text in texts]
-
-
-def _interval(estimate: Estimate) -> str:
-    return "{} ({} to {})".format(*_digits(estimate))
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _headline(posterior: Posterior) -> str:
-    return (
-        f"{posterior.model.capitalize()} model, {posterior.method} fit: "
-        f"{_counted(len(posterior.subjects), 'subject')} in {_counted(len(posterior.clusters), 'cluster')}"
-    )
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
+def _aligned(rows: _wording.Table) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _cluster_rows(posterior: Posterior, coefficients: int) -> list[list[str]]:
-    walks = ["theta (95% interval)"] if posterior.clusters[0].theta else []
-    rows = [["cluster", "weight", "size", *walks, *posterior.coefficients[:coefficients]]]
-    for place, cluster in enumerate(posterior.clusters):
-        theta = [_interval(cluster.theta)] if cluster.theta else []
-        means = [f"{mean:.{4 if abs(mean) < 1000 else 7}g}" for mean in cluster.beta_mean[:coefficients]]
-        rows.append([str(place), f"{cluster.weight:.3f}", f"{cluster.size:.1f}", *theta, *means])
-    return rows
+def _more(count: int, noun: str, file: str) -> str:
+    return f"\n  and {_wording.counted(count, f'more {noun}')} in {file}" if count else ""
+
+
+def _cluster_block(posterior: Posterior) -> str:
+    """The table of clusters, with as many coefficients as fit on a line."""
+    for shown in range(min(len(posterior.coefficients), MAX_PANELS), -1, -1):
+        table = _aligned(_wording.cluster_rows(posterior, shown))
+        if max(map(len, table.splitlines())) <= _CONSOLE_WIDTH:
+            break
+    return table + _more(len(posterior.coefficients) - shown, "coefficient", "summary.json")
 
 
 def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
+    found = separation(posterior.clusters)
     compiling = f", of which {seconds['compile']:.1f} s compiling" if seconds["compile"] >= 0.05 else ""
     state = "" if posterior.converged else ", NOT converged"
-    shared = [["", "mean (95% interval)"]]
-    shared += [[TITLES.get(name, name), _interval(value)] for name, value in posterior.shared.items()]
-    lines = [
-        f"{_headline(posterior)}{state} ({seconds['total']:.1f} s{compiling})",
-        "",
-        *_aligned(shared),
-        "",
-    ]
-    shown = 5 if max(map(len, posterior.coefficients), default=0) <= 12 else 3
-    lines += _aligned(_cluster_rows(posterior, shown))
-    if len(posterior.coefficients) > shown:
-        lines.append(f"  and {_counted(len(posterior.coefficients) - shown, 'more coefficient')}")
-    return "\n".join(lines)
+    blocks = [f"{_wording.headline(posterior, found)}{state} ({seconds['total']:.1f} s{compiling})"]
+    if posterior.effects:
+        rows = _wording.effect_rows(posterior, _CONSOLE_ROWS)
+        blocks.append(_aligned(rows) + _more(len(posterior.effects) + 1 - len(rows), "effect", "effects.csv"))
+    blocks.append(_cluster_block(posterior))
+    if len(posterior.clusters) > 1:
+        blocks.append(textwrap.fill(_wording.separation_text(posterior, found), _CONSOLE_WIDTH))
+    blocks.append(_aligned(_wording.shared_rows(posterior)))
+    if not posterior.plain:
+        blocks.append(textwrap.fill(_wording.variation_text(posterior), _CONSOLE_WIDTH))
+    return "\n\n".join(blocks)
 
 
 def write_page(
@@ -85,7 +71,10 @@ def write_page(
         read: what was read, as text under headings.
         sections: trusted HTML, which follows the effects.
     """
+    found = separation(posterior.clusters)
     excess = (posterior.misfit - 1) * np.sqrt(posterior.observations)
+    bad = np.flatnonzero(excess > _BAD_FIT)
+    terms = effects_by_term(posterior)
     write_html(
         path,
         Path(__file__).with_name("page.html"),
@@ -93,12 +82,17 @@ def write_page(
         record=record,
         read=read or {},
         sections=sections,
-        headline=_headline(posterior),
-        shared=[(TITLES.get(name, name), *_digits(value)) for name, value in posterior.shared.items()],
-        clusters=_cluster_rows(posterior, MAX_PANELS),
+        headline=_wording.headline(posterior, found),
+        effects=_wording.effect_rows(posterior, _PAGE_ROWS),
+        has_differences=any(term.means and term.contrasts for term in terms),
+        fixed=[term.name for term in terms if not term.means],
+        clusters=_wording.cluster_rows(posterior, MAX_PANELS),
+        cluster_groups=_wording.cluster_group_rows(posterior, _PAGE_ROWS),
+        separation=_wording.separation_text(posterior, found),
+        variation=_wording.variation_text(posterior),
+        shared=_wording.shared_rows(posterior),
         hidden=max(0, len(posterior.coefficients) - MAX_PANELS),
-        worst=[
-            (posterior.subjects[i], posterior.misfit[i]) for i in np.argsort(-excess)[:5] if excess[i] > 6
-        ],
+        outliers=posterior.outliers[:_LISTED],
+        worst=[(posterior.subjects[i], posterior.misfit[i]) for i in bad[np.argsort(-excess[bad])[:_LISTED]]],
         figures={Path(name).stem: path.parent / name for name in record["figures"]},
     )

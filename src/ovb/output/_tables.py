@@ -1,5 +1,7 @@
 """The tables of one fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,26 @@ from ovb._types import Array
 from ovb.output._density import density_curve
 
 Curves = dict[str, list[tuple[Array, Array]]]  # by group, (x, density) for each coefficient
+
+MAX_PANELS = 12  # coefficients or terms that a figure or a page's table shows
+_LOG_THETA = "log theta"
+
+
+class Term(NamedTuple):
+    """The effects of one term."""
+
+    name: str
+    means: list[Effect]  # the population's and the groups'; none for a fixed term
+    contrasts: list[Effect]  # differences between groups, or a fixed term's coefficient
+
+
+def effects_by_term(posterior: Posterior) -> list[Term]:
+    terms: dict[str, Term] = {}
+    own, populations = {*posterior.coefficients, _LOG_THETA}, {"all", *posterior.groups}
+    for row in posterior.effects:
+        term = terms.setdefault(row.term, Term(row.term, [], []))
+        (term.means if row.term in own and row.group in populations else term.contrasts).append(row)
+    return list(terms.values())
 
 
 def subjects_table(posterior: Posterior) -> pd.DataFrame:
