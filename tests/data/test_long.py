@@ -103,7 +103,7 @@ def test_bad_graphs(gal, message, frame, read):
         ),
         (lambda f: f.assign(y=3), None, "y is constant"),
         (lambda f: f.assign(group=f.arm), None, "row 7: subject 'b' is in two groups"),
-        (lambda f: f.assign(dose=f.dose.mask(f.index == 2)), "dose", "row 4: dose.* is missing"),
+        (lambda f: f.assign(dose=np.nan), "dose", "every row lacks dose"),
         (lambda f: f.assign(age=f.age.astype(str).mask(f.index == 2, "4l")), "0 + age", "row 4: age is '4l'"),
         (lambda f: f, "1 + age", "no subject can identify Intercept, age.*'group'"),
         (lambda f: f, "time + I(2 * time)", r"no subject can identify time, I\(2 \* time\)"),

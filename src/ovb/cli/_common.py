@@ -60,12 +60,18 @@ def read_config(path: Path) -> dict[str, Any]:
 
     from ovb.data._text import reading, text_opener
 
+    labelled: list[Any] = []
+
     class Loader(yaml.SafeLoader):
         def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
             seen = set()
-            for key, _ in node.value:
+            for key, value in node.value:
+                if key.value == "times" and isinstance(value, yaml.MappingNode):
+                    labelled.append(value)
+                if node in labelled:  # visit labels stay as written: ses-01, 010
+                    key.tag = "tag:yaml.org,2002:str"
                 if key.tag.endswith(":str"):
-                    key.value = key.value.replace("-", "_")
+                    key.value = key.value if node in labelled else key.value.replace("-", "_")
                     if key.value in seen:
                         raise InputError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice")
                     seen.add(key.value)

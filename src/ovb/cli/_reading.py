@@ -18,11 +18,20 @@ _DESIGN: dict[str, Any] = {
     "voxel_covariates": Annotated[str | None, option("Columns that name images to add to X.", "A,B")],
     "neighbours": Annotated[str | None, option("A voxel's neighbours: face or window:R.", "KIND", "face")],
     "decay": Annotated[float | None, option("A neighbour's weight is distance^-PHI.", "PHI", 2)],
+    "time_origin": Annotated[
+        str | None, option("Where time starts: study, subject, a number or a date.", "START", "study")
+    ],
 }
 _FILES: dict[str, Any] = {
     "graph": Annotated[Path | None, option("A GAL file: the neighbours of a table's units.", "FILE")],
     "column": Annotated[list[str] | None, option("Your name for a column; repeat for more.", "OURS=YOURS")],
     "encoding": Annotated[str | None, option("The code page of DATA, such as cp1251.", "NAME")],
+    "sheet": Annotated[str | None, option("The sheet of a workbook.", "NAME")],
+    "wide": Annotated[str | None, option("The visits' columns in a wide table: 'score_m{time}'.", "PATTERN")],
+    "join": Annotated[Path | None, option("More columns, with a row for each subject or visit.", "FILE")],
+    "missing": Annotated[list[str] | None, option("A code for a missing value; repeat for more.", "CODE")],
+    "times": Annotated[str | None, option("The times of visit labels: bl=0,m06=6.", "LABEL=NUMBER,...")],
+    "time_format": Annotated[str | None, option("The form of dates, such as %y-%m-%d, or number.", "FORM")],
 }
 _PATHS = ("graph", "join", "out")
 

@@ -2,67 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+import re
+import shlex
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator
 
 from ovb._errors import InputError
-from ovb._options import Settings
 from ovb._types import Array
-from ovb.data._columns import Columns, unidentified
+from ovb.data._columns import Columns, row_space, unidentified
 from ovb.data._formula import DesignFormula
-from ovb.data._graph import window_radius
+from ovb.data._names import header_key, listed, near_duplicates, span
+from ovb.data._options import DataOptions
+from ovb.data._recipe import Recipe
+from ovb.data._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data._sources import LazySubjects
-from ovb.data._tables import MISSING, TableFile, clean, header_key
-from ovb.data._values import NumberReader, looks_numeric, read_times
+from ovb.data._table import Table, as_text
+from ovb.data._times import TimeReader
 
-COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels")
-
-
-class DataOptions(Settings):
-    """How a study's files become subjects."""
-
-    formula: str | None = None
-    fixed: str | None = None
-    voxel_covariates: tuple[str, ...] = ()
-    neighbours: str = "face"
-    decay: float = Field(2.0, ge=0, le=50)
-    graph: Path | None = None
-    columns: dict[str, str] = Field(default_factory=dict)  # our name: the file's
-    encoding: str | None = None
-
-    @field_validator("formula", "fixed", mode="before")
-    @classmethod
-    def _text(cls, value: Any) -> Any:
-        # YAML reads `formula: 1` as a number.
-        return clean(str(value)) if type(value) in (int, str) else value
-
-    @field_validator("voxel_covariates", mode="before")
-    @classmethod
-    def _listed(cls, value: Any) -> Any:
-        return (
-            [name.strip() for name in value.split(",") if name.strip()] if isinstance(value, str) else value
-        )
-
-    @field_validator("neighbours")
-    @classmethod
-    def _known_neighbours(cls, value: str) -> str:
-        window_radius(value)
-        return value
-
-    @field_validator("columns")
-    @classmethod
-    def _known_columns(cls, value: dict[str, str]) -> dict[str, str]:
-        if unknown := sorted(set(value) - set(COLUMNS)):
-            raise ValueError(f"{unknown[0]!r} is not one of {', '.join(COLUMNS)}")
-        if len(set(map(header_key, value.values()))) < len(value):
-            raise ValueError("one column is given two meanings")
-        return value
+# What an unused column's name holds if it may be meant as one of ours.
+_LIKE = {"group": "^groups?$", "time": "^times?$", "unit": "^units?$"}
+_LIKE_IMAGES = {"mask": "mask", "labels": "^label$|labels|atlas|parcel|segmentation|(^|[ _ad])seg$"}
+_COLLINEAR = 1e-6  # a design's least singular value, below which its normal equations keep too few digits
 
 
 @dataclass(frozen=True)
@@ -83,36 +50,51 @@ class Outline:
     labels: list[int] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Request:
+    """How to read a table: the arguments of `open_study`."""
+
+    model: ModelNeeds
+    options: DataOptions
+    seen: Outline
+    recipe: Recipe | None
+    keep_unobserved: bool
+
+
 class Study(LazySubjects):
     """The subjects of a checked table, in order of first appearance. `study[i]()` reads one.
 
     Attributes:
         names, groups: each subject's name and group.
-        coefficients: the columns of X, which are the same for every subject.
+        coefficients, fixed_names: the columns of X and the fixed ones, which are the same for every subject.
         formula: the design, given or by default.
         notes: what was left out or assumed.
+        left_out: the reason for each subject of the table that is not among these.
+        identity: what must stay the same when a fit is resumed.
     """
 
     groups: tuple[str | None, ...]
-    outline: Outline
+    _visits: Array  # where each subject starts among the visits
+    _visit_times: Array
+    _written_times: Any  # for each visit, the table's text or number
 
-    def __init__(self, table: TableFile, model: ModelNeeds, options: DataOptions, by_visit: str) -> None:
+    def __init__(self, table: Table, request: Request, by_visit: str) -> None:
         self.path, self.notes = table.path, table.notes
-        self._table, self._options = table, options
-        self._has_field = model.has_field
+        self._table, self._request, self._options = table, request, request.options
+        model, options = request.model, request.options
+        self._by_default = options.formula is None and model.default_formula is None
         default = by_visit if model.default_formula is None else model.default_formula
         self._own = DesignFormula(default if options.formula is None else options.formula)
         self._fixed = None if options.fixed is None else DesignFormula(options.fixed, self._own)
         self._formula = self._fixed or self._own  # it reads the variables of both
         self.formula = self._own.text
-        # What must stay the same when a fit is resumed.
         self.identity: dict[str, Any] = {"formula": str(self._own)}
-        used = set(map(header_key, (*self._formula.variables, *options.voxel_covariates)))
-        for name in table.names:
-            for ours in ("mask", "labels", "group", "time", "unit"):
-                near = header_key(name).rstrip("s") == ours.rstrip("s") and header_key(name) not in used
-                if near and ours not in table.names and (ours != "labels" or "image" in table.names):
-                    self.notes.append(f"the column {name!r} is unused; --column {ours}={name} would use it")
+        changed = options.model_dump(mode="json", exclude_defaults=True)
+        self.identity |= {
+            key: changed[key] for key in ("missing", "times", "time_format", "time_origin") if key in changed
+        }
+        self._missing = missing_codes(table, options.missing)
+        self._facts: dict[str, str] = {}  # for `describe`
 
     def _fault(self, row: Any, cause: str) -> InputError:
         return InputError(f"{self.path}, row {row}: {cause}")
@@ -130,102 +112,263 @@ class Study(LazySubjects):
             raise InputError(f"{self.path}: two columns are named {name!r}, which {user} needs")
         return matches[0]
 
-    def _require(self, absent: Array, rows: Array, name: str) -> None:
-        if absent.any():
-            raise self._fault(rows[absent].min(), f"{name} is missing")
+    def _sources(self, implied: Collection[str] = ()) -> dict[str, str]:
+        """The column behind each variable of the formulas."""
+        return {
+            name: self._column_for(name, "the formula" if name in self._own.variables else "--fixed")
+            for name in sorted(self._formula.variables)
+            if name not in implied
+        }
 
-    def _times(self, cells: pd.Categorical, rows: Array) -> Array:
-        levels = _first_rows(cells, rows)
-        values, origin = read_times(levels, self.path, self._table.separator)
-        if origin and self._formula.variables:
-            self.identity["first date"] = origin
-        times = values[cells.codes]
-        self._require(np.isnan(times), rows, "time")
-        return times
+    def _read_rows(
+        self,
+        value: str,
+        sources: dict[str, str],
+        text: set[str],
+        numbers: set[str],
+        needed: Collection[str] = (),
+    ) -> Rows:
+        """The rows that count, with their times read. Sets the subjects' names and groups.
 
-    def _covariate(self, name: str, cells: pd.Categorical, rows: Array) -> Any:
-        """Floats if the cells are numbers, or else categories in alphabetical order."""
-        levels = _first_rows(cells, rows)
-        if name not in ("subject", "unit"):
-            self._require(
-                levels.isin(MISSING).to_numpy()[cells.codes], rows, f"{name}, which the formula uses,"
+        A row needs its `value`, its covariates, and the columns in `needed`.
+        """
+        table, request = self._table, self._request
+        text = (text | set(sources.values()) | ({"subject", "time", "group"} & set(table.names))) - numbers
+        by_subject = request.options.time_origin == "subject"  # a first visit need not have a value
+        rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject)
+        rows.require("subject")
+        timed = {name for name, column in sources.items() if column == "time"}
+        factors = [factor for factor in self._formula.factors if factor.variables & timed]
+        known = request.recipe.timeline if request.recipe else None
+        self._clock = TimeReader(table, request.options, factors, request.model.has_walks, known)
+        if "time" in text | numbers:
+            rows.read_times(self._clock)
+        elif request.options.times or request.options.time_format or request.options.time_origin != "study":
+            raise table.lacks("time", user="each of --times, --time-format and --time-origin")
+        if self._clock.timeline.origin is not None and self._formula.variables and not by_subject:
+            start = "first date" if self._clock.timeline.kind == "dates" else "first time"
+            self.identity[start] = self._clock.timeline.origin
+        if by_subject and not request.keep_unobserved:
+            rows.keep(~rows.absent(value), "no observation")
+        if "group" in text:
+            rows.spread_groups()
+        self._incomplete = rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
+        self._unobserved, self.left_out = rows.unobserved, rows.left_out
+        self.names, self._subjects = rows.subjects()
+        self.notes += near_duplicates(self.names, "subject")
+        self.groups = (None,) * len(self)
+        if "group" in text:
+            cells, own = rows.cells["group"], np.empty(len(self), np.int32)
+            own[self._subjects] = cells.codes
+            levels = [None if level in ("", "all") else level for level in cells.categories]
+            self.groups = tuple(np.array(levels, object)[own].tolist())
+            self.notes += near_duplicates(cells.categories.tolist(), "group")
+        self._note_unused(text | numbers | {"unit_x", "unit_y"}, value)
+        return rows
+
+    def _note_unused(self, used: set[str], value: str) -> None:
+        table = self._table
+        unused = [table.spelled(name) for name in table.names if name and name not in used]
+        self._facts["Unused columns"] = listed(unused, 20) or "none"
+        for ours, like in (_LIKE | _LIKE_IMAGES if value == "image" else _LIKE).items():
+            for name in unused if ours not in table.names else ():
+                if re.search(like, header_key(name)):
+                    self.notes.append(
+                        f"the column {name!r} is unused; --column {shlex.quote(f'{ours}={name}')} would use "
+                        "it"
+                    )
+
+    def _variables(self, rows: Rows, sources: dict[str, str]) -> dict[str, Any]:
+        """Each variable's value on each row."""
+        recipe, labels = self._request.recipe, self._clock.timeline.labels
+        variables: dict[str, Any] = {}
+        for name, column in sources.items():
+            if column == "time" and labels:
+                variables[name] = pd.Categorical.from_codes(rows.cells["time"].astype(int) - 1, labels)
+            elif column == "group" and name not in self._own.variables and not recipe:
+                cells = rows.cells["group"]  # groups are categories, also where numbers name them
+                variables[name] = cells.reorder_categories(sorted(cells.categories))
+            else:
+                known = recipe.levels.get(name, False) if recipe else None
+                variables[name] = rows.covariate(column, name in self._formula.categorical, known)
+        self._levels = {
+            name: cells.categories.tolist()
+            for name, cells in variables.items()
+            if isinstance(cells, pd.Categorical)
+        }
+        shown = []
+        for name, cells in variables.items():
+            if name in self._levels and sources[name] != "time":
+                shown.append(f"{name}: {listed(self._levels[name], 6)}")
+            elif sources[name] != "time":
+                shown.append(f"{name}: numbers, {span(cells.min(), cells.max(), '.6g')}")
+        self._facts |= {"Covariates": "; ".join(shown)} if shown else {}
+        return variables
+
+    def _traits(self, variables: Mapping[str, Any]) -> set[str]:
+        """The variables of the subjects' own design that are constant within each subject."""
+        traits = set()
+        for name in self._own.variables & variables.keys():
+            values = getattr(variables[name], "codes", variables[name])
+            own = np.empty(len(self), values.dtype)
+            own[self._subjects] = values
+            traits |= {name} if (own[self._subjects] == values).all() else set()
+        return traits
+
+    def _trend(self, by_label: bool, spare: int = 0) -> str:
+        """The option for a line in time if some subject has `spare` visits more than it needs, or a level."""
+        line = np.diff(self._visits).max() >= 2 + spare and not self._clock.timeline.labels
+        formulas = ("0 + C(label)", "0 + C(label) + C(label):time") if by_label else ("1", "1 + time")
+        return f"--formula '{formulas[bool(line)]}'"
+
+    def _refuse_irregular(self, by_label: bool) -> None:
+        """A coefficient for each time is the default only where subjects share their times."""
+        if not self._by_default or self._request.seen.visits:
+            return
+        shared, most = np.bincount(pd.factorize(self._visit_times)[0]), np.diff(self._visits).max()
+        if len(shared) > 2 * most and (np.median(shared) < 2 or len(shared) > max(4 * most, 20)):
+            dated = self._clock.timeline.kind == "dates" and self._options.time_origin == "study" and most > 1
+            raise InputError(
+                f"{self.path}: the default design has a coefficient for each time, but the subjects do not "
+                f"share their times: there are {len(shared):,}, and no subject has more than {most}. Give a "
+                f"design, such as {self._trend(by_label)}{' --time-origin subject' if dated else ''}"
             )
-            numeric = np.array([looks_numeric(level) for level in levels])
-            # A slip among numbers is an error, not a reason to read them all as categories.
-            mostly = numeric[cells.codes].mean() >= 0.5 and name not in self._formula.categorical
-            if numeric.all() or mostly:
-                return NumberReader(self.path, name, self._table.separator)(levels)[cells.codes]
-        return cells.reorder_categories(sorted(levels))
 
-    def _groups(self, cells: pd.Categorical | None, subjects: Array, rows: Array) -> tuple[str | None, ...]:
-        """Each subject's group, which some of its rows may leave blank."""
-        if cells is None:
-            return (None,) * len(self.names)
-        levels = cells.categories.tolist()
-        given = np.array([level not in MISSING for level in levels])[cells.codes]
-        codes, subjects, rows = cells.codes[given], subjects[given], rows[given]
-        chosen = np.full(len(self.names), -1)
-        chosen[subjects[::-1]] = codes[::-1]
-        if (differs := chosen[subjects] != codes).any():
-            place = differs.argmax()
-            both = f"{levels[chosen[subjects[place]]]!r} and {levels[codes[place]]!r}"
-            raise self._fault(
-                rows[place], f"subject {self.names[subjects[place]]!r} is in two groups, {both}"
-            )
-        if "all" in levels and len(set(chosen.tolist())) > 1:
-            row = rows[codes == levels.index("all")].min()
-            raise self._fault(row, "the group name 'all' is kept for the whole study; choose another")
-        return tuple(None if code < 0 or levels[code] == "all" else levels[code] for code in chosen.tolist())
-
-    def _design_rows(self, variables: Mapping[str, Any], rows: Array) -> Columns:
-        """The design's columns for `rows`. Sets `coefficients` and `fixed_names`."""
+    def _make_columns(self, variables: Mapping[str, Any], rows: Array, repeats: bool = True) -> None:
+        """The design's columns for the rows of these numbers."""
+        recipe = self._request.recipe
         try:
-            columns = Columns(self._own, self._fixed, variables, len(rows))
+            columns = Columns(
+                self._own, self._fixed, variables, len(rows), recipe.columns if recipe else None, repeats
+            )
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         if columns.learned:
             self.identity["what the formula learned from the rows"] = columns.learned
         if found := columns.not_finite():
-            raise self._fault(rows[found[0]], f"the design column {found[1]} is not finite")
+            raise self._fault(
+                rows[found[0]], f"the design column {found[1]} is not finite; mend the row or the formula"
+            )
         self.notes += columns.notes
-        if dropped := columns.drop_spanned(np.arange(len(columns.own))):
-            self.notes.append(f"left out of --fixed, since other columns span them: {', '.join(dropped)}")
-        self.coefficients, self.fixed_names = columns.names, columns.fixed_names
+        self._columns, self.coefficients = columns, columns.names + self._options.voxel_covariates
+
+    def _settle_fixed(self, used: Array) -> None:
+        """Keep the fixed columns that the design's distinct rows `used` can identify."""
+        if not self._request.recipe and (dropped := self._columns.drop_spanned(used)):
+            self.notes.append(
+                "left out of --fixed, since the data cannot tell them from the other columns: "
+                f"{', '.join(dropped)}"
+            )
+        self.fixed_names = self._columns.fixed_names
         if self._fixed:
             self.identity |= {"fixed": str(self._fixed), "fixed columns": ", ".join(self.fixed_names)}
-        return columns
 
-    def _require_identified(self, matrix: Array, ids: Iterable[Array]) -> None:
-        def distinct() -> Iterable[Array]:
-            seen = set()
-            for own in map(np.unique, ids):
-                if own.tobytes() not in seen:
-                    seen.add(own.tobytes())
-                    yield matrix[own]
+    def _require_identified(self, ids: Callable[[], Iterable[Array]], variables: Mapping[str, Any]) -> None:
+        """`ids()` gives the distinct rows of each subject, or of one for each pattern."""
 
-        if lacking := unidentified(distinct(), self.coefficients[: matrix.shape[1]]):
-            raise InputError(
-                f"{self.path}: no subject can identify {', '.join(lacking[:6])} in the design "
-                f"{self.formula!r}. Each subject has its own coefficients, so its columns must vary "
-                "independently within a subject; a trait of whole subjects belongs in --fixed, "
-                "or in the column 'group'"
+        def lacking(**tolerance: float) -> str:
+            designs = (self._columns.own[own] for own in ids())
+            return ", ".join(unidentified(designs, self._columns.names, **tolerance)[:6])
+
+        traits = set()
+        if names := lacking():
+            traits = self._traits(variables)
+        elif not (self._clock.far and (names := lacking(tolerance=_COLLINEAR))):
+            return
+        fix = "Its columns must vary independently within a subject, so take out a term"
+        if traits:
+            own, shared = self._own.split(traits)
+            shared += f" + {self._fixed.text}" if self._fixed else ""
+            fix = (
+                f"{' and '.join(sorted(traits))} is constant within each subject. To estimate an effect "
+                f"that all share, give --formula {shlex.quote(own)} --fixed {shlex.quote(shared)}; to "
+                "compare groups, use the column 'group'"
             )
+        elif self._clock.far:
+            fix = "The times lie too far from zero; give --time-origin subject, or a number to count from"
+        raise InputError(
+            f"{self.path}: no subject can identify {names} in the design {self.formula!r}, whose "
+            f"coefficients are each subject's own. {fix}"
+        )
 
-    def _note_left_out(self, names: list[str]) -> None:
-        if names:
-            shown = ", ".join(map(repr, names[:5])) + (", ..." if len(names) > 5 else "")
-            self.notes.append(f"left out {len(names)} subject(s) with no observation: {shown}")
+    def _note_saturated(self, ids: Iterable[Array], by_label: bool) -> None:
+        """`ids` gives, for each subject, the distinct row of each of its values."""
+        if self._request.model.has_walks or any(
+            len(row_space(self._columns.own[own])) < len(own) for own in ids
+        ):
+            return
+        repeated = np.diff(self._visits).max() > 1
+        fix = (
+            f"give a smaller design, such as {self._trend(by_label, 1)}"
+            if repeated
+            else "that needs repeated values"
+        )
+        self.notes.append(
+            f"the design {self.formula!r} has a coefficient for every value, so noise cannot be told from "
+            f"the spread between subjects; {fix}"
+        )
 
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(
+            dict(zip(self.names, np.diff(self._visits).tolist(), strict=True)), self._label_values()
+        )
 
-def used_levels(codes: Array, levels: list[str]) -> pd.Categorical:
-    """Categories that all occur, in order of first appearance."""
-    codes, kept = pd.factorize(codes)
-    names = pd.Index([levels[code] for code in kept.tolist()], dtype=object)
-    return pd.Categorical.from_codes(codes, names, validate=False)
+    def _label_values(self) -> list[int]:
+        return []
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """All that `open_study` needs to build the same columns for other rows, as plain JSON values."""
+        made = self._request.recipe or Recipe.of(
+            self._options, self.formula, self._clock.timeline, self._levels, self._columns.state
+        )
+        return asdict(made)
 
-def _first_rows(cells: pd.Categorical, rows: Array) -> pd.Series:
-    """The categories, indexed by a row on which each occurs."""
-    first = np.zeros(len(cells.categories), rows.dtype)
-    first[cells.codes[::-1]] = rows[::-1]
-    return pd.Series(cells.categories.tolist(), first, dtype=object)
+    def time_labels(self, index: int) -> list[str]:
+        """The times of a subject's visits, as the table has them."""
+        written = self._written_times[self._visits[index] : self._visits[index + 1]]
+        return list(map(as_text, written))
+
+    def _take_visits(self, rows: Rows, places: Any, owners: Array) -> None:
+        """Keep the times of the rows at `places`, one for each visit. `owners` are their subjects."""
+        self._visits = np.searchsorted(owners, np.arange(len(self) + 1, dtype=owners.dtype))
+        self._visit_times = rows.cells["time"][places]
+        self._written_times = rows.cells[WRITTEN_TIME][places]
+
+    @abstractmethod
+    def wanted(self, index: int) -> Array:
+        """(T, K): the cells of a subject whose rows stand in the table without a value."""
+
+    @abstractmethod
+    def locate(self, index: int, visit: int, location: int | None = None) -> str:
+        """Where the user finds a subject's value, or a whole visit. All three count from 0."""
+
+    @abstractmethod
+    def _described_values(self) -> dict[str, str]:
+        """The lines of `describe` on locations and values."""
+
+    def describe(self) -> dict[str, str]:
+        """What was read, as headings and their text."""
+        sizes = Counter(self.groups)
+        groups = [f"{name} {sizes[name]:,}" for name in sorted(filter(None, sizes))]
+        groups += [f"no group {sizes[None]:,}"] if groups and None in sizes else []
+        subjects = f"{len(self):,}" + (f" ({listed(groups, 12)})" if groups else "")
+        for reason, count in Counter(self.left_out.values()).items():
+            subjects += f"; {count:,} left out with {reason}"
+        visits = np.diff(self._visits)
+        timed = "time" in self._table.names
+        design = f"{self.formula}, giving {listed(self.coefficients, 6) or 'no column'}"
+        lines = {
+            "Data": "; ".join([self.path.name, *self._table.remarks]),
+            "Subjects": subjects,
+            "Visits": f"{visits.sum():,}, or {span(visits.min(), visits.max())} a subject",
+            "Times": self._clock.described(self._visit_times) if timed else "the images' fourth axis, from 1",
+            **self._described_values(),
+            "Design": design,
+        }
+        if self._incomplete:
+            lines["Missing"] += f"; {self._incomplete:,} row(s) left out for a missing covariate"
+        if self._fixed:
+            lines["Fixed"] = f"{self._fixed.text}, giving {listed(self.fixed_names, 12) or 'no column'}"
+        return lines | dict(sorted(self._facts.items()))

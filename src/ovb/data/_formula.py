@@ -13,6 +13,7 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
+from ovb.data._names import listed
 from ovb.data._terms import MAX_COEFFICIENTS, Factor, first_line, parse_terms
 
 
@@ -52,6 +53,25 @@ class DesignFormula:
 
     def _fault(self, cause: str) -> InputError:
         return InputError(f"{self._option} {self.text!r}: {cause}")
+
+    def split(self, variables: set[str]) -> tuple[str, str]:
+        """Formulas of the terms that use none of `variables`, and of the others."""
+        parts: tuple[list[str], list[str]] = ([], [])
+        for term in self._factors:
+            names = [
+                f"`{one.text}`" if one.bare and not one.text.isidentifier() else one.text for one in term
+            ]
+            parts[any(factor.variables & variables for factor in term)].append(":".join(names))
+        return " + ".join(parts[0] if "1" in parts[0] else ["0", *parts[0]]), " + ".join(parts[1])
+
+    def _refuse_new(self, rows: pd.DataFrame, levels: dict[str, list[Any]]) -> None:
+        for factor in self.factors:
+            for name in factor.variables if factor.plain and factor.text in levels else ():
+                for level in rows[name][~rows[name].isin(levels[factor.text])][:1]:
+                    raise self._fault(
+                        f"the level {level} of {name} is new to the fit, which has "
+                        f"{listed(levels[factor.text])}; leave such rows out, or fit a trend in {name}"
+                    )
 
     def _refuse_wide(self, count: int) -> None:
         if count > MAX_COEFFICIENTS:
@@ -114,6 +134,7 @@ class DesignFormula:
         if not self._terms:
             return Evaluated((), np.zeros((len(rows), 0)), {"levels": {}, "transforms": {}}, "", [])
         rows, floats = self._prepared(rows)
+        self._refuse_new(rows, state["levels"] if state else {})
         stateful = any(factor.stateful for factor in self.factors)
         try:
             with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ from ovb._types import Array
 
 MAX_VOXELS = 2**28  # in one visit
 MAX_VALUES = 2**31  # in one subject
+IMAGE_SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".nii.zst", ".hdr", ".img", ".mgz", ".mgh", ".npy")
 _BLOCK = 2**22
 _PACKED = (".gz", ".bz2", ".zst", ".mgz")
 _parsed: dict[bytes, Image] = {}
@@ -51,6 +52,13 @@ class Grid:
     def ordered(self, stored: Array) -> Array:
         """A view of a stored (x, y, z) volume in the common order."""
         return stored.transpose(self.axes)[self.flips]
+
+    def stored_index(self, place: int) -> tuple[int, ...]:
+        """The file's (i, j, k) for a place in the common order."""
+        index = [0, 0, 0]
+        for axis, flip, step in zip(self.axes, self.flips, np.unravel_index(place, self.shape), strict=True):
+            index[axis] = range(self.stored[axis])[flip][step]
+        return tuple(index)
 
     def _corners(self) -> Array:
         assert self.affine is not None
@@ -128,6 +136,11 @@ class Image:
         """Whether float32 keeps what the file holds."""
         small = self.dtype.itemsize <= (4 if self.dtype.kind == "f" else 2)
         return small and abs(self.intercept) <= 2**17 * abs(self.slope)
+
+    @property
+    def step(self) -> float:
+        """The gap between the values that scaled integers can take; 0 for any other image."""
+        return abs(self.slope) if self.dtype.kind in "iu" and (self.slope != 1 or self.intercept % 1) else 0.0
 
     def _open(self) -> Any:
         if not self.file.lower().endswith(_PACKED):

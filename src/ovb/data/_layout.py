@@ -14,20 +14,44 @@ from ovb.data._graph import Graph
 from ovb.data._images import Grid
 
 MAX_LABEL = 2**31 - 1
+_ROUNDING = 1e-6  # of a mask's largest value: a few times what single precision leaves where 0 was meant
 
 
-def as_mask(volume: Array) -> Array:
-    inside = (volume != 0) & (volume == volume) if volume.dtype.kind == "f" else volume != 0
-    if not inside.any():
+def as_mask(volume: Array, step: float = 0.0) -> tuple[Array, str | None]:
+    """The voxels inside, and a doubt if the volume does not look like a mask. `step` is `Image.step`."""
+    if volume.dtype.kind == "f":
+        volume = np.nan_to_num(volume, posinf=1, neginf=-1)
+        top = volume.max()
+        size = np.abs(volume)
+        # A scale factor may miss 0 by half a step, and a mask of one step is still a mask.
+        noise = max(_ROUNDING * size.max(), min(0.51 * step, size.max() / 4))
+        inside, full = size > noise, volume >= top - noise
+    else:
+        top = volume.max()
+        inside, full = volume != 0, volume == top
+    count = int(np.count_nonzero(inside))
+    if not count:
         raise InputError("the mask is empty")
-    return inside
+    if np.count_nonzero(full & inside) == count or np.ptp(volume[inside]) == 0:
+        return inside, None
+    values = volume[inside]
+    faint = np.count_nonzero(values < top / 2)
+    return inside, (
+        f"its values other than 0 run from {values.min():.3g} to {top:.3g}, and all {count:,} such voxels "
+        f"count as inside, {faint:,} of them below half the largest"
+    )
 
 
-def as_labels(volume: Array) -> Array:
+def as_labels(volume: Array, step: float = 0.0) -> Array:
     if volume.dtype.kind == "f":
         volume = np.nan_to_num(volume, posinf=-1, neginf=-1)
         whole = np.rint(volume)
-        if np.abs(volume - whole).max() > 0.01:  # scaled integers come back a little off
+        # Scaled integers come back up to half a step off, which rounding undoes while a step is below 1.
+        if np.abs(volume - whole).max() > 0.01 + (step / 2 if step < 1 else 0):
+            if step > 1:
+                raise InputError(
+                    f"its scale factor of {step:.3g} has blurred the labels; save them as integers"
+                )
             raise InputError("labels must be whole numbers; resample label images by nearest neighbour")
         volume = whole
     if volume.min() < 0 or volume.max() > MAX_LABEL:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,145 +13,153 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._base import DataOptions, ModelNeeds, Outline, Study, used_levels
-from ovb.data._gal import natural_key, read_gal
+from ovb.data._base import Request, Study
+from ovb.data._gal import match_units, read_gal
 from ovb.data._graph import Graph
 from ovb.data._images import MAX_VALUES
+from ovb.data._names import listed, natural_key, near_duplicates, span
+from ovb.data._rows import WRITTEN_TIME, Rows
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Design, Subject
-from ovb.data._tables import TableFile
+from ovb.data._table import Table, as_text
 from ovb.data._values import NumberReader, looks_numeric
 
-
-def _gather(table: TableFile, text: set[str], numbers: set[str]) -> tuple[Array, dict[str, Any], list[str]]:
-    """The numbers and columns of the rows that have a y, and every subject in order of first appearance."""
-    readers = {name: NumberReader(table.path, name, table.separator) for name in numbers}
-    levels: dict[str, dict[str, int]] = {name: {} for name in text}
-    parts: dict[str, list[Array]] = {name: [] for name in text | numbers}
-    rows = []
-    for chunk in table.chunks(text, numbers):
-        values = {name: reader(chunk[name]) for name, reader in readers.items()}
-        for name, known in levels.items():
-            cells = used_levels(chunk[name].cat.codes.to_numpy(), chunk[name].cat.categories.tolist())
-            recode = [known.setdefault(level, len(known)) for level in cells.categories.tolist()]
-            values[name] = np.array(recode, np.int32)[cells.codes]
-        observed = ~np.isnan(values["y"])
-        rows.append(chunk.index.to_numpy(np.uint32)[observed])
-        for name, column in values.items():
-            parts[name].append(column[observed])
-    if not sum(map(len, rows)):
-        raise InputError(f"{table.path}: the table has no observation")
-    columns: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in numbers}
-    columns |= {name: used_levels(np.concatenate(parts.pop(name)), list(levels[name])) for name in text}
-    return np.concatenate(rows), columns, list(levels["subject"])
+_MAYBE_DATE = re.compile(r"(\d{5,8}|(19|20)\d{8,12})(\.0)?|\d{4}\.\d\d")
+_SAMPLE = 10_000  # subjects or rows from which a property of all is judged
 
 
 class LongTable(Study):
     """A row without a y counts for nothing, so that an empty cell and an absent row give one result."""
 
-    def __init__(self, table: TableFile, model: ModelNeeds, options: DataOptions) -> None:
-        super().__init__(table, model, options, "0 + C(time)")
-        self._check_options(model.name)
-        sources = {name: self._column_for(name, "the formula") for name in sorted(self._formula.variables)}
+    def __init__(self, table: Table, request: Request) -> None:
+        super().__init__(table, request, "0 + C(time)")
+        self._check_options()
+        sources = self._sources()
         if "y" in sources.values():
             raise InputError(f"{self.path}: y cannot be a column of its own design")
-        text = {name for name in ("subject", "time", "unit", "group") if name in table.names}
-        numbers = {"y"} | {
-            column
-            for name, column in sources.items()
-            if column not in text and name not in self._formula.categorical and self._is_continuous(column)
-        }
-        rows, columns, everyone = _gather(table, text | set(sources.values()) - numbers, numbers)
-        subjects = self._number_subjects(columns["subject"], everyone, rows)
-        self.groups = self._groups(columns.get("group"), subjects, rows)
-        times = self._times(columns["time"], rows)
-        units = self._number_units(columns.get("unit"), rows)
-        variables = {}
-        for name, column in sources.items():
-            if column in numbers:
-                self._require(np.isnan(columns[column]), rows, f"{name}, which the formula uses,")
-            read = times if column == "time" else columns[column] if column in numbers else None
-            variables[name] = self._covariate(name, columns[column], rows) if read is None else read
-        self._y = columns["y"]
-        ids = self._arrange(subjects, times, units, rows)
-        if self._y.min() == self._y.max():
-            raise InputError(f"{self.path}: y is constant ({self._y[0]:g}), so there is nothing to fit")
-        self._columns = self._design_rows(variables, rows)
-        self._ids = self._columns.ids[ids]
-        self._require_identified(self._columns.own, (self._ids[self._span(i)] for i in range(len(self))))
+        rows = self._read_rows("y", sources, {"unit"} & set(table.names), self._number_columns(sources))
+        units = self._number_units(rows)
+        variables = self._variables(rows, sources)
+        numbers, order = rows.numbers, self._arrange(rows, units)
+        del rows, units
+        if not request.recipe:
+            if np.nanmin(self._y, initial=np.inf) == np.nanmax(self._y, initial=-np.inf):
+                raise InputError(
+                    f"{self.path}: y is constant ({np.nanmax(self._y):g}), so there is nothing to fit"
+                )
+            self._refuse_irregular(by_label=False)
+        self._make_columns(variables, numbers, self._rows_repeat(variables))
+        self._ids = self._columns.ids[order]
+        self._settle_fixed(np.arange(len(self._columns.own) if self._fixed else 0))
+        if not request.recipe:
+            self._require_identified(self._patterns, variables)
+            if np.diff(self._starts).max() <= len(self.coefficients):
+                self._note_saturated(
+                    (self._ids[self._span(i)] for i in range(min(len(self), _SAMPLE))), False
+                )
+        del self._subjects
         # Visits at which X differs between units, counted up to each subject.
-        changes = np.diff(self._ids, prepend=self._ids[0]) != 0
+        changes = np.append(False, self._ids[1:] != self._ids[:-1])
         changes[self._visit_starts[:-1]] = False
         self._by_unit = np.logical_or.reduceat(changes, self._starts[:-1])
         self._shared_design = lru_cache(256)(self._design_by_visit)
-        self.outline = Outline(dict(zip(self.names, np.diff(self._visits).tolist(), strict=True)))
 
-    def _check_options(self, model: str) -> None:
-        table, options = self._table, self._options
+    def _check_options(self) -> None:
+        table, options, model = self._table, self._options, self._request.model
         if "time" not in table.names:
             raise table.lacks("time")
         if options.voxel_covariates:
             raise InputError(f"{self.path}: voxel covariates need a manifest; in a long table, use --formula")
-        if self._has_field and options.graph is None:
+        if model.has_field and options.graph is None:
             raise InputError(
-                f"{self.path}: the {model} model needs the neighbours of the units; give --graph"
+                f"{self.path}: the {model.name} model needs the neighbours of the units; give --graph"
             )
         if options.graph is not None and "unit" not in table.names:
             raise table.lacks("unit", user="--graph")
 
-    def _is_continuous(self, column: str) -> bool:
-        head = self._table.head(column)
-        return len(set(head)) > 20 and all(map(looks_numeric, head))
+    def _number_columns(self, sources: dict[str, str]) -> set[str]:
+        """The columns that have too many distinct numbers to be read as text first."""
+        recipe, options = self._request.recipe, self._options
+        levels = {*self._formula.categorical, *(recipe.levels if recipe else ())}
+        text = {"subject", "unit", "group", *self._table.orders}
+        text |= {column for name, column in sources.items() if name in levels}
+        dated = options.times or options.time_format or (recipe and recipe.timeline.kind != "numbers")
+        if dated or all(map(_MAYBE_DATE.fullmatch, self._table.head("time")[:20])):
+            text.add("time")
+        heads = {column: self._table.head(column) for column in {"time", *sources.values()} - text}
+        return {"y"} | {
+            name for name, head in heads.items() if len(set(head)) > 20 and all(map(looks_numeric, head))
+        }
 
-    def _number_subjects(self, cells: pd.Categorical, everyone: list[str], rows: Array) -> Array:
-        self._require(cells == "", rows, "subject")
-        observed = set(cells.categories.tolist())
-        self.names = tuple(name for name in everyone if name in observed)
-        self._note_left_out([name for name in everyone if name and name not in observed])
-        return pd.Index(self.names, dtype=object).get_indexer(cells.categories).astype(np.int32)[cells.codes]
+    def _rows_repeat(self, variables: dict[str, Any]) -> bool:
+        """False for long series whose covariates or times are nearly all distinct."""
+        if len(self._y) <= _SAMPLE or len(self._unit_names) > 1:
+            return True
+        samples = (values[:: len(self._y) // _SAMPLE] for values in variables.values())
+        return all(len(pd.unique(sample)) < 0.99 * len(sample) for sample in samples)
 
-    def _number_units(self, cells: pd.Categorical | None, rows: Array) -> Array:
+    def _number_units(self, rows: Rows) -> Array:
         self._graph: Graph | None = None
-        if cells is None:
+        if "unit" not in rows.cells:
             self._unit_names = [""]
-            return np.zeros(len(rows), np.int32)
-        self._require(cells == "", rows, "unit")
+            return np.zeros(len(rows), np.int8)
+        if (absent := rows.absent("unit")).any():
+            raise rows.fault(absent.argmax(), "unit is missing; fill it in, or delete the row")
+        cells = rows.cells["unit"]
+        written = cells.categories.tolist()
         if self._options.graph is None:
-            self._unit_names = sorted(cells.categories.tolist(), key=natural_key)
-        else:
-            self._unit_names, graph = read_gal(self._options.graph, self._options.encoding, self.notes)
-            self._graph = graph if self._has_field else None
-            self.identity["graph"] = graph._key
-        units = pd.Index(self._unit_names, dtype=object).get_indexer(cells.categories).astype(np.int32)
-        units = units[cells.codes]
+            self.notes += near_duplicates(written, "unit")
+            self._unit_names = sorted(written, key=natural_key)
+            return pd.Index(self._unit_names, dtype=object).get_indexer(written).astype(np.int32)[cells.codes]
+        names, graph = read_gal(self._options.graph, self._options.encoding, self.notes)
+        self._graph = graph if self._request.model.has_field else None
+        self.identity["graph"] = graph._key
+        places, self._unit_names = match_units(written, names, self.notes)
+        units = places[cells.codes]
         if units.min() < 0:
             place = units.argmin()
-            raise self._fault(rows[place], f"unit {cells[place]!r} is not in the graph {self._options.graph}")
+            raise rows.fault(
+                place,
+                f"unit {cells[place]!r} is not in the graph {self._options.graph}, which has "
+                f"{listed(map(repr, names), 4)}; name the units alike in both files",
+            )
         return units
 
-    def _arrange(self, subjects: Array, times: Array, units: Array, rows: Array) -> Any:
+    def _arrange(self, rows: Rows, units: Array) -> Any:
         """Sort by subject, time and unit, find where each subject and visit starts, and return the order."""
-        steps, distinct = pd.factorize(times, sort=True)
-        visits = subjects.astype(np.int64) * len(distinct) + steps
-        del steps
-        in_order = (visits[1:] > visits[:-1]) | ((visits[1:] == visits[:-1]) & (units[1:] >= units[:-1]))
-        order: Any = slice(None) if in_order.all() else np.lexsort((units, visits))
-        visits, self._units, self._y = visits[order], units[order], self._y[order]
-        same = visits[1:] == visits[:-1]
+        subjects, times = self._subjects, rows.cells["time"]
+        rising = (times[1:] > times[:-1]) | ((times[1:] == times[:-1]) & (units[1:] >= units[:-1]))
+        in_order = (subjects[1:] > subjects[:-1]) | ((subjects[1:] == subjects[:-1]) & rising)
+        order: Any = slice(None) if in_order.all() else _sorted(subjects, times, units)
+        subjects, times = subjects[order], times[order]
+        self._units, self._y, self._numbers = units[order], rows.cells["y"][order], rows.numbers[order]
+        same = (subjects[1:] == subjects[:-1]) & (times[1:] == times[:-1])
         for place in np.flatnonzero(same & (self._units[1:] == self._units[:-1]))[:1]:
-            subject, step = divmod(visits[place], len(distinct))
-            unit = self._unit_names[self._units[place]]
-            where = f", unit {unit!r}" if unit else ""
+            unit, written = self._unit_names[self._units[place]], rows.cells[WRITTEN_TIME][order][place]
+            where = as_text(written) + (f", unit {unit!r}" if unit else "")
+            advice = "" if unit else ", or name the column that tells them apart with --column unit=YOURS"
             raise self._fault(
-                rows[order][place + 1],
-                f"subject {self.names[subject]!r}, time {distinct[step]:g}{where} "
-                f"is repeated (see row {rows[order][place]})",
+                self._numbers[place + 1],
+                f"subject {self.names[subjects[place]]!r}, time {where} is repeated "
+                f"(see row {self._numbers[place]}); keep one{advice}",
             )
-        self._visit_starts = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
-        owners, steps = np.divmod(visits[self._visit_starts[:-1]], len(distinct))
-        self._visit_times = distinct[steps]
-        self._visits = np.searchsorted(owners, np.arange(len(self) + 1))
-        self._starts = self._visit_starts[self._visits]
+        if same.any():
+            self._visit_starts = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
+            first = self._visit_starts[:-1]
+            self._take_visits(rows, first if isinstance(order, slice) else order[first], subjects[first])
+        else:
+            self._visit_starts = np.arange(len(times) + 1, dtype=np.int32)
+            self._take_visits(rows, order, subjects)
+        self._starts = self._visit_starts[self._visits].astype(np.int64)
         return order
+
+    def _patterns(self) -> Iterator[Array]:
+        """The design's distinct rows for the first subjects, then for one of each pattern."""
+        yield from (np.unique(self._ids[self._span(index)]) for index in range(min(len(self), 20)))
+        marks = np.random.default_rng(0).integers(2**63, size=len(self._columns.own), dtype=np.uint64)
+        _, examples = np.unique(np.add.reduceat(marks[self._ids], self._starts[:-1]), return_index=True)
+        for index in examples[np.argsort(-np.diff(self._starts)[examples], kind="stable")]:
+            yield np.unique(self._ids[self._span(index)])
 
     def _span(self, index: int) -> slice:
         return slice(self._starts[index], self._starts[index + 1])
@@ -160,42 +170,118 @@ class LongTable(Study):
     def _own_units(self, index: int) -> Array:
         return np.arange(self._graph.size) if self._graph else np.unique(self._units[self._span(index)])
 
+    def _grid(self, index: int, values: Array, fill: float) -> Array:
+        """A number for each of a subject's rows, as (T, K)."""
+        starts = self._visit_starts[self._visits[index] : self._visits[index + 1] + 1]
+        visits = len(starts) - 1
+        if len(values) == visits * len(self._unit_names):
+            return values.reshape(visits, -1).copy()
+        own = self._own_units(index)
+        if visits * len(own) > MAX_VALUES:
+            raise InputError(
+                f"{self.path}: subject {self.names[index]!r} has {visits, len(own)} times and units, "
+                f"past the limit of {MAX_VALUES:,} values"
+            )
+        grid = np.full((visits, len(own)), fill, values.dtype)
+        grid[
+            np.arange(visits).repeat(np.diff(starts)), np.searchsorted(own, self._units[self._span(index)])
+        ] = values
+        return grid
+
     def read(self, index: int) -> Subject:
-        span, first, last = self._span(index), self._visits[index], self._visits[index + 1]
-        y, starts = self._y[span], self._visit_starts[first : last + 1]
-        shape = (int(last - first), len(self._unit_names))
-        cells: Any = slice(None)
-        if len(y) < shape[0] * shape[1]:
-            own = self._own_units(index)
-            shape = (shape[0], len(own))
-            if shape[0] * shape[1] > MAX_VALUES:
-                raise InputError(
-                    f"{self.path}: subject {self.names[index]!r} has {shape} times and units, "
-                    f"past the limit of {MAX_VALUES:,} values"
-                )
-            cells = np.repeat(np.arange(shape[0]) * shape[1], np.diff(starts))
-            cells += np.searchsorted(own, self._units[span])
-            values = np.full(shape, np.nan)
-            values.reshape(-1)[cells] = y
-        else:
-            values = y.reshape(shape).copy()
+        rows, first, last = self._span(index), self._visits[index], self._visits[index + 1]
         if self._by_unit[index]:
-            ids = np.full(shape, self._ids[span.start], np.int32)
-            ids.reshape(-1)[cells] = self._ids[span]
+            ids = self._grid(index, self._ids[rows], self._ids[rows.start])
             kinds, labels = np.unique(ids, axis=1, return_inverse=True)
             design = self._columns.design(np.ascontiguousarray(kinds))
             design = replace(design, labels=labels.ravel().astype(np.int32))
         else:
-            design = self._shared_design(self._ids[starts[:-1]].tobytes())
+            design = self._shared_design(self._ids[self._visit_starts[first:last]].tobytes())
         return Subject(
-            values,
+            self._grid(index, self._y[rows], np.nan),
             design,
             times=self._visit_times[first:last],
             graph=self._graph,
             name=self.names[index],
             group=self.groups[index],
+            locations=self.unit_names(index),
         )
+
+    def series(self, indices: Sequence[int] | Array) -> SeriesBlock | None:
+        if len(self._unit_names) > 1 or self._graph:
+            return None
+        chosen = (
+            np.arange(indices.start, indices.stop, indices.step) if isinstance(indices, range) else indices
+        )
+        chosen = np.asarray(chosen, np.int64)
+        lengths = self._starts[chosen + 1] - self._starts[chosen]
+        starts = np.append(0, np.cumsum(lengths))
+        rows = np.arange(starts[-1]) + np.repeat(self._starts[chosen] - starts[:-1], lengths)
+        own, fixed = (part.take(self._ids[rows], axis=0) for part in (self._columns.own, self._columns.fixed))
+        return SeriesBlock(starts, self._visit_times[rows], self._y[rows], own, fixed)
 
     def unit_names(self, index: int) -> list[str] | None:
         """The names of a subject's K locations, where the table has units."""
-        return [self._unit_names[unit] for unit in self._own_units(index)] if self._unit_names[0] else None
+        if not self._unit_names[0]:
+            return None
+        visits, count = self._visits[index + 1] - self._visits[index], len(self._unit_names)
+        if self._graph or self._starts[index + 1] - self._starts[index] == visits * count:
+            return self._unit_names
+        own = self._own_units(index)
+        return self._unit_names if len(own) == count else [self._unit_names[unit] for unit in own]
+
+    def unit_coordinates(self) -> dict[str, tuple[float, float]] | None:
+        """Where each unit is drawn, by its first row that has both `unit_x` and `unit_y`."""
+        table, axes = self._table, ("unit_x", "unit_y")
+        if not {"unit", *axes} <= set(table.names):
+            return None
+        noted = len(table.notes), len(table.remarks)
+        readers = {name: NumberReader(self.path, name, table.separator, self._missing[name]) for name in axes}
+        found: dict[str, tuple[float, float]] = {}
+        for chunk in table.chunks(["unit"], axes):
+            known = chunk.assign(**{name: read(chunk[name]) for name, read in readers.items()})
+            for unit, x, y in known[["unit", *axes]].dropna().drop_duplicates("unit").itertuples(index=False):
+                found.setdefault(unit, (x, y))
+        del table.notes[noted[0] :], table.remarks[noted[1] :]  # the first reading made them already
+        return found
+
+    def wanted(self, index: int) -> Array:
+        return self._grid(index, np.isnan(self._y[self._span(index)]), False)
+
+    def locate(self, index: int, visit: int, location: int | None = None) -> str:
+        numbers = self._grid(index, self._numbers[self._span(index)].astype(np.int64), -1)[visit]
+        rows = np.unique(numbers if location is None else numbers[location])
+        rows, time = rows[rows >= 0], self.time_labels(index)[visit]
+        if len(rows) != 1:
+            return f"subject {self.names[index]!r}, time {time}"
+        if not self._options.wide:
+            return f"row {rows[0]}"
+        units = self.unit_names(index)
+        return f"row {rows[0]}, time {time}" + (
+            f", unit {units[location]}" if units and location is not None else ""
+        )
+
+    def _described_values(self) -> dict[str, str]:
+        count, units = int(np.count_nonzero(~np.isnan(self._y))), len(self._unit_names)
+        locations = f"{units:,} units" if units > 1 else "one value a visit"
+        if self._options.graph and (unseen := units - len(pd.unique(self._units))):
+            locations += f", of which {unseen:,} are only in the graph"
+        missing = f"{self._unobserved:,} row(s) without y"
+        if absent := len(self._visit_times) * units - count if units > 1 else 0:
+            missing += f"; {absent:,} of the visits' {absent + count:,} values in all"
+        values = (
+            f"{count:,} values, {span(np.nanmin(self._y), np.nanmax(self._y), '.6g')}"
+            if count
+            else "no value"
+        )
+        return {"Locations": locations, "y": values, "Missing": missing}
+
+
+def _sorted(subjects: Array, times: Array, units: Array) -> Array:
+    """`np.lexsort`, after a try of the cheaper sort that is enough where each subject's rows are in order."""
+    order = np.argsort(subjects, kind="stable")
+    ordered, other = times[order], np.diff(subjects[order]) > 0
+    if (other | (ordered[1:] > ordered[:-1])).all():
+        return order
+    del order, ordered, other
+    return np.lexsort((units, times, subjects))

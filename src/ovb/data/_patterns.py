@@ -11,12 +11,12 @@ from pathlib import Path
 import pandas as pd
 
 from ovb._errors import InputError
-from ovb.data._gal import natural_key
+from ovb.data._images import IMAGE_SUFFIXES
+from ovb.data._names import natural_key
 from ovb.data._tables import write_table
 
 _PARTS = re.compile(r"(\{[^{}/]*\}|\*\*/|\*|\?)")
 _WILDCARDS = {"**/": "(?:[^/]+/)*", "*": "[^/]*", "?": "[^/]"}
-_IMAGE_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".mgz", ".mgh", ".npy")
 
 
 class _Pattern:
@@ -114,7 +114,7 @@ def write_manifest(pattern: str, out: Path, others: Mapping[str, str | None]) ->
     if out.suffix.lower() not in (".csv", ".tsv"):
         raise InputError(f"{out}: a manifest is written as .csv or .tsv; choose such a name for --out")
     images = _Pattern(pattern)
-    if odd := [file for file in images.files.values() if not file.lower().endswith(_IMAGE_SUFFIXES)]:
+    if odd := [file for file in images.files.values() if not file.lower().endswith(IMAGE_SUFFIXES)]:
         raise InputError(f"{pattern}: {odd[0]} is not an image; end the pattern with .nii.gz or the like")
     columns = {"image": images.files}
     columns |= {name: _companions(images, _Pattern(text), name) for name, text in others.items() if text}

@@ -4,9 +4,20 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from ovb._types import Array
 from ovb.data._subject import Subject
+
+
+class SeriesBlock(NamedTuple):
+    """Subjects with one value a visit, end to end. Subject j has the rows `starts[j]:starts[j + 1]`."""
+
+    starts: Array  # (subjects + 1,) int64
+    times: Array  # (rows,), rising within a subject
+    y: Array  # (rows,)
+    design: Array  # (rows, g)
+    fixed: Array  # (rows, f)
 
 
 class LazySubject:
@@ -32,6 +43,10 @@ class LazySubjects(Sequence[LazySubject]):
     @abstractmethod
     def read(self, index: int) -> Subject:
         """The subject at `index`."""
+
+    def series(self, indices: Sequence[int] | Array) -> SeriesBlock | None:
+        """Many subjects at once, or None unless every subject has one value a visit."""
+        return None
 
     def __len__(self) -> int:
         return len(self.names)

@@ -1,21 +1,33 @@
 """The way in: a manifest or a long table becomes a sequence of subjects."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from ovb._errors import InputError
-from ovb.data._base import COLUMNS, DataOptions, ModelNeeds, Outline, Study
+from ovb.data._base import ModelNeeds, Outline, Request, Study
+from ovb.data._frames import TYPED_SUFFIXES, FrameTable, read_typed
+from ovb.data._join import SUBJECT_KEYS, JoinedTable
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
+from ovb.data._options import COLUMNS, DataOptions
+from ovb.data._recipe import Recipe
+from ovb.data._table import Naming, Table
 from ovb.data._tables import TableFile
+from ovb.data._wide import WideTable, suggested_patterns
 from ovb.models import MODELS
 
 _ADVICE = "; --column OURS=YOURS gives your name for a column"
 
 
 def read_study(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | pd.DataFrame,
     model: str,
     *,
     formula: str | None = None,
@@ -26,11 +38,18 @@ def read_study(
     graph: str | os.PathLike[str] | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
+    wide: str | Sequence[str] | None = None,
+    join: str | os.PathLike[str] | pd.DataFrame | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    times: str | Mapping[Any, float] | None = None,
+    time_format: str | None = None,
+    time_origin: str | float = "study",
 ) -> Study:
-    """Check a manifest or long table, and return its subjects for `OnlineVB.fit`.
+    """Check a manifest or long table, in a file or a DataFrame, and return its subjects for `OnlineVB.fit`.
 
     Each item has a `name`, and reads its `Subject` when called, so images are in memory one at a time.
-    The sequence's `notes` say what was left out or assumed.
+    The sequence's `describe()` says what was read, and its `notes` what was left out or assumed.
 
     Args:
         model: decides the default formula, and whether subjects get a graph.
@@ -41,18 +60,25 @@ def read_study(
         graph: a GAL file with the neighbours of a long table's units.
         columns: the table's own names for ours, such as {"subject": "Patient ID"}.
         encoding: the table's code page, where it is not Unicode or Windows-1252.
+        sheet: the name of a workbook's sheet.
+        wide: the columns that each hold a visit or unit, such as "score_m{time}".
+        join: a table of more columns, with a row for each subject or visit.
+        missing: more codes for a missing value, such as -99, or "y=0" for one column.
+        times: the times of visit labels, such as {"bl": 0, "m06": 6}.
+        time_format: the form of dates, such as "%y-%m-%d", or "number".
+        time_origin: what time counts from: "study", "subject", a number or a date.
 
     Raises:
         InputError: with the file, the row and the cause.
     """
-    given: dict[str, object] = {
-        "formula": formula,
-        "fixed": fixed,
-        "voxel_covariates": voxel_covariates,
-        "neighbours": neighbours,
+    given = {
+        name: value
+        for name, value in locals().items()
+        if name in DataOptions.model_fields and value is not None
     }
-    given |= {"decay": decay, "graph": graph, "columns": columns or {}, "encoding": encoding}
-    return open_study(Path(path), model, DataOptions.parse(given))
+    joined = given.pop("join") if isinstance(join, pd.DataFrame) else None
+    data = path if isinstance(path, pd.DataFrame) else Path(path)
+    return open_study(data, model, DataOptions.parse(given), joined=joined)
 
 
 def _needs(model: str) -> ModelNeeds:
@@ -62,14 +88,58 @@ def _needs(model: str) -> ModelNeeds:
     return ModelNeeds(model, kind.has_field, kind.has_walks, kind.default_formula)
 
 
-def open_study(path: Path, model: str, options: DataOptions, seen: Outline | None = None) -> Study:
-    """`read_study`, leaving the images of the subjects in `seen` unopened."""
-    needs = _needs(model)
-    table = TableFile(
-        path, ("subject",), COLUMNS, columns=options.columns, encoding=options.encoding, advice=_ADVICE
-    )
+def _open_table(data: Path | pd.DataFrame, naming: Naming, encoding: str | None, sheet: str | None) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return FrameTable(data, Path("DataFrame"), naming)
+    if data.suffix.lower() in TYPED_SUFFIXES and not sheet:
+        return read_typed(data, naming, encoding)
+    return TableFile(data, encoding=encoding, sheet=sheet, naming=naming)
+
+
+def _whole_table(data: Path | pd.DataFrame, options: DataOptions, joined: pd.DataFrame | None) -> Table:
+    other = options.join if joined is None else joined
+    naming = Naming(("subject",), COLUMNS, options.columns, other is not None, ("y", "image"), _ADVICE)
+    table = _open_table(data, naming, options.encoding, options.sheet)
+    if options.wide:
+        table = WideTable(table, options.wide)
+    if other is not None:
+        naming = replace(naming, required=(), optional=(*COLUMNS, *SUBJECT_KEYS), preferred=SUBJECT_KEYS)
+        second = _open_table(other, naming, options.encoding, None)
+        found = naming.mapped([*table.header, *second.header])
+        table = JoinedTable(table, second)
+        for ours in options.columns.keys() - found.keys():
+            raise table.lacks(options.columns[ours])
+    return table
+
+
+def open_study(
+    path: Path | pd.DataFrame,
+    model: str,
+    options: DataOptions,
+    seen: Outline | None = None,
+    *,
+    recipe: Mapping[str, Any] | None = None,
+    keep_unobserved: bool = False,
+    joined: pd.DataFrame | None = None,
+) -> Study:
+    """`read_study`, for options that are already parsed.
+
+    Args:
+        seen: subjects whose images are left unopened.
+        recipe: a fit's `Study.recipe`. These rows get its design, whatever `options` say of that.
+        keep_unobserved: keep the rows without a y or image, as NaN. `Study.wanted` tells which they are.
+        joined: takes the place of the file `options.join`.
+    """
+    needs, earlier = _needs(model), None if recipe is None else Recipe.parse(recipe)
+    options = earlier.applied_to(options) if earlier else options
+    table = _whole_table(path, options, joined)
+    request = Request(needs, options, seen or Outline(), earlier, keep_unobserved)
     if "y" in table.names and ("image" not in table.names or "y" in options.columns):
-        return LongTable(table, needs, options)
+        return LongTable(table, request)
     if "image" in table.names:
-        return Manifest(table, needs, options, seen or Outline())
-    raise table.lacks("image", "y")
+        return Manifest(table, request)
+    choices = " or ".join(f"--wide '{pattern}'" for pattern in suggested_patterns(table)[:3])
+    if choices and "time" not in table.names:
+        raise table.lacks("image", "y", advice=f"; if each visit has a column, give {choices}")
+    wide = f", and {choices} reads a column for each unit" if choices else ""
+    raise table.lacks("image", "y", advice=_ADVICE + wide)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from ovb._errors import InputError
 from ovb._types import Array
 from ovb.data._arrays import as_columns, as_name, as_numbers, as_times, in_row_order
 from ovb.data._graph import Graph
+
+if TYPE_CHECKING:
+    from ovb.data._layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,7 @@ class Subject:
         fixed: columns whose coefficients all subjects share: (f,) traits of the subject, (T, f) or
             (T, K, f); or a DataFrame, Series or dict of named columns.
         fixed_names: names for the columns of `fixed`.
+        locations: a name for each of the K columns, by which `common_space` matches them between subjects.
     """
 
     y: Array
@@ -92,6 +96,7 @@ class Subject:
     name: str | None
     group: str | None
     fixed: Design | None  # only while there is no design to hold the fixed columns
+    locations: Layout | Sequence[str] | None
 
     def __init__(
         self,
@@ -105,10 +110,14 @@ class Subject:
         coefficients: Sequence[str] | None = None,
         fixed: Any = None,
         fixed_names: Sequence[str] | None = None,
+        locations: Layout | Sequence[str] | None = None,
     ) -> None:
         self.name, self.group, self.graph = as_name(name), as_name(group), graph
         try:
             self._take_values(y, times)
+            self.locations = locations
+            named = not isinstance(locations, Sized) or len(locations) == self.y.shape[1]
+            _require(named, "locations must name each column of y")
             if not (design is None or isinstance(design, Design)):
                 design = self._own(in_row_order(design, y), coefficients)
             self.design = design

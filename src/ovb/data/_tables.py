@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import itertools
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -17,31 +16,15 @@ import pandas as pd
 
 from ovb._atomic import atomic_path
 from ovb._errors import InputError
-from ovb.data._text import Opener, openers, reading
+from ovb.data._names import SPREADSHEET_FORMULA, clean, header_key, listed
+from ovb.data._table import HEAD_ROWS, Naming, Table, categories
+from ovb.data._text import Opener, reading, text_opener
+from ovb.data._values import MISSING
+from ovb.data._workbook import Sheet, sheets
 
-MISSING = frozenset(
-    {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
-)
 _SEPARATORS = (",", "\t", ";", "|", " ")
-_HEAD_ROWS = 200  # the header is sought among these
 _CHUNK_CELLS = 1_000_000
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would evaluate
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?")
-
-
-def clean(cell: str) -> str:
-    """A cell without padding, or the marks that keep it text in a spreadsheet."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\u200b", "")
-    cell = cell.strip().rstrip("\x1a")
-    if cell.startswith("'") and _FORMULA.match(cell):
-        return cell[1:]
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def header_key(name: str) -> str:
-    """What two spellings of a column's name have in common."""
-    return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().lstrip("#").split())
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -68,14 +51,8 @@ def _find_header(lines: list[str], wanted: set[str]) -> tuple[tuple[int, ...], s
     return best
 
 
-class TableFile:
-    """A table whose header is found, and whose rows are read in chunks.
-
-    Args:
-        required, optional: column names. They match in any letter case, and take the spelling given here.
-        columns: the file's own name for any of those.
-        advice: ends the message for a missing column.
-    """
+class TableFile(Table):
+    """A text file or a workbook's sheet, whose header is found. The arguments are those of `Naming`."""
 
     def __init__(
         self,
@@ -85,85 +62,84 @@ class TableFile:
         *,
         columns: Mapping[str, str] | None = None,
         encoding: str | None = None,
-        advice: str = "",
+        sheet: str | None = None,
+        naming: Naming | None = None,
     ) -> None:
-        self.path, self._advice = Path(path), advice
-        self.notes: list[str] = []
-        self.names: list[str] = []
-        self._header: list[str] = []
-        columns = dict(columns or {})
-        spelling = {header_key(name): name for name in (*optional, *required) if name not in columns}
-        spelling |= {header_key(theirs): ours for ours, theirs in columns.items()}
-        needed = [*required, *columns]
+        super().__init__(Path(path), naming or Naming(required, optional, columns or {}))
         with reading(self.path):
-            first = None
-            for opener in openers(self.path, encoding, self.notes):
-                self._locate(opener, spelling)
-                first = first or self._header
-                if self.names and all(name in self.names for name in needed):
-                    break
-            else:
-                if not first:
-                    raise InputError(f"{self.path}: the file is empty")
-                lacking = next(name for name in needed if name not in self.names)
-                self._header = first
-                raise self.lacks(columns.get(lacking, lacking))
-        for name in spelling.values():
-            if self.names.count(name) > 1:
-                raise InputError(f"{self.path}, row {self._header_row}: two columns are named {name!r}")
-        self.counts = counts = Counter(self.names)
-        self.names = [
-            f"{name}.{place}" if counts[name] > 1 and name in self.names[:place] and name else name
-            for place, name in enumerate(self.names)
-        ]
+            found = sheets(self.path, sheet)
+            if sheet and not found:
+                raise InputError(f"{self.path}: not a workbook, so leave out --sheet")
+            self._sheet = self._choose(found) if found else None
+            header = self._locate(
+                self._sheet.open if self._sheet else text_opener(self.path, encoding, self.notes)
+            )
+        if not header:
+            raise InputError(f"{self.path}: the file is empty")
+        self._header_place = f"the header (row {self._header_row})"
+        self._take_header(header)
 
-    def _locate(self, opener: Opener, spelling: dict[str, str]) -> None:
+    def _choose(self, found: list[Sheet]) -> Sheet:
+        """The first of the sheets that suit best."""
+        scores = []
+        for sheet in found:
+            header = self._locate(sheet.head)
+            preferred = not set(self.naming.preferred).isdisjoint(self.naming.names(header))
+            scores.append((bool(header), not self.naming.lacking(header), preferred, sheet.visible))
+        first, *others = (sheet for sheet, score in zip(found, scores, strict=True) if score == max(scores))
+        self.remarks.append(f"sheet {first.name!r}")
+        if others and self.naming.required:
+            self.notes.append(
+                f"of {self.path.name}, only the sheet {first.name!r} was read, though "
+                f"{listed(repr(sheet.name) for sheet in others)} could be too; choose one with --sheet, or "
+                "put all rows in one sheet"
+            )
+        return first
+
+    def _locate(self, opener: Opener) -> list[str]:
+        """Find and return the header."""
         with opener() as handle:
-            lines = list(itertools.islice(handle, _HEAD_ROWS))
-        _, self.separator, number = _find_header(lines, set(spelling))
+            lines = list(itertools.islice(handle, HEAD_ROWS))
+        _, self.separator, number = _find_header(lines, self.naming.keys())
         header, *body = _split(lines, self.separator)[number:] or [[]]
         body = [row for row in body if any(row)]
         # R's write.table gives the rows a name, and the header no cell above it.
         longer = bool(body) and all(len(row) == len(header) + 1 for row in body)
         if longer and any(row[-1] for row in body) and self._row_names(body, lines[number:]):
             header = ["", *header]
-        self._open, self._header_row, self._header = opener, number + 1, header if any(header) else []
+        self._open, self._header_row, self._head = opener, number + 1, body
         self._width = max(map(len, [header, *body]))
-        self._head = body
-        ours = set(spelling.values())
-        exact = {header_key(name) for name in self._header if spelling.get(header_key(name)) == name}
-        self.names = [
-            # Beside a column y, a column Y keeps its name.
-            name if header_key(name) in exact else spelling.get(header_key(name), name + "_" * (name in ours))
-            for name in self._header
-        ]
+        return header if any(header) else []
 
     def _row_names(self, body: list[list[str]], lines: list[str]) -> bool:
         names = [row[0] for row in body]
         marked = all(name.isdigit() for name in names) or lines[0].startswith('"')
         return marked and len(set(names)) == len(names)
 
-    def lacks(self, *names: str, user: str = "") -> InputError:
-        """The error for a table with none of these columns."""
-        found = ", ".join(name[:40] for name in self._header[:12] if name)
-        return InputError(
-            f"{self.path}: no column {' or '.join(map(repr, names))}; the header (row {self._header_row}) "
-            f"has {found}{', ...' if len(self._header) > 12 else ''}"
-            + (f"; {user} needs it" if user else self._advice)
-        )
+    def _check_cells(self, sheet: Sheet, places: dict[str, int], measured: Collection[str]) -> None:
+        for name, place in places.items():
+            if rows := [row for row in sheet.uncomputed.get(place, ()) if row > self._header_row]:
+                raise InputError(
+                    f"{self.path}, row {min(rows)}: {self.header[place]} is a formula whose value is not "
+                    f"stored, as on {len(rows):,} row(s) in all; open the workbook in a spreadsheet program "
+                    "and save it"
+                )
+            if tops := [top for top, _ in sheet.merged.get(place, ()) if top > self._header_row]:
+                self.remarks.append(f"merged cells of {self.header[place]} filled down")
+                if name in measured:
+                    self.notes.append(
+                        f"{self.header[place]} has merged cells, first on row {min(tops)}, whose value now "
+                        "counts on each of their rows; unmerge them if it was measured once"
+                    )
 
     def head(self, name: str) -> list[str]:
-        """The first cells of a column."""
         place = self.names.index(name)
         return [row[place] for row in self._head if place < len(row)]
 
     def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
-        """Rows that are not blank, indexed by their number in the file.
-
-        Columns in `text` are categorical, and clean. Those in `numbers` are floats where every cell of the
-        chunk is a plain number or missing, and otherwise text for `NumberReader`.
-        """
         places = {name: self.names.index(name) for name in (*text, *numbers)}
+        if self._sheet:
+            self._check_cells(self._sheet, places, numbers)
         # Columns past the header catch the rows that have too many cells.
         spare = range(len(self.names), self._width + 2)
         inferred = {places[name] for name in numbers} if self.separator != ";" else set()
@@ -224,7 +200,7 @@ class TableFile:
         blank, repeated = np.ones(len(chunk), bool), np.full(len(chunk), len(text) > 1)
         for name in text:
             blank &= (chunk[name] == "").to_numpy()
-            repeated &= (chunk[name] == self._header[places[name]]).to_numpy()
+            repeated &= (chunk[name] == self.header[places[name]]).to_numpy()
         for name in places.keys() - set(text):
             blank[blank] = [pd.isna(cell) or not clean(str(cell)) for cell in chunk[name][blank]]
         drop = blank | repeated | self._comments(raw)
@@ -247,11 +223,8 @@ def _next_chunk(reader: Any) -> pd.DataFrame | None:
 
 
 def _cleaned(column: pd.Series) -> pd.Categorical:
-    levels: dict[str, int] = {}
     codes, cells = pd.factorize(column.to_numpy())
-    recode = [levels.setdefault(clean(cell), len(levels)) for cell in [*cells, ""]]
-    codes = np.array(recode, np.int32)[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(list(levels), dtype=object), validate=False)
+    return categories(codes, list(map(clean, cells)))
 
 
 def read_table(
@@ -279,7 +252,7 @@ def read_table(
 
 
 def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and _FORMULA.match(cell) and not _PLAIN_NUMBER.fullmatch(cell)
+    risky = isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) and not _PLAIN_NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
 
 

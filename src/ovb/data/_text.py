@@ -1,22 +1,18 @@
-"""Any saved table as a stream of text: encodings, gzip and workbooks."""
+"""A file as a stream of text: encodings and gzip."""
 
 import codecs
 import csv
-import datetime
 import gzip
 import io
 import re
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from ovb._errors import InputError
 
-MAX_WORKBOOK_BYTES = 2**30  # unpacked
 Opener = Callable[[], IO[str]]
 
 _MARKS = (
@@ -54,13 +50,16 @@ def _encoding(path: Path, given: str | None, notes: list[str]) -> str:
         if given:
             try:
                 return io.TextIOWrapper(io.BytesIO(), given).encoding
-            except LookupError:
+            except (LookupError, ValueError):
                 raise InputError(f"unknown encoding {given!r}") from None
         even, odd = block[:400:2].count(0), block[1:400:2].count(0)
         if abs(even - odd) > len(block[:400]) / 4:
             return "utf-16-le" if odd > even else "utf-16-be"
         if even or odd:
-            raise InputError(f"{path}: not a text file; save the table as CSV, TSV or .xlsx")
+            raise InputError(
+                f"{path}: not a text file; save the table as CSV, or end its name as its format does: "
+                ".xlsx, .parquet, .dta, .sav, .sas7bdat or .xpt"
+            )
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:
@@ -87,45 +86,3 @@ def text_opener(path: Path, encoding: str | None, notes: list[str]) -> Opener:
     """A function that opens `path` as text. A guess at the encoding is added to `notes`."""
     name = _encoding(path, encoding, notes)
     return lambda: io.TextIOWrapper(_binary(path), name)
-
-
-def _cell_text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))  # 7, shown as 007
-    return "" if value is None else str(value)
-
-
-def _sheets(path: Path) -> Iterator[Opener]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
-                raise InputError(f"{path}: the workbook unpacks to over 1 GiB; save the table as CSV")
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-            sheet.reset_dimensions()  # some writers state them wrongly
-            text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(map(_cell_text, row) for row in sheet.iter_rows())
-            yield partial(io.StringIO, text.getvalue())
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, SyntaxError) as error:
-        raise InputError(f"{path}: not a readable .xlsx workbook ({error})") from None
-
-
-def openers(path: Path, encoding: str | None, notes: list[str]) -> Iterator[Opener]:
-    """One opener for a text file, or one for each sheet of a workbook."""
-    with path.open("rb") as handle:
-        magic = handle.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{path}: an old .xls or locked workbook; save the table as .xlsx or CSV")
-    if magic == b"PK\x03\x04":
-        yield from _sheets(path)
-    else:
-        yield text_opener(path, encoding, notes)

@@ -1,8 +1,10 @@
-"""Cells of text to numbers and dates, with no silent guess."""
+"""Cells of text to numbers, with no silent guess."""
 
 import re
+import shlex
+import string
 import unicodedata
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +12,22 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._tables import MISSING, clean
+from ovb.data._names import clean
 
+MISSING = frozenset(
+    {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "NULL", "null", "\\N"}
+    | {f".{letter}" for letter in string.ascii_letters + "_"}  # Stata's and SAS's
+    | {"#NULL!"}  # SPSS's, in a workbook
+)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)\b(.*)")
-_COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_DATE = re.compile(r"\d{1,4}([./-])\d{1,2}\1\d{1,4}.*|(?=.*[A-Za-z]{3})(?=.*\d{1,2}\D+\d\d).*")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
+_NUMERIC = re.compile(r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?")
 
 
-def _plain(cell: str) -> str:
+def normalised(cell: str) -> str:
+    """A cell with plain digits and signs, and no spaces among them. A missing one is empty."""
     cell = clean(cell)
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
@@ -30,13 +37,45 @@ def _plain(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?", _plain(cell)))
+    return bool(_NUMERIC.fullmatch(normalised(cell)))
+
+
+def plain_number(cell: str) -> float | None:
+    """The value of a cell such as 6, 06 or -1.5."""
+    return float(cell) if len(cell) < 100 and _NUMBER.fullmatch(cell) else None
+
+
+class MissingCodes:
+    """The usual codes for a missing cell, and those `given`. A number matches however it is written."""
+
+    def __init__(self, given: Sequence[str] = ()) -> None:
+        self.given, self.text = given, MISSING | set(given)
+        numbers = [number for code in given if (number := plain_number(normalised(code))) is not None]
+        numbers += [float(code) for code in given if code.lstrip("+-").lower() == "inf"]
+        # Stata and NIfTI files hold single precision.
+        self.numbers = {*numbers, *(float(np.float32(number)) for number in numbers if abs(number) < 1e38)}
+
+    def __contains__(self, cell: str) -> bool:
+        if cell in self.text or not self.numbers:
+            return cell in self.text
+        return plain_number(normalised(cell).replace(",", ".")) in self.numbers
+
+    def blanked(self, cells: Array) -> Array:
+        return np.array(["" if cell in self else cell for cell in cells], object)
+
+    def hide(self, values: Array) -> None:
+        """Set the codes among `values` to NaN."""
+        for number in self.numbers:
+            values[values == number] = np.nan
 
 
 class NumberReader:
     """Reads the chunks of one column, which keeps one decimal mark throughout."""
 
-    def __init__(self, path: Path, name: str, separator: str = ",") -> None:
+    def __init__(
+        self, path: Path, name: str, separator: str = ",", missing: MissingCodes | None = None
+    ) -> None:
+        self._missing = missing or MissingCodes()
         self._path, self._name, self._separator = path, name, separator
         self._mark: str | None = None
 
@@ -46,19 +85,22 @@ class NumberReader:
     def __call__(self, column: pd.Series) -> Array:
         """Floats, with NaN for missing cells. The index holds the row numbers, for messages."""
         if column.dtype.kind in "fiu":
-            values = column.to_numpy(float)
+            values = column.to_numpy(float, copy=True)
+            self._missing.hide(values)
             if self._mark != "." and (fractional := np.abs(values) > np.floor(np.abs(values))).any():
                 if self._mark:
                     raise self._fault(column.index[fractional.argmax()], "has a point among decimal commas")
                 self._mark = "."
         else:
-            values = self._from_text(column.astype(object).fillna(""))
+            values = self._from_text(column.astype(object).where(column.notna(), ""))
+            self._missing.hide(values)
         if (infinite := np.isinf(values)).any():
-            raise self._fault(column.index[infinite.argmax()], "is infinite")
+            raise self._fault(column.index[infinite.argmax()], "is infinite; mend it, or give --missing inf")
         return values
 
     def _from_text(self, column: pd.Series) -> Array:
-        cells = [_plain(str(cell)) for cell in column.tolist()]
+        cells = [clean(str(cell)) for cell in column.tolist()]
+        cells = ["" if cell in self._missing.text else normalised(cell) for cell in cells]
         self._mark = self._mark or self._decimal_mark(cells, column.index)
         mark = self._mark or "."
         group = _OTHER[mark]
@@ -71,6 +113,11 @@ class NumberReader:
                 values[place] = float(cell.replace(group, "").replace(mark, ".") or "nan")
             except ValueError:
                 mixed = f"; other rows have {mark!r} as the decimal mark" if looks_numeric(cell) else ""
+                mixed += (
+                    ""
+                    if mixed
+                    else f"; mend it, or if it marks a missing value, give --missing {shlex.quote(cell)}"
+                )
                 raise self._fault(column.index[place], f"is {cell!r}, not a number{mixed}") from None
         return values
 
@@ -96,43 +143,3 @@ class NumberReader:
                 "save the table with decimal points and no thousands separator",
             )
         return next(iter(doubtful), None)
-
-
-def _year_first(cells: pd.Series, path: Path) -> pd.Series:
-    """Rewrite 31/01/2020 or 01/31/2020, once some cell shows which comes first."""
-    found = {row: match for row, cell in enumerate(cells) if (match := _DAY_AND_MONTH.fullmatch(cell))}
-    if not found:
-        return cells
-    day_first = any(int(match[1]) > 12 or match[2] == "." for match in found.values())
-    month_first = any(int(match[3]) > 12 for match in found.values())
-    differing = [place for place, match in found.items() if int(match[1]) != int(match[3])]
-    if day_first == month_first and differing:
-        raise InputError(
-            f"{path}, row {cells.index[differing[0]]}: time {cells.iloc[differing[0]]!r} may have the day or "
-            "the month first; write dates as YYYY-MM-DD"
-        )
-    result = cells.tolist()
-    for place, match in found.items():
-        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 69 else 1900)
-        result[place] = f"{year}-{month:0>2}-{day:0>2}{match[5]}"
-    return pd.Series(result, cells.index)
-
-
-def read_times(cells: pd.Series, path: Path, separator: str) -> tuple[Array, str | None]:
-    """Numbers as they are, or dates as days since the earliest, which is returned too."""
-    cells = cells.map(_plain)
-    if all(_COMPACT_DATE.fullmatch(cell) for cell in cells if cell):
-        cells = cells.map(lambda cell: _COMPACT_DATE.sub(r"\1-\2-\3", cell))
-    filled = cells[cells != ""]
-    if filled.empty or not _DATE.fullmatch(filled.iloc[0]):
-        return NumberReader(path, "time", separator)(cells), None
-    dated = _year_first(cells.where([bool(_DATE.fullmatch(cell)) for cell in cells], ""), path)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = pd.to_datetime(dated, format="mixed", errors="coerce", utc=True)
-    if (unread := dates.isna() & (cells != "")).any():
-        raise InputError(f"{path}, row {unread.idxmax()}: time {cells[unread].iloc[0]!r} is not a date")
-    origin = dates.min()
-    days = ((dates - origin) / pd.Timedelta(days=1)).to_numpy(float)
-    return days, origin.strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")

@@ -1,0 +1,61 @@
+"""Names in cells and headers: cleaning, sorting, comparing and listing them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+SPREADSHEET_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would evaluate
+_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|[^\S\n]+", re.MULTILINE)
+
+
+def clean(cell: str) -> str:
+    """A cell without padding, or the marks that keep it text in a spreadsheet."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\u200b", "")
+    cell = cell.strip().rstrip("\x1a")
+    if cell.startswith("'") and SPREADSHEET_FORMULA.match(cell):
+        return cell[1:]
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def header_key(name: str) -> str:
+    """What two spellings of a column's name have in common."""
+    return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().lstrip("#").split())
+
+
+def natural_key(name: str) -> tuple[list[str], str]:
+    """Sorts l2 before l10."""
+    return [part.rjust(20, "0") if part.isdecimal() else part for part in re.split(r"(\d+)", name)], name
+
+
+def loose_keys(names: Sequence[str]) -> list[str]:
+    """Equal for names that differ only in letter case, spaces, leading zeros or a trailing .0."""
+    text = "\n".join(names)  # one pass over a million names
+    if text.count("\n") >= len(names):
+        text = "\n".join(name.replace("\n", " ") for name in names)
+    return _PADDING.sub("", text.casefold()).split("\n") if names else []
+
+
+def near_duplicates(names: Sequence[str], what: str) -> list[str]:
+    """A note, if some of the distinct `names` look like spellings of one."""
+    keys = loose_keys(names)
+    count = len(keys) - len(set(keys))
+    first: dict[str, str] = {}
+    for key, name in zip(keys, names, strict=True) if count else ():
+        if first.setdefault(key, name) != name:
+            return [
+                f"{count} name(s) in {what} differ from another only in padding or letter case, such as "
+                f"{first[key]!r} and {name!r}, and are kept apart; if they are the same, spell them alike"
+            ]
+    return []
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """The first few, and how many more there are."""
+    every = list(items)
+    rest = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(map(str, every[:most])) + rest
+
+
+def span(low: float, high: float, form: str = ",.10g") -> str:
+    return f"{low:{form}}" if low == high else f"{low:{form}} to {high:{form}}"
