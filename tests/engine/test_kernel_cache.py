@@ -6,7 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
+
 import ovb
+from ovb.kernels import _jit
 
 FIT = """
 from ovb import OnlineVB
@@ -49,3 +53,22 @@ def test_editing_a_callee_recompiles_its_callers(tmp_path):
     callee = package / "kernels/_small.py"
     callee.write_text(callee.read_text().replace("log_det = 0.0", "log_det = 1.0"))
     assert float(run(LOG_DET, **places).split()[0]) == float(first[0]) + 1
+
+
+def total(values):
+    return values.sum()
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.9])
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_an_empty_or_cut_file_is_compiled_again(tmp_path, monkeypatch, suffix, share):
+    def hits():
+        compiled = _jit.kernel(total)
+        assert compiled(np.arange(4.0)) == 6
+        return len(compiled.stats.cache_hits)
+
+    monkeypatch.setattr(_jit, "_cache_folder", lambda module: tmp_path)
+    assert hits() == 0
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    os.truncate(file, int(share * file.stat().st_size))
+    assert [hits(), hits()] == [0, 1]

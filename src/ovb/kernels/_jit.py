@@ -56,11 +56,14 @@ class _LockedCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(OSError), locked(Path(self.cache_path, "lock")):
-            return super().load_overload(sig, target_context)
+            try:
+                return super().load_overload(sig, target_context)
+            except Exception:  # unpickling an empty or cut file can raise nearly anything
+                self.flush()  # a new, empty index, to which the recompiled kernel is then saved
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError), locked(Path(self.cache_path, "lock")):
+        with suppress(Exception), locked(Path(self.cache_path, "lock")):
             super().save_overload(sig, data)
 
 
