@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,19 @@ from ovb._estimator import OnlineVB
 from ovb._options import Settings
 from ovb.data._base import DataOptions, Outline, Study
 from ovb.data._study import open_study
+from ovb.effects._population import check_reference
 from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
 from ovb.output._record import Run, timed
-from ovb.output._result import Progress, Result, write_result
+from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
 from ovb.storage._archive import read
+from ovb.storage._schema import SavedFit
+
+# Told what was read, as headings and their text, and the warnings so far.
+Announce = Callable[[Mapping[str, str], Sequence[str]], None]
+
+_IMPLY_PLAIN = {"method": "mcmc", "family": "mean-field"}
+_TABLES = ("subjects.csv", "predictive.csv", "effects.csv", "clusters-by-group.csv", "left-out.csv")
 
 
 class RunOptions(Settings):
@@ -40,9 +48,41 @@ def parse_settings(settings: Mapping[str, Any]) -> tuple[OnlineVB, DataOptions, 
     return OnlineVB(**rest), DataOptions.parse(reading), RunOptions.parse(running)
 
 
-def _seen(saved: Path, outline: Outline) -> Outline:
-    stream = read(saved).stream
-    names = stream.roster.groups if stream else ()
+def recorded(reading: DataOptions, study: Study) -> dict[str, Any]:
+    """The parameters of a run that are not the estimator's."""
+    return reading.recorded() | {"formula": study.formula, "data": study.path.name}
+
+
+def _implied(settings: Mapping[str, Any], resumes_plain: bool = False) -> list[str]:
+    """Why the model is the plain one, where that was not asked for."""
+    if settings.get("plain"):
+        return []
+    flags = [f"--{key} {value}" for key, value in _IMPLY_PLAIN.items() if settings.get(key) == value]
+    causes = flags + ["--resume of a plain fit"] * resumes_plain
+    return [
+        f"{cause} implies --plain: the paper's model, with one noise level and no visit effects"
+        for cause in causes[:1]
+    ]
+
+
+def _open(data: Path, estimator: OnlineVB, reading: DataOptions, seen: Outline) -> Study:
+    """The study, with every check that needs no fit."""
+    options = estimator.get_params()
+    study = open_study(data, options["model"], reading, seen)
+    if not seen.visits:
+        check_reference(study.groups, options["reference"])
+    return study
+
+
+def check_study(data: Path | str, settings: Mapping[str, Any], announce: Announce) -> None:
+    """Read and check DATA as `run_fit` would, and fit nothing."""
+    estimator, reading, _ = parse_settings(settings)
+    study = _open(Path(data), estimator, reading, Outline())
+    announce(described(estimator, study), [*study.notes, *_implied(settings)])
+
+
+def _seen(saved: SavedFit, outline: Outline) -> Outline:
+    names = saved.stream.roster.groups if saved.stream else ()
     return Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
 
 
@@ -100,6 +140,7 @@ def run_fit(
     name: str | None = None,
     tags: Mapping[str, str] | None = None,
     progress: Progress | None = None,
+    announce: Announce | None = None,
 ) -> Result:
     """Fit DATA under `settings`, the keys of a config file, and write the folder `out`.
 
@@ -110,27 +151,34 @@ def run_fit(
     estimator, reading, running = parse_settings(settings)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: exists and is not a folder")
-    if data.resolve() in (out.resolve() / "subjects.csv", out.resolve() / "predictive.csv"):
+    if data.resolve() in (out.resolve() / name for name in _TABLES):
         raise InputError(f"{data}: a result of that name would overwrite it; choose another --out")
     checkpoint = Checkpoint(out)
     with timed() as checking:
         if progress:
             progress("checking", 0, None)
         earlier = checkpoint.earlier() if running.resume else None
-        seen = _seen(*earlier) if earlier else Outline()
-        study = open_study(data, estimator.get_params()["model"], reading, seen)
+        seen, resumes_plain = Outline(), False
+        if earlier:
+            saved = read(earlier[0])
+            seen, resumes_plain = _seen(saved, earlier[1]), saved.options.plain and "plain" not in settings
+            del saved
+        if resumes_plain:
+            estimator.set_params(plain=True)
+        study = _open(data, estimator, reading, seen)
+    notes = [*study.notes, *_changes(study, seen)]
+    if announce:
+        announce(described(estimator, study), [*notes, *_implied(settings, resumes_plain)])
     outline = Outline(study.outline.visits | seen.visits, study.outline.labels)
     out.mkdir(parents=True, exist_ok=True)
     with exclusive(out):
         with timed() as fitting:
             _fit(estimator, study, checkpoint, earlier, outline, progress)
-        parameters = reading.model_dump() | {"formula": study.formula, "data": data.name}
-        parameters["graph"] = reading.graph and reading.graph.name
         seconds = {key: checking[key] + fitting[key] for key in fitting}
         result = write_result(
             estimator,
             out,
-            Run(name, tags or {}, parameters, seconds=seconds, notes=[*study.notes, *_changes(study, seen)]),
+            Run(name, tags or {}, recorded(reading, study), seconds=seconds, notes=notes),
             study=study,
             maps=running.maps,
             optional=seen.visits,

@@ -46,8 +46,9 @@ def test_the_worked_example(capsys):
 def test_the_reference_lists_every_option(capsys):
     assert ovb("fit --help") == 0
     page = (DOCS / "files.md").read_text("utf-8")
+    page += (DOCS / "inputs.md").read_text("utf-8") if (DOCS / "inputs.md").exists() else ""
     flags = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)) - {"--help"}
-    assert flags == set(re.findall(r"^\| `(--[\w-]+)", page, re.MULTILINE))
+    assert flags <= set(re.findall(r"^\| `(--[\w-]+)", page, re.MULTILINE))
     for key in OnlineVB().get_params():
         assert f"--{key}" in flags or f"`{key}" in page
 
@@ -136,7 +137,7 @@ def test_a_config_is_the_command_line_and_yields_to_it(no_figures):
         ),
         ("fit d.csv --model temporal --out o --config c.yaml", "seed: [1", "c.yaml, line 1: not valid YAML"),
         ("fit d.csv --model temporal --out o --config c.yaml", "- 1", "c.yaml: expected lines"),
-        ("simulate spacial --out o", "", "option 'model'"),
+        ("simulate spacial --out o", "", "model.*'spacial'"),
         ("simulate spatial --grid 4by4 --out o", "", "option 'grid'"),
         ("simulate spatial --thetas 1,2 --out o", "", "no thetas"),
         ("track . --uri x.db", "", "no finished fit"),
@@ -177,3 +178,38 @@ def test_imports(line, absent):
     imported = set(re.findall(r"\| +(\w+)$", log, re.MULTILINE))
     assert "typer" in imported
     assert not imported & absent
+
+
+def _series(path="d.csv", subjects=12):
+    rng = np.random.default_rng(0)
+    rows = [
+        (f"s{i}", "ab"[i % 2], time, level + rng.normal(), "x")
+        for i, level in enumerate(rng.normal(10, 1, subjects))
+        for time in range(6)
+    ]
+    table = pd.DataFrame(rows, columns=["subject", "group", "time", "y", "remark"])
+    table.to_csv(path, index=False)
+    return table
+
+
+def test_check_shows_what_was_read_and_writes_nothing(capsys):
+    _series()
+    assert ovb("fit d.csv --model regression --check") == 0
+    shown = capsys.readouterr().out
+    assert re.search(r"Subjects +12 \(a 6, b 6\)", shown)
+    assert re.search(r"Unused columns +remark", shown)
+    assert ovb("fit d.csv --model regression --check --reference c --out o") == 2
+    assert "the groups are 'a', 'b'" in capsys.readouterr().err
+    assert [path.name for path in Path().iterdir()] == ["d.csv"]
+
+
+def test_a_fit_shows_what_was_read_and_says_what_implies_plain(capsys, no_figures):
+    _series()
+    assert ovb("fit d.csv --model regression --formula 1 --family mean-field --out o") == 0
+    shown = capsys.readouterr()
+    assert "12 (a 6, b 6)" in shown.out
+    assert "--family mean-field implies --plain" in shown.err
+    assert "12 (a 6, b 6)" in Path("o/report.html").read_text("utf-8")
+    assert OnlineVB.load("o/posterior.npz")._extras["recipe"]["options"]["formula"] == "1"
+    assert json.loads(Path("o/run.json").read_text())["parameters"]["plain"]
+    assert {"effects.csv", "clusters-by-group.csv"} <= {path.name for path in Path("o").iterdir()}

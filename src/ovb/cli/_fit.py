@@ -1,6 +1,8 @@
 """`ovb fit`."""
 
 import shlex
+import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +24,17 @@ def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
         in_flags = any(str(error).startswith(f"option '{name}") for name in flags)
         raise InputError(str(error) if in_flags else f"{config}: {error}") from None
     return merged
+
+
+def _laid_out(read: Mapping[str, str]) -> str:
+    indent = " " * (max(map(len, read)) + 2)
+    lines = (
+        textwrap.fill(
+            heading.ljust(len(indent)) + text, 100, subsequent_indent=indent, break_on_hyphens=False
+        )
+        for heading, text in read.items()
+    )
+    return "\n".join(lines)
 
 
 @reading_options()
@@ -53,33 +66,52 @@ def fit(
     track: Annotated[
         str | None, option("Log the run to MLflow: sqlite:///FILE.db or a server.", "URI")
     ] = None,
+    check: Annotated[bool, typer.Option("--check", help="Show what was read, and stop.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Fit a model to a study, and write its results and a report to DIR."""
     given: dict[str, Any] = locals() | reading
     settings = {name: value for name, value in given.items() if value is not None and value is not False}
-    for name in ("data", "reading", "config", "quiet"):
+    for name in ("data", "reading", "config", "check", "quiet"):
         settings.pop(name, None)
     settings = _with_config(settings, config) if config else settings
-    for name in ("model", "out"):
+    for name in ("model",) if check else ("model", "out"):
         if settings.get(name) is None:
             raise InputError(f"--{name} is required, on the command line or in the config")
-    folder = settings.pop("out")
+    folder = settings.pop("out", None)
 
-    from ovb._run import run_fit
+    from tqdm import tqdm
+
+    from ovb._run import check_study, run_fit
     from ovb.output._page import closing_summary
     from ovb.tracking._mlflow import TrackingError, log_runs, redacted, sqlite_file
 
+    warned: set[str] = set()
+
+    def warn(warnings: Sequence[str]) -> None:
+        for warning in warnings:
+            if warning not in warned:
+                typer.echo(f"warning: {warning}", err=True)
+            warned.add(warning)
+
+    def announce(read: Mapping[str, str], warnings: Sequence[str]) -> None:
+        with tqdm.external_write_mode():
+            if not quiet:
+                typer.echo(_laid_out(read) + "\n" * (not check))
+            warn(warnings)
+
+    if check:
+        check_study(data, settings, announce)
+        return
     uri = settings.get("track")
     if uri:
         sqlite_file(str(uri))
     with progress_bar(quiet) as progress:
-        result = run_fit(data, folder, settings, progress=progress)
+        result = run_fit(data, folder, settings, progress=progress, announce=announce)
     if not quiet:
         typer.echo(closing_summary(result.posterior, result.record["seconds"]))
         typer.echo(f"\nResults are in {folder}; open {folder / 'report.html'}")
-    for warning in result.posterior.warnings:
-        typer.echo(f"warning: {warning}", err=True)
+    warn(result.posterior.warnings)
     if uri:
         try:
             log_runs([folder], uri)

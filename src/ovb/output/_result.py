@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from ovb._errors import InputError
 from ovb._posterior import Posterior
+from ovb.data._base import Study
 from ovb.data._subject import Source
 from ovb.data._tables import write_table
 from ovb.output._figures import draw_all
@@ -15,12 +20,15 @@ from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
 from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
-from ovb.output._tables import predictive_curves, predictive_table, subjects_table
+from ovb.output._tables import posterior_tables, predictive_curves
 
 if TYPE_CHECKING:
     from ovb._estimator import OnlineVB
 
 Progress = Callable[[str, int, int | None], None]
+
+_LISTED = 10  # outliers
+_OUTLIER = "gross outlier"  # how the engine's warning starts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +50,34 @@ def _checked(posterior: Posterior) -> Posterior:
     return dataclasses.replace(posterior, diagnostics=finite(posterior.diagnostics))
 
 
+def _located(posterior: Posterior, study: Study) -> Posterior:
+    """The warning on outliers, with each one's place in the user's files."""
+    places = {name: index for index, name in enumerate(study.names)} if posterior.outliers else {}
+    found = []
+    for outlier in posterior.outliers[:_LISTED]:
+        where = f"subject {outlier.subject!r}, time {outlier.time:.10g}"
+        with suppress(KeyError, IndexError, InputError):  # an earlier subject's rows or images may be gone
+            place = study.locate(places[outlier.subject], outlier.visit, outlier.location)
+            where = place if place.startswith("subject") else f"{place} (subject {outlier.subject!r})"
+        found.append(f"{outlier.value:.6g} at {where}")
+    if not found:
+        return posterior
+    more = len(posterior.outliers) - len(found)
+    warning = (
+        f"{_OUTLIER}(s) in {study.path.name}, whose visits were set aside: {'; '.join(found)}"
+        f"{f'; and {more:,} more' if more else ''}. If that is a code for no value, give --missing CODE"
+    )
+    others = (each for each in posterior.warnings if not each.startswith(_OUTLIER))
+    return dataclasses.replace(posterior, warnings=(*others, warning))
+
+
+def described(estimator: OnlineVB, study: Study) -> dict[str, str]:
+    """What was read and what is fitted to it, as headings and their text."""
+    options = estimator.get_params()
+    plain = ", plain: the paper's model, with one noise level and no visit effects" * options["plain"]
+    return study.describe() | {"Model": options["model"] + plain}
+
+
 def write_result(
     estimator: OnlineVB,
     out: Path,
@@ -56,15 +92,22 @@ def write_result(
     """Write every file of a result, or leave `out` as it was.
 
     Args:
-        study: the subjects, of which the page shows one. Maps need a study from `read_study`.
+        study: the subjects, of which the page shows one. Maps, what was read and `ovb predict` need
+            a study from `read_study`.
         optional: subjects whose images may be gone by now.
         extras: more JSON files, by name.
     """
     run, report = run or Run(), progress or (lambda *_: None)
-    notes = list(run.notes)
+    notes, read = list(run.notes), None
     with staged(out) as stage:
         with timed() as writing:
             posterior = _checked(estimator.posterior_)
+            if isinstance(study, Study):
+                posterior, read = _located(posterior, study), described(estimator, study)
+                estimator._extras["recipe"] = study.recipe
+                if study.left_out:
+                    left_out = pd.DataFrame(study.left_out.items(), columns=["subject", "reason"])
+                    write_table(left_out, stage / "left-out.csv")
             if maps and posterior.model == "regression":
                 notes.append("the regression model has no fields or walks, so there are no maps")
             elif maps and study is not None:
@@ -83,8 +126,8 @@ def write_result(
             posterior = dataclasses.replace(posterior, warnings=(*posterior.warnings, *notes))
             estimator.save(stage / "posterior.npz")
             curves = predictive_curves(posterior)
-            write_table(subjects_table(posterior), stage / "subjects.csv")
-            write_table(predictive_table(posterior, curves), stage / "predictive.csv")
+            for name, table in posterior_tables(posterior, curves).items():
+                write_table(table, stage / name)
             example = example_of(study, estimator.infer) if study else None
             figures = draw_all(stage / "figures", posterior, curves, example)
         for name, content in (extras or {}).items():
@@ -99,7 +142,7 @@ def write_result(
             writing=writing,
             home=out,
         )
-        write_page(stage / "report.html", posterior, record)
+        write_page(stage / "report.html", posterior, record, read=read)
         seconds = {name: round(record["seconds"][name], 3) for name in writing}
         write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})
     return Result(estimator, posterior, record)
