@@ -7,14 +7,15 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-from ovb import Graph, InputError
+from ovb import Graph, InputError, OnlineVB
 from ovb._options import FitOptions
 from ovb.fields._coarse import coarse_grid
 from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
 from ovb.fields._work import FieldWork
-from ovb.kernels._coarse import solve_on_two_levels
+from ovb.kernels import _probing
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
 from ovb.paper._rho import RhoGrid
+from ovb.simulation._simulation import simulate
 
 
 def traces_with(context, layout, counts, ratio, probes):
@@ -53,7 +54,7 @@ def test_an_asymmetric_graph_is_refused():
 def test_probing_error_is_unbiased_and_within_its_share(shape, rho, sharers):
     rng = np.random.default_rng(2)
     layout = field_of(Graph.grid(rng.random(shape) < 0.9))
-    context = FieldWork(FitOptions(model="spatial"), rho)
+    context = FieldWork(FitOptions(model="spatial", plain=True), rho)
     counts, colours = (
         layout.embed(rng.integers(0, 6, layout.size).astype(float)),
         layout.colour_count(rho, sharers),
@@ -83,7 +84,7 @@ def test_log_determinants_on_the_grid_of_rho(side, tolerance, steps):
 def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
     rng, layout = np.random.default_rng(0), field_of(Graph.grid((20, 20)))
     context, counts = (
-        FieldWork(FitOptions(model="spatial"), 0.9999),
+        FieldWork(FitOptions(model="spatial", plain=True), 0.9999),
         layout.embed(np.full(400, 2.0)),
     )
     exact = traces_with(context, layout, counts, 1.0, layout.probes(400, rng)).slope[2]
@@ -119,10 +120,10 @@ def test_the_coarse_grid_solves_in_fewer_iterations(case):
     expected = spsolve(sparse.diags_array(layout.degree[layout.positions]).tocsc() - rho * weights, right)
     system = layout.links, layout.degree, reciprocal(layout.degree), rho
     plain = len(solve(*system, layout.embed(right), 1e-9, 20_000)[1])
-    found, solved = solve_on_two_levels(*system, coarse_grid(layout, rho), layout.embed(right), 1e-9, plain)
+    found, _, solved = solve(*system, layout.embed(right), 1e-9, plain, coarse_grid(layout, rho))
     assert solved
     np.testing.assert_allclose(found[layout.positions], expected, atol=1e-6 * np.abs(expected).max())
-    assert not solve_on_two_levels(*system, coarse_grid(layout, rho), layout.embed(right), 1e-9, 3)[1]
+    assert not solve(*system, layout.embed(right), 1e-9, 3, coarse_grid(layout, rho))[2]
 
 
 @pytest.mark.parametrize("case", SMOOTH_CASES, ids=str)
@@ -135,7 +136,7 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
         1.0,
         layout.probes(16, np.random.default_rng(0)),
     )
-    context = FieldWork(FitOptions(model="spatial", solver_tolerance=1e-10), rho)
+    context = FieldWork(FitOptions(model="spatial", plain=True, solver_tolerance=1e-10), rho)
     short = traces_with(context, *arguments)
     for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
         monkeypatch.setattr(f"ovb.fields._work.{name}", 0)
@@ -144,3 +145,33 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
     # In units of one subject's noise, so that it would take 100,000 subjects for the error to show.
     assert np.all(np.abs(short.slope - full.slope)[1:] < 3e-3 * np.sqrt(full.information.diagonal()[1:]))
     np.testing.assert_allclose(short.information, full.information, rtol=0.01)
+
+
+@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize(("iterations", "solved"), [(2, False), (500, True)])
+def test_every_estimate_says_whether_its_solves_converged(plain, iterations, solved):
+    graph = Graph.grid((20, 20))
+    options = FitOptions(model="spatial", plain=plain, solver_iterations=iterations)
+    layout = field_of(graph)
+    tracer, counts = (
+        FieldWork(options, 0.9, with_bound=True).tracer(layout, "", "a"),
+        layout.embed(np.ones(400)),
+    )
+    assert tracer.variances(counts, 1.0)[1] == solved
+    assert tracer.traces(counts, 1.0).solved == solved
+    assert RhoGrid(options).log_dets(graph)[1] == solved
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "starved"),
+    [
+        ("factor", {"factors": 1, "plain": True}, "ovb.fields._work.inverse_diagonal"),
+        ("spatial", {"family": "mean-field"}, "ovb.paper._rho.log_determinants"),
+    ],
+)
+def test_one_starved_solver_reaches_the_warnings(model, options, starved, monkeypatch):
+    kernel = getattr(_probing, starved.rpartition(".")[2])
+    monkeypatch.setattr(starved, lambda *arguments: kernel(*arguments[:-1], 2))
+    subjects = simulate(model, subjects=4, grid=(5, 5), visits=4).subjects()
+    posterior = OnlineVB(model, max_passes=2, **options).fit(subjects).posterior_
+    assert any("solver_iterations" in warning for warning in posterior.warnings)

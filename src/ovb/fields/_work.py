@@ -17,7 +17,10 @@ from ovb.data._graph import Graph
 from ovb.fields._coarse import coarse_grid
 from ovb.fields._layout import Field, field_of
 from ovb.fields._smoother import Smoother
+from ovb.fields._traces import Sums, Traces
 from ovb.kernels._probing import Probes, fisher_traces, inverse_diagonal, log_determinants
+
+__all__ = ["FieldWork", "Tracer", "Traces", "digest"]
 
 Value = TypeVar("Value")
 
@@ -57,6 +60,7 @@ class FieldWork:
     probe_rho: float | None = None  # sizes the probes, where they must not change with the anchor
     rough: bool = False  # far from the optimum, the fewest probes will do
     with_bound: bool = False
+    rho_scores: Array = field(default_factory=lambda: np.empty(0))  # earlier subjects', in rho's coordinate
     _kept: dict[str, _Kept] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -111,12 +115,12 @@ class Tracer:
         """The diagonal of A^-1, and whether its solves converged."""
         layout, limits = self.layout, self.work.limits(self.layout, self.probes)
         diagonal = ratio * layout.degree + counts
-        return inverse_diagonal(layout.links, diagonal, ratio * self.work.rho, self.probes, *limits), True
+        return inverse_diagonal(layout.links, diagonal, ratio * self.work.rho, self.probes, *limits)
 
-    def traces(self, counts: Array, ratio: float) -> "Traces":
+    def traces(self, counts: Array, ratio: float) -> Traces:
         return self.work.once(self.structure, f"traces {ratio!r}", lambda: self._traces(counts, ratio))
 
-    def _traces(self, counts: Array, ratio: float) -> "Traces":
+    def _traces(self, counts: Array, ratio: float) -> Traces:
         work, layout, probes, structure = self.work, self.layout, self.probes, self.structure
         rho, limits = work.rho, work.limits(layout, probes)
         coarse = work.once(structure, "coarse", lambda: coarse_grid(layout, rho))
@@ -127,28 +131,16 @@ class Tracer:
             prior_tolerance = max(prior_tolerance, loose)
         shares = np.array_split(np.arange(probes[2]), _TRACE_JOBS if work.sharers[structure] >= 2 else 1)
         parts = [fisher_traces(*system, share, prior_tolerance, *limits) for share in shares]
-        m, f, mm, mf, ff = np.sum([part[0] for part in parts], axis=0)
+        sums, solved = Sums(*np.sum([part[0] for part in parts], axis=0)), all(part[1] for part in parts)
         # Near rho = 1 the constant field would be most of the probes' noise, but its true share is known.
         missed = 1 - work.once(structure, "constant", lambda: layout.constant_share(probes))
         prior_share = 1 / (1 + counts.sum(dtype=float) / (ratio * (1 - rho) * layout.total_degree))
-        m, f = m + missed * (1 - prior_share), f + missed * (1 - prior_share) / (1 - rho)
-        f, mf, ff = (1 - rho) * f, (1 - rho) * mf, (1 - rho) ** 2 * ff
-        information = np.array([[mm - 2 * m, m - mm, mf - f], [m - mm, mm, -mf], [mf - f, -mf, ff]])
-        value = 0.0
+        kept = missed * (1 - prior_share)
+        sums = sums._replace(smoothing=sums.smoothing + kept, coupling=sums.coupling + kept / (1 - rho))
+        log_ratio = 0.0
         if work.with_bound:
             prior, rest = ratio * layout.degree, (ratio * rho, np.ones(1), probes, *limits)
-            before, after = (log_determinants(layout.links, d, *rest)[0] for d in (prior, prior + counts))
-            value = (before - after + missed * np.log(prior_share)) / 2
-        solved, exact = all(part[1] for part in parts), probes[2] == layout.size
-        return Traces(value, 0.5 * np.array([-m, m, -f]), 0.5 * information, solved, exact)
-
-
-@dataclass(frozen=True, eq=False)
-class Traces:
-    """A field's share of the log-likelihood that does not depend on y: (log det(ratio Q) - log det A) / 2."""
-
-    value: float
-    slope: Array  # its gradient in the shared parameters
-    information: Array  # the Fisher information, less observations / 2 for log s
-    solved: bool
-    exact: bool
+            before, after = (log_determinants(layout.links, d, *rest) for d in (prior, prior + counts))
+            log_ratio = after[0][0] - before[0][0] - missed * np.log(prior_share)
+            solved = solved and before[1] and after[1]
+        return Traces.of(log_ratio, sums, rho, solved=solved, exact=probes[2] == layout.size)

@@ -1,6 +1,6 @@
-"""Solves with Q = D+ - rho D for rho near 1, where the diagonal alone needs thousands of iterations.
+"""A preconditioner for solves with Q = D+ - rho D near rho = 1, where the diagonal alone is slow.
 
-The preconditioner adds an exact solve among the fields that are constant on each box of a coarse grid.
+It adds an exact solve among the fields that are constant on each box of a coarse grid.
 `Coarse` is (start, covered, groups, boxes, factor). From `start` on, a vector is a series of rows. Place i of
 row r, if `covered`, lies in box `boxes[groups[r], i]`. Row j of `factor` is column j of the banded Cholesky
 factor of the boxes' precision.
@@ -10,13 +10,12 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
-from ovb.kernels._solver import Links, descend, product
 
 Coarse = tuple[int, Array, Array, Array, Array]
 
 
 @kernel
-def box_precision(links: Links, degree: Array, rho: float, owners: Array, band: Array) -> None:
+def box_precision(links: tuple[Array, ...], degree: Array, rho: float, owners: Array, band: Array) -> None:
     """Add Q, summed over the boxes in `owners`, to `band`: entry (j, k) is that of boxes j and j + k."""
     shifts, weights, indptr, indices = links
     for i in range(degree.size):
@@ -32,7 +31,7 @@ def box_precision(links: Links, degree: Array, rho: float, owners: Array, band: 
 
 
 @kernel
-def _correct(coarse: Coarse, residual: Array, out: Array) -> float:
+def correct(coarse: Coarse, residual: Array, out: Array) -> float:
     """Write the coarse solution to `out`, shaped like `boxes`, and return its product with the residual."""
     start, covered, groups, boxes, factor = coarse
     width, zero = boxes.shape[1], residual.dtype.type(0)
@@ -64,34 +63,16 @@ def _correct(coarse: Coarse, residual: Array, out: Array) -> float:
 
 
 @kernel
-def solve_on_two_levels(
-    links: Links,
-    degree: Array,
-    inverse: Array,
-    rho: float,
-    coarse: Coarse,
-    residual: Array,
-    tolerance: float,
-    limit: int,
-) -> tuple[Array, bool]:
-    """Solve Q x = `residual`, which is overwritten, by conjugate gradients. Returns x and success."""
+def add_correction(coarse: Coarse, correction: Array, direction: Array) -> None:
+    """Add the coarse solution that `correct` wrote to each place that it covers."""
     start, covered, groups, boxes, _ = coarse
-    width, number = boxes.shape[1], residual.dtype.type
-    x, direction, image = np.zeros_like(residual), np.zeros_like(residual), np.zeros_like(residual)
-    correction, step = np.empty(boxes.shape, residual.dtype), number(0)
-    goal = previous = 0.0
-    for done in range(limit + 1):
-        norm = descend(residual, step, image, inverse) + _correct(coarse, residual, correction)
-        goal, ratio = (goal, number(norm / previous)) if done else (norm * tolerance**2, number(0))
-        for r in range(groups.size):
-            first = start + r * width
-            found, heading, left, scale = x[first:], direction[first:], residual[first:], inverse[first:]
-            smooth, inside = correction[groups[r]], covered[first:]
-            for i in range(width):
-                found[i] += step * heading[i]
-                value = smooth[i]
-                heading[i] = scale[i] * left[i] + (value if inside[i] else number(0)) + ratio * heading[i]
-        if not norm > goal:
-            return x, norm <= goal
-        step, previous = number(norm / product(links, degree, rho, direction, image)), norm
-    return x, False
+    width, zero = boxes.shape[1], direction.dtype.type(0)
+    for r in range(groups.size):
+        heading, inside, smooth = (
+            direction[start + r * width :],
+            covered[start + r * width :],
+            correction[groups[r]],
+        )
+        for i in range(width):
+            value = smooth[i]
+            heading[i] += value if inside[i] else zero

@@ -8,7 +8,7 @@ Here Q = D+ - rho D and A = ratio Q + N, where N holds the counts of observation
 import numpy as np
 
 from ovb._types import Array
-from ovb.kernels._coarse import Coarse, solve_on_two_levels
+from ovb.kernels._coarse import Coarse
 from ovb.kernels._jit import kernel
 from ovb.kernels._solver import Links, neighbour_sum, reciprocal, solve
 
@@ -63,12 +63,7 @@ def fisher_traces(
         # With left = D+^1/2 z and right = D+^-1/2 z, three solves give both sides of every product.
         right = _probe(probes, colour, inverse_degree)
         pull = neighbour_sum(links, right)
-        if coarse is None:
-            prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), prior_tolerance, limit)
-        else:
-            prior, ok1 = solve_on_two_levels(
-                links, degree, inverse_degree, rho, coarse, pull.copy(), prior_tolerance, limit
-            )
+        prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), prior_tolerance, limit, coarse)
         own, _, ok2 = solve(
             links, diagonal, inverse, ratio * rho, _probe(probes, colour, degree), tolerance, limit
         )
@@ -91,18 +86,20 @@ def fisher_traces(
 @kernel
 def inverse_diagonal(
     links: Links, diagonal: Array, coupling: float, probes: Probes, tolerance: float, limit: int
-) -> Array:
-    """The diagonal of the inverse of diag(diagonal) - coupling * D."""
+) -> tuple[Array, bool]:
+    """The diagonal of the inverse of diag(diagonal) - coupling * D, and whether the solves converged."""
     inverse, out = reciprocal(diagonal), np.zeros_like(diagonal)
     colours, signs, count = probes
+    solved = True
     for colour in range(count):
-        x, _, _ = solve(
+        x, _, converged = solve(
             links, diagonal, inverse, coupling, _probe(probes, colour, diagonal), tolerance, limit
         )
+        solved = solved and converged
         for i in range(out.size):
             if colours[i] == colour:
                 out[i] = x[i] * signs[i] * np.sqrt(inverse[i])
-    return out
+    return out, solved
 
 
 @kernel
@@ -136,18 +133,22 @@ def log_determinants(
     probes: Probes,
     tolerance: float,
     limit: int,
-) -> Array:
-    """log det(diag(diagonal) - share * coupling * D) for each share in [0, 1], from one solve a probe."""
+) -> tuple[Array, bool]:
+    """log det(diag(diagonal) - share * coupling * D) for each share in [0, 1], and success.
+
+    One solve for each probe serves all the shares.
+    """
     inverse, out = reciprocal(diagonal), np.zeros(shares.size)
-    sizes, base = np.zeros(probes[2]), 0.0
+    sizes, base, solved = np.zeros(probes[2]), 0.0, True
     for i in range(diagonal.size):
         if diagonal[i] > 0:
             base += np.log(np.float64(diagonal[i]))
             sizes[probes[0][i]] += 1
     for colour in range(probes[2]):
-        _, path, _ = solve(
+        _, path, converged = solve(
             links, diagonal, inverse, coupling, _probe(probes, colour, diagonal), tolerance, limit
         )
+        solved = solved and converged
         for j in range(shares.size):
             out[j] += sizes[colour] * _lanczos_log(path, shares[j])
-    return out + base
+    return out + base, solved

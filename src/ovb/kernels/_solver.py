@@ -9,6 +9,7 @@ those that only steer the iteration.
 import numpy as np
 
 from ovb._types import Array
+from ovb.kernels._coarse import Coarse, add_correction, correct
 from ovb.kernels._jit import kernel
 
 Links = tuple[Array, Array, Array, Array]
@@ -102,8 +103,9 @@ def solve(
     residual: Array,
     tolerance: float,
     limit: int,
+    coarse: Coarse | None = None,
 ) -> tuple[Array, Array, bool]:
-    """Solve A x = `residual`, which is overwritten, with the diagonal's `inverse` as preconditioner.
+    """Solve A x = `residual`, which is overwritten. The diagonal's `inverse` and `coarse` precondition it.
 
     Returns x, each iteration's (step, ratio), from which the Lanczos matrix follows, and whether the
     residual fell by the factor `tolerance` within `limit` iterations.
@@ -115,17 +117,25 @@ def solve(
         scaled = direction[i] = inverse[i] * residual[i]
         norm += np.float64(scaled) * residual[i]
         x[i] = 0
+    if coarse is not None:
+        correction = np.empty(coarse[3].shape, x.dtype)
+        norm += correct(coarse, residual, correction)
+        add_correction(coarse, correction, direction)
     goal, done = norm * tolerance**2, 0
     while norm > goal and done < len(path):
         path[done, 0] = norm / product(links, diagonal, coupling, direction, image)
         step, previous = x.dtype.type(path[done, 0]), norm
         norm = descend(residual, step, image, inverse)
+        if coarse is not None:
+            norm += correct(coarse, residual, correction)
         path[done, 1] = norm / previous
         ratio = x.dtype.type(path[done, 1])
         if norm > goal:
             for i in range(x.size):
                 x[i] += step * direction[i]
                 direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+            if coarse is not None:
+                add_correction(coarse, correction, direction)
         else:
             for i in range(x.size):
                 x[i] += step * direction[i]

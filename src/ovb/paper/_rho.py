@@ -34,7 +34,7 @@ class RhoGrid:
             )
             mass = 1 - self.points
         self.prior = mass / mass.sum()
-        self._known: dict[str, Array] = {}
+        self._known: dict[str, tuple[Array, bool]] = {}
         self._lock = threading.Lock()
 
     def log_dets(self, graph: Graph) -> tuple[Array, bool]:
@@ -51,7 +51,7 @@ class RhoGrid:
                 self._known[graph._key] = log_determinants(
                     layout.links, layout.degree, top, self.nodes / top, probes, *limits
                 )
-            return self._known[graph._key], True
+            return self._known[graph._key]
 
     def at_points(self, log_dets: Array) -> Array:
         if self.points is self.nodes:
