@@ -12,14 +12,16 @@ import ovb
 from ovb._errors import InputError
 from ovb.cli._fit import fit
 from ovb.cli._manifest import manifest
+from ovb.cli._predict import predict
 from ovb.cli._segment import segment
 from ovb.cli._simulate import simulate
 from ovb.cli._track import track
+from ovb.cli._validate import validate
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (fit, manifest, simulate, segment, track):
+for command in (fit, predict, validate, manifest, simulate, segment, track):
     app.command()(command)
 
 

@@ -14,17 +14,12 @@ from ovb.mixture._separation import separation
 from ovb.output import _wording
 from ovb.output._html import write_html
 from ovb.output._tables import MAX_PANELS, effects_by_term
+from ovb.output._wording import CONSOLE_WIDTH, aligned
 
-_CONSOLE_WIDTH = 100
 _CONSOLE_ROWS = 20
 _PAGE_ROWS = 100
 _LISTED = 10  # outliers, or subjects that are fitted badly
 _BAD_FIT = 6  # (misfit - 1) sqrt(count) has the variance 2, so this is over four standard deviations
-
-
-def _aligned(rows: _wording.Table) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _more(count: int, noun: str, file: str) -> str:
@@ -34,8 +29,8 @@ def _more(count: int, noun: str, file: str) -> str:
 def _cluster_block(posterior: Posterior) -> str:
     """The table of clusters, with as many coefficients as fit on a line."""
     for shown in range(min(len(posterior.coefficients), MAX_PANELS), -1, -1):
-        table = _aligned(_wording.cluster_rows(posterior, shown))
-        if max(map(len, table.splitlines())) <= _CONSOLE_WIDTH:
+        table = aligned(_wording.cluster_rows(posterior, shown))
+        if max(map(len, table.splitlines())) <= CONSOLE_WIDTH:
             break
     return table + _more(len(posterior.coefficients) - shown, "coefficient", "summary.json")
 
@@ -47,13 +42,13 @@ def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
     blocks = [f"{_wording.headline(posterior, found)}{state} ({seconds['total']:.1f} s{compiling})"]
     if posterior.effects:
         rows = _wording.effect_rows(posterior, _CONSOLE_ROWS)
-        blocks.append(_aligned(rows) + _more(len(posterior.effects) + 1 - len(rows), "effect", "effects.csv"))
+        blocks.append(aligned(rows) + _more(len(posterior.effects) + 1 - len(rows), "effect", "effects.csv"))
     blocks.append(_cluster_block(posterior))
     if len(posterior.clusters) > 1:
-        blocks.append(textwrap.fill(_wording.separation_text(posterior, found), _CONSOLE_WIDTH))
-    blocks.append(_aligned(_wording.shared_rows(posterior)))
+        blocks.append(textwrap.fill(_wording.separation_text(posterior, found), CONSOLE_WIDTH))
+    blocks.append(aligned(_wording.shared_rows(posterior)))
     if not posterior.plain:
-        blocks.append(textwrap.fill(_wording.variation_text(posterior), _CONSOLE_WIDTH))
+        blocks.append(textwrap.fill(_wording.variation_text(posterior), CONSOLE_WIDTH))
     return "\n\n".join(blocks)
 
 

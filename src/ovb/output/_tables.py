@@ -1,5 +1,6 @@
 """The tables of one fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,17 +33,30 @@ def effects_by_term(posterior: Posterior) -> list[Term]:
     return list(terms.values())
 
 
-def subjects_table(posterior: Posterior) -> pd.DataFrame:
+def subject_estimates(
+    subjects: Sequence[str], coefficients: Sequence[str], membership: Array, means: Array, sds: Array
+) -> pd.DataFrame:
+    """Each subject's most probable cluster, and its coefficients with their SDs."""
     names = ["subject", "cluster", "probability"]
-    columns = [posterior.subjects, posterior.membership.argmax(axis=1), posterior.membership.max(axis=1)]
-    for place, name in enumerate(posterior.coefficients):
+    columns = [subjects, membership.argmax(axis=1), membership.max(axis=1)]
+    for place, name in enumerate(coefficients):
         while {name, f"{name}_sd"} & {*names, "noise_sd"}:  # a covariate named, say, probability
             name += "_"
         names += [name, f"{name}_sd"]
-        columns += [posterior.beta_mean[:, place], posterior.beta_sd[:, place]]
+        columns += [means[:, place], sds[:, place]]
+    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+
+def subjects_table(posterior: Posterior) -> pd.DataFrame:
+    table = subject_estimates(
+        posterior.subjects,
+        posterior.coefficients,
+        posterior.membership,
+        posterior.beta_mean,
+        posterior.beta_sd,
+    )
     common = posterior.shared["noise_precision"].mean ** -0.5
-    noise_sd = common if posterior.noise_sd is None else posterior.noise_sd
-    return pd.DataFrame(dict(zip(names, columns, strict=True)) | {"noise_sd": noise_sd})
+    return table.assign(noise_sd=common if posterior.noise_sd is None else posterior.noise_sd)
 
 
 def clusters_by_group(posterior: Posterior) -> pd.DataFrame:

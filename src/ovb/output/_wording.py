@@ -12,10 +12,16 @@ from ovb.output._tables import clusters_by_group, effects_by_term
 Table = list[list[str]]
 
 TITLES = {"noise_precision": "noise precision"}
+CONSOLE_WIDTH = 100
+
+
+def aligned(rows: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def rounded(mean: float, lower: float, upper: float) -> list[str]:
@@ -30,6 +36,11 @@ def rounded(mean: float, lower: float, upper: float) -> list[str]:
 
 def interval(mean: float, lower: float, upper: float) -> str:
     return "{} ({} to {})".format(*rounded(mean, lower, upper))
+
+
+def with_error(mean: float, se: float) -> str:
+    """The mean to the second digit of its standard error, and that in brackets."""
+    return f"{rounded(mean, mean - se, mean + se)[0]} ({rounded(se, 0, 2 * se)[0]})"
 
 
 def _positive(estimate: Estimate) -> str:

@@ -1,0 +1,88 @@
+"""The table of `ovb validate`, as a figure and in words."""
+
+from __future__ import annotations
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ovb.forecasts._scores import half_width
+from ovb.output._style import COLOURS, GREY, figure, plain
+from ovb.output._wording import CONSOLE_WIDTH, aligned, counted, with_error
+
+_PANELS = {
+    "rmse": "error (RMS)\nless is better",
+    "coverage": "coverage of 95% intervals\n95% is right",
+    "log_score_difference": "log score, less the best model's\nmore is better",
+}
+
+
+def draw_validation(path: Path, table: pd.DataFrame) -> None:
+    lines, models = np.arange(len(table)), table["log_score"].notna()
+    size = (3.1 + 0.025 * min(table["model"].str.len().max(), 40), 1.3 + 0.3 * len(table))
+    with figure(path, len(_PANELS), size=size, sharey=True) as axes:
+        for panel, (score, title) in zip(axes, _PANELS.items(), strict=True):
+            half = half_width(table[f"{score}_se"], table["subjects"])
+            for chosen, colour in ((models, COLOURS[0]), (~models, GREY)):
+                panel.errorbar(
+                    table[score][chosen], lines[chosen], None, half[chosen], "o", color=colour, ms=5
+                )
+            panel.set_title(title)
+            panel.locator_params(axis="x", nbins=5)
+            panel.tick_params(axis="y", length=0)
+        axes[0].set_yticks(lines, [plain(name) for name in table["model"]])
+        axes[0].set_ylim(len(table) - 0.4, -0.6)
+        axes[1].xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        for panel, mark in zip(axes[1:], (0.95, 0), strict=True):
+            panel.axvline(mark, color=GREY, linewidth=1, linestyle="--", zorder=0)
+        axes[0].figure.supxlabel(
+            f"Last visits of {table['subjects'][0]:,} subjects. Bars are 95% intervals over subjects.",
+            color="#555555",
+            fontsize=9,
+        )
+
+
+def _cells(row: Any) -> list[str]:
+    error = with_error(row.rmse, row.rmse_se)
+    if np.isnan(row.log_score):
+        return [row.model, "", error, "", "", row.verdict]
+    coverage = f"{row.coverage:.1%} ({100 * row.coverage_se:.1f})"
+    return [row.model, row.formula, error, coverage, with_error(row.log_score, row.log_score_se), row.verdict]
+
+
+def _conclusion(table: pd.DataFrame) -> str:
+    models, best = table[table["log_score"].notna()], table.iloc[0]
+    baseline = table.loc[table["rmse"][table["log_score"].isna()].idxmin()]
+    sentences = []
+    if tied := models["model"][models["verdict"] == "tied"].tolist():
+        sentences.append(
+            f"The best log score is that of {best.model}, but these subjects cannot tell it from "
+            f"{' or '.join(tied)}."
+        )
+    elif len(models) > 1:
+        sentences.append(f"The best log score is that of {best.model}, and the others are clearly worse.")
+    if baseline.rmse > 0:
+        share = best.rmse / baseline.rmse - 1
+        sentences.append(
+            f"The error of {best.model} is {abs(share):.1%} {'above' if share > 0 else 'below'} that of the "
+            f"better baseline ({baseline.model}){', which may be chance' * (baseline.verdict == 'tied')}."
+        )
+    if (
+        abs(best.coverage - 0.95) > max(half_width(best.coverage_se, best.subjects), 0.03)
+        and best.coverage < 1
+    ):
+        width = "narrow" if best.coverage < 0.95 else "wide"
+        sentences.append(f"Its 95% intervals cover {best.coverage:.0%}, so they are too {width}.")
+    return " ".join(sentences)
+
+
+def closing_summary(table: pd.DataFrame) -> str:
+    head = ["model", "formula", "error (SE)", "coverage (SE)", "log score (SE)", "against the best"]
+    held = f"{counted(table['subjects'][0], 'subject')}, {counted(table['values'][0], 'value')}"
+    rows = aligned([head, *map(_cells, table.itertuples())])
+    return (
+        f"Forecasts of the last visit: {held}\n\n{rows}\n\n{textwrap.fill(_conclusion(table), CONSOLE_WIDTH)}"
+    )
