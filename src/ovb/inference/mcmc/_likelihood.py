@@ -1,4 +1,4 @@
-"""What the mixture asks of a model, and the simplest answer: regression."""
+"""What a chain asks of a model, and the simplest answer: regression."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
-from ovb.inference.mcmc._messages import Messages
+from ovb.inference.mcmc._messages import Messages, MessageSource
 from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_prior
 from ovb.inference.mcmc._mixture import Mixture
 from ovb.inference.mcmc._spread import draw_scale, log_spread_prior
@@ -48,10 +48,9 @@ def low_rank(matrix: Array) -> tuple[Array, Array]:
     return left[:, kept], singular[kept, None] * right[kept] * scales
 
 
-class Likelihood:
+class Likelihood(MessageSource):
     """The subjects' data and one chain's shared parameters, which `point` holds as `Guess` describes."""
 
-    has_theta = False
     tuning = False  # proposals adapt while this is set, which must be in burn-in only
     point: Array
 
@@ -73,14 +72,6 @@ class Likelihood:
 
     def shared(self) -> dict[str, float]:
         return {"noise_precision": float(np.exp(self.point[0]))}
-
-    def messages(self, subjects: Array, components: Array, thetas: Array) -> Messages:
-        """Row p is for subject `subjects[p]`, if its theta were `thetas[components[p]]`."""
-        raise NotImplementedError
-
-    def theta_guess(self, subjects: Array, groups: Array, count: int) -> tuple[Array, Array]:
-        """The rough mean and SD of log theta for each of `count` groups, whatever the mixture's state."""
-        raise NotImplementedError
 
     def theta_novelty(self, thetas: Array) -> Array:
         """Roughly, the log of how much likelier each subject is with a new theta than with this one."""

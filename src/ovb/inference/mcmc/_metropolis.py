@@ -8,9 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ovb._types import Array
+from ovb.models._parameters import RHO
 
 FREEDOM = 5  # of every Student t proposal
-MAX_RHO_COORDINATE = 25.0  # 1 - rho = 3e-11; beyond it Q is singular to rounding
+MAX_RHO = RHO.value(RHO.limits[1])  # the end of the prior, as in the variational fits
+MAX_RHO_COORDINATE = 2 * math.atanh(MAX_RHO)
 
 
 def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
@@ -29,7 +31,7 @@ def log_gamma_constant(law: tuple[float, float]) -> float:
 
 def rho_coordinate(rho: float) -> float:
     """w = log((1 + rho) / (1 - rho)). Every likelihood here is analytic in w up to |Im w| = pi."""
-    return float(2 * np.arctanh(min(rho, 1 - 1e-10)))
+    return float(2 * np.arctanh(min(rho, MAX_RHO)))
 
 
 def rho_at(coordinate: float) -> float:
@@ -37,7 +39,7 @@ def rho_at(coordinate: float) -> float:
 
 
 def log_rho_prior(coordinate: float) -> float:
-    """The log-density of w where rho is uniform on [0, 1), up to a constant."""
+    """The log-density of w where rho is uniform on [0, MAX_RHO), up to a constant."""
     return -2 * np.log(np.cosh(coordinate / 2)) if 0 <= coordinate < MAX_RHO_COORDINATE else -np.inf
 
 

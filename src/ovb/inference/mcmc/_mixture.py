@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ovb._priors import Priors
 from ovb._types import Array
-from ovb.inference.mcmc._messages import Messages
+from ovb.inference.mcmc._messages import Messages, MessageSource
 from ovb.inference.mcmc._metropolis import FREEDOM, accepts, log_gamma_prior, log_student
 from ovb.kernels import _gibbs_mixture as kernels
 from ovb.kernels._gibbs_small import gaussian_draws, log_determinants, wishart_draws
-
-if TYPE_CHECKING:
-    from ovb.inference.mcmc._likelihood import Likelihood
 
 SLICE_CAP = 0.05  # a component this heavy is offered to every subject; a lighter one, in proportion
 SMALLEST_THETA = 1e-100  # a vague Gamma prior draws exact zeros
@@ -68,7 +64,7 @@ class Mixture:
     def counts(self) -> Array:
         return np.bincount(self.labels, minlength=self.theta.size)
 
-    def own_messages(self, likelihood: Likelihood) -> Messages:
+    def own_messages(self, likelihood: MessageSource) -> Messages:
         """Each subject's message, under the theta of its cluster."""
         return likelihood.messages(self.everyone, self.labels, self.theta)
 
@@ -82,7 +78,7 @@ class Mixture:
             scores += log_determinants(self.precision)[components] / 2
         return scores
 
-    def draw_labels(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    def draw_labels(self, likelihood: MessageSource, rng: np.random.Generator) -> None:
         """z, with beta_i integrated out. A slice variable spares most subjects the lightest components."""
         counts = self.counts()
         self._draw_empty(counts == 0, likelihood.has_theta, rng)
@@ -107,7 +103,7 @@ class Mixture:
             shape, rate = self.priors.theta
             self.theta[empty] = np.maximum(rng.gamma(shape, 1 / rate, count), SMALLEST_THETA)
 
-    def draw_thetas(self, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    def draw_thetas(self, likelihood: MessageSource, rng: np.random.Generator) -> None:
         """An independent step and a random-walk step for every cluster's log theta, beta_i integrated out."""
         used = np.flatnonzero(self.counts())
         centre, sd = (
