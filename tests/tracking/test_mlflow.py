@@ -85,3 +85,23 @@ def test_an_unreachable_server_loses_no_fit(capsys, monkeypatch):
     assert "ovb track fit --uri" in messages
     assert "secret" not in messages + Path("fit/run.json").read_text()
     assert summary("fit")["subjects"] == 30
+
+
+@pytest.mark.parametrize("restorer", ["ovb", "user", "ovb, after an older release"])
+def test_restoring_an_experiment_revives_no_replaced_run(restorer, monkeypatch):
+    def log(**errors):
+        for name, error in errors.items():
+            write_record(Path(name), Run(name, metrics={"error": error}))
+        log_runs([Path(name) for name in errors], "store/runs.db")
+
+    with monkeypatch.context() as older:
+        if "older" in restorer:
+            older.setattr("ovb.tracking._mlflow._retire", lambda client, run: client.delete_run(run))
+        log(a=1, b=2)
+        log(a=3)
+    client, (run, _) = runs("ovb")
+    client.delete_experiment(run.info.experiment_id)
+    if restorer == "user":
+        client.restore_experiment(run.info.experiment_id)
+    log(c=4)
+    assert sorted(run.data.metrics["error"] for run in runs("ovb")[1]) == [2, 3, 4]

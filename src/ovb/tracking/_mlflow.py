@@ -7,17 +7,18 @@ import json
 import logging
 import os
 import re
+import time
 import urllib.error
 import urllib.request
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from ovb._atomic import atomic_path
 from ovb._errors import InputError
 from ovb._lock import locked
-from ovb.output._record import read_record
+from ovb.output._record import read_record, write_json
 
 EXPERIMENT = "ovb"  # for records without the tag `experiment`
 # MLflow would otherwise report its use, and fetch a catalogue of models.
@@ -31,6 +32,9 @@ _DEFAULTS = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
 }
 _PROBE_SECONDS = 4
+# Restoring an experiment restores every run in it, also those deleted long before. This tag tells them apart.
+_RETIRED = "ovb.retired"
+View = tuple[Sequence[str], Sequence[str]]  # the parameters and the metrics that a table of runs shows
 
 
 class TrackingError(Exception):
@@ -90,7 +94,54 @@ def _experiment(client: Any, name: str, store: Path | None) -> str:
                 raise
     if found.lifecycle_stage != "active":
         client.restore_experiment(found.experiment_id)
+        _retire_replaced(client, found.experiment_id)
+    for run in _runs(client, found.experiment_id, f"tags.`{_RETIRED}` = 'true'"):  # whoever restored it
+        client.delete_run(run.info.run_id)
     return found.experiment_id
+
+
+def _runs(client: Any, experiment: str, condition: str) -> list[Any]:
+    """The active runs that meet a condition, the last to finish first."""
+    runs, token = [], None
+    while True:
+        page = client.search_runs([experiment], condition, order_by=["end_time DESC"], page_token=token)
+        runs += page
+        if not (token := page.token):
+            return runs
+
+
+def _runs_of(client: Any, experiment: str, key: str) -> list[Any]:
+    return _runs(client, experiment, f"tags.`ovb.key` = '{_key(key)}'")
+
+
+def _retire(client: Any, run_id: str) -> None:
+    from mlflow.exceptions import MlflowException
+
+    with suppress(MlflowException):  # another job has just deleted it
+        client.set_tag(run_id, _RETIRED, "true")
+    client.delete_run(run_id)
+
+
+def _retire_replaced(client: Any, experiment: str) -> None:
+    """Keep the last finished run of each key. Runs that release 0.1.0 replaced bear no tag."""
+    kept = set()
+    for run in _runs(client, experiment, "tags.`ovb.key` != ''"):
+        key = run.data.tags["ovb.key"]
+        if key in kept or run.info.status != "FINISHED" or _RETIRED in run.data.tags:
+            _retire(client, run.info.run_id)
+        else:
+            kept.add(key)
+
+
+def _save_view(client: Any, experiment: str, view: View) -> None:
+    """The UI's table shows no parameter or metric until asked. It lists this tag under Views."""
+    parameters, metrics = view
+    columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in metrics]
+    state = {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
+    saved = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
+    tag = "mlflow.sharedViewState.compare"
+    if tag not in client.get_experiment(experiment).tags:
+        client.set_experiment_tag(experiment, tag, json.dumps(saved))
 
 
 def _key(name: str) -> str:
@@ -129,32 +180,39 @@ def _write_run(client: Any, experiment: str, folder: Path, record: dict[str, Any
 
 
 def _log(client: Any, experiment: str, folder: Path, record: dict[str, Any]) -> bool:
-    def runs() -> list[Any]:
-        return client.search_runs([experiment], f"tags.`ovb.key` = '{_key(record['key'])}'")
-
     def current(candidates: list[Any]) -> list[str]:
         done = (run for run in candidates if run.info.status == "FINISHED")
         return [run.info.run_id for run in done if run.data.tags.get("ovb.digest") == digest]
 
     digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:24]
-    earlier = runs()
+    earlier = _runs_of(client, experiment, record["key"])
     new = not current(earlier)
     if new:
         _write_run(client, experiment, folder, record, digest)
     # Jobs that log one record to a server at once all keep the same copy.
-    copies = current(runs() if new else earlier)
+    copies = current(_runs_of(client, experiment, record["key"]) if new else earlier)
     for run_id in {*(run.info.run_id for run in earlier), *copies} - {min(copies, default="")}:
-        client.delete_run(run_id)
+        _retire(client, run_id)
     return new
 
 
-def log_runs(folders: Sequence[Path], uri: str) -> int:
-    """Log the record in each folder, and return how many the store did not have.
+def _experiment_name(record: Mapping[str, Any]) -> str:
+    return record["tags"].get("experiment", EXPERIMENT)
 
-    A record replaces its predecessor: the run of the same name, or of the same folder if it had no name.
-    """
-    store = sqlite_file(uri)
-    records = [(folder, read_record(folder)) for folder in folders]
+
+def _retire_dropped(client: Any, ledger: Path, homes: dict[str, str]) -> None:
+    """`homes` and the ledger name each key's experiment."""
+    before = json.loads(ledger.read_text(encoding="utf-8")) if ledger.exists() else {}
+    for key in before.keys() - homes.keys():
+        if experiment := client.get_experiment_by_name(before[key]):
+            for run in _runs_of(client, experiment.experiment_id, key):
+                _retire(client, run.info.run_id)
+    write_json(ledger, homes)
+
+
+@contextmanager
+def _client(uri: str, store: Path | None) -> Iterator[Any]:
+    """An MLflow client, whose failures become one line."""
     os.environ.update(_DEFAULTS | dict(os.environ) | OFFLINE)
     logging.getLogger("alembic").setLevel(logging.WARNING)
     try:
@@ -165,15 +223,37 @@ def log_runs(folders: Sequence[Path], uri: str) -> int:
         with _only_writer(store) if store else nullcontext():
             if store and not store.exists():
                 _create(store)
-            client = MlflowClient(f"sqlite:///{store}" if store else uri)
-            count = 0
-            for folder, record in records:
-                experiment = _experiment(client, record["tags"].get("experiment", EXPERIMENT), store)
-                count += _log(client, experiment, folder, record)
-            return count
+            yield MlflowClient(f"sqlite:///{store}" if store else uri)
     except ModuleNotFoundError as error:
         advice = "in a clone of ovb, run pip install '.[tracking]'"
         raise TrackingError(f"{error.name} is not installed: {advice}") from None
     except Exception as error:  # MLflow passes on the errors of its database and HTTP libraries
         cause = (str(error) or type(error).__name__).splitlines()[0][:300]
         raise TrackingError(redacted(f"{uri}: {cause}")) from error
+
+
+def log_runs(
+    folders: Sequence[Path], uri: str, *, views: Mapping[str, View] | None = None, ledger: Path | None = None
+) -> int:
+    """Log the record in each folder, and return how many the store did not have.
+
+    A record replaces its predecessor: the run of the same name, or of the same folder if it had no name.
+
+    Args:
+        views: by experiment, the table to save for the UI.
+        ledger: a file that remembers what was logged with it. Runs that it lists and `folders` lack leave a
+            local store. Runs on a server may be other people's, and stay.
+    """
+    store = sqlite_file(uri)
+    records = [(folder, read_record(folder)) for folder in folders]
+    homes = {record["key"]: _experiment_name(record) for _, record in records}
+    with _client(uri, store) as client:
+        names = dict.fromkeys(_experiment_name(record) for _, record in records)
+        ids = {name: _experiment(client, name, store) for name in names}
+        count = sum(_log(client, ids[_experiment_name(record)], folder, record) for folder, record in records)
+        for name, view in (views or {}).items():
+            if name in ids:
+                _save_view(client, ids[name], view)
+        if store and ledger:
+            _retire_dropped(client, ledger, homes)
+    return count
