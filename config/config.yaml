@@ -8,6 +8,7 @@ tracking: null  # an MLflow server, such as http://127.0.0.1:5000; null is <resu
 recipes:
   default: {}
   paper:
+    plain: true
     family: mean-field
     mixing: atoms
     discount: 1/l

@@ -1,12 +1,14 @@
 """Verdicts follow the numbers."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 from experiments import simulation_claims
 from experiments.knee_claims import CELLS, PAPER, TABLE1, Knee, knee_claims
 from experiments.outcomes import Outcome, Outcomes
-from experiments.report import discounting_findings
+from experiments.report import agreement_range, discounting_findings, tally
 from experiments.verdicts import judge
 from scipy.stats import norm
 
@@ -35,7 +37,35 @@ def series_fits(weights, seconds, shift):
 )
 def test_example_1(weights, seconds, shift, verdict):
     # A tenth of the paper's series is allowed a tenth of its 9,108 s.
-    assert set(verdicts(simulation_claims.example1(series_fits(weights, seconds, shift)))) == {verdict}
+    found = verdicts(simulation_claims.example1(series_fits(weights, seconds, shift)))
+    assert found.pop("example1.time") == ("faster" if verdict == "reproduced" else "slower")
+    assert set(found) == {verdict}
+
+
+def sampled_fits(converged):
+    """Example 3, where MCMC is slow and agrees: best with a beta for each subject."""
+    study, names = {"subjects": 400, "visits": 5, "grid": [50, 50]}, ("recipe", "model", "betas", "method")
+    fits = Outcomes()
+    for labels in product(
+        ("default", "paper"), ("regression", "spatial"), ("own", "shared"), ("online", "mcmc")
+    ):
+        metrics = {"seconds": 100 if "mcmc" in labels else 1, "seconds_per_iteration": 0.01}
+        metrics |= {"tv_online": 0.002 if "own" in labels else 0.02, "converged": converged(labels)}
+        fits.append(Outcome("", dict(zip(names, labels, strict=True)), study, metrics, [], [], {}))
+    return fits
+
+
+def test_chains_that_did_not_converge_give_no_verdict():
+    claims = judge(simulation_claims.example3(sampled_fits(lambda labels: "paper" not in labels)))
+    counts = tally(claims, "reproduced", "no verdict", "faster").set_index("recipe")
+    assert counts.loc["default recipe"].tolist() == [3, 0, 4]
+    assert counts.loc["paper's recipe"].tolist() == [0, 4, 3]
+
+
+def test_agreement_with_mcmc_is_a_range_over_the_chains_that_converged():
+    assert "from 0.002 to 0.020" in agreement_range(sampled_fits(lambda labels: True))
+    assert "from 0.020 to 0.020" in agreement_range(sampled_fits(lambda labels: "own" not in labels))
+    assert "No run" in agreement_range(sampled_fits(lambda labels: False))
 
 
 def test_the_report_says_where_discounting_helps():

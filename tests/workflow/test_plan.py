@@ -33,6 +33,7 @@ def test_mcmc_has_the_model_and_priors_of_the_online_fit(config):
         online = fits[fit.reference]
         assert fit.study == online.study
         assert all(fit.options.get(key) == online.options.get(key) for key in ("priors", "mixing"))
+        assert online.options["plain"]
 
 
 def test_one_line_adds_a_discount_or_an_ordering(config):

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import yaml
 
+import ovb
 from ovb.simulation._files import write_simulation
 from ovb.simulation._simulation import simulate
 
@@ -44,7 +45,8 @@ def snakemake(folder, *arguments, settings=None, status=0):
         "test.yaml",
     ]
     # Dry runs see the copy of the source. Real ones use the installed package, whose kernels are compiled.
-    environment = os.environ | {"PATH": os.defpath, "PYTHONPATH": str(folder / "src") * ("-n" in arguments)}
+    source = folder / "src" if "-n" in arguments else Path(ovb.__file__).parents[1]
+    environment = os.environ | {"PATH": os.defpath, "PYTHONPATH": str(source)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=1800)
     output = done.stdout + done.stderr
     assert done.returncode == status, output[-6000:]
@@ -76,7 +78,9 @@ def test_the_quick_workflow(tmp_path):
     claims = pd.read_csv(results / "claims.csv", index_col="id", dtype=str)
     for column in ("default_recipe_verdict", "paper_recipe_verdict"):
         assert set(claims[column][claims["section"] == "6"]) == {"needs OAI data"}
-        assert set(claims[column][claims["section"] != "6"]) == {"reproduced", "differs"}
+        assert {"reproduced", "differs"} <= set(claims[column][claims["section"] != "6"])
+        assert claims.loc["figure5.own", column] == "no verdict"  # chains of 100 iterations
+        assert "reproduced" not in set(claims[column].filter(regex="time|sweep|tau"))
     assert set(claims.index.str.extract(r"figure(\d)")[0].dropna()) == set("123456789")
     assert claims.loc["figure9.shapes", "paper_recipe"].startswith("synthetic: total variation")
     page = (results / "report.html").read_text(encoding="utf-8")
@@ -131,6 +135,7 @@ def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
         ({"exmaple1": {}}, "'exmaple1' was unexpected"),
         ({"ablations": {"seeds": 0}}, "config.ablations.seeds"),
         ({"recipes": {"paper": {"mixng": "atoms"}}}, "unknown option 'mixng'"),
+        ({"study": {"fit": {"fixd": "age"}}}, "config.study.fit: unknown option 'fixd'"),
     ],
 )
 def test_a_bad_setting_is_named(tmp_path, settings, message):

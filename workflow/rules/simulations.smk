@@ -55,7 +55,7 @@ rule simulate_example2:
         runtime=15,
     params:
         study=lambda wildcards: PLAN["example2"][f"{wildcards.size}-default"][0].study,
-        code=code_hash("ovb.simulation._files", without=("ovb._estimator",)),
+        code=code_hash("ovb._workflow.write_simulation"),
     script:
         "../scripts/simulate.py"
 

@@ -4,8 +4,23 @@ STUDY = config["study"]
 STUDY_DATA = Path(STUDY["data"]).expanduser() if STUDY["data"] else DATA / "simulated/study"
 SHARDED = STUDY["shards"] > 1
 COMPARED = SHARDED and not STUDY["data"]
-STUDY_CODE = code_hash("experiments.study", without=() if STUDY["fit"].get("method") == "mcmc" else SAMPLER)
-STUDY_GRAPH = STUDY["fit"].get("graph") or []
+STUDY_CODE = code_hash(
+    "experiments.study",
+    "ovb._workflow.merge_shards",
+    without=() if STUDY["fit"].get("method") == "mcmc" else SAMPLER,
+)
+STUDY_FILES = {
+    key: str(Path(STUDY["fit"][key]).expanduser()) for key in ("graph", "join") if STUDY["fit"].get(key)
+}
+STUDY_FIT = STUDY["fit"] | STUDY_FILES
+
+if len(STUDY_FIT) > 1:  # a slip would otherwise show only when the job leaves the queue
+    from ovb._workflow import parse_settings
+
+    try:
+        parse_settings(STUDY_FIT)
+    except InputError as error:
+        raise WorkflowError(f"config.study.fit: {error}") from None
 
 
 use rule simulate_example2 as simulate_study with:
@@ -16,13 +31,13 @@ use rule simulate_example2 as simulate_study with:
     priority: 0
     params:
         study={"model": STUDY["fit"]["model"]} | STUDY["simulate"],
-        code=code_hash("ovb.simulation._files", without=("ovb._estimator",)),
+        code=code_hash("ovb._workflow.write_simulation"),
 
 
 rule study_whole:
     input:
         data=STUDY_DATA,
-        graph=STUDY_GRAPH,
+        files=list(STUDY_FILES.values()),
     output:
         directory(RESULTS / "study" / ("whole" if SHARDED else "fit")),
     log:
@@ -35,7 +50,8 @@ rule study_whole:
         runtime=STUDY["runtime"],
     params:
         step="whole",
-        settings=STUDY["fit"],
+        settings=STUDY_FIT,
+        synthetic=not STUDY["data"],
         code=STUDY_CODE,
     script:
         "../scripts/study.py"
@@ -50,7 +66,8 @@ if SHARDED:
             LOGS / "study/start.log",
         params:
             step="start",
-            settings=STUDY["fit"],
+            settings=STUDY_FIT,
+            synthetic=not STUDY["data"],
             code=STUDY_CODE,
 
     use rule study_whole as study_shard with:
@@ -63,7 +80,8 @@ if SHARDED:
             LOGS / "study/shard-{shard}.log",
         params:
             step="shard",
-            settings=STUDY["fit"],
+            settings=STUDY_FIT,
+            synthetic=not STUDY["data"],
             shards=STUDY["shards"],
 
     use rule study_whole as study_merge with:
@@ -79,7 +97,8 @@ if SHARDED:
             LOGS / "study/merge.log",
         params:
             step="merge",
-            settings=STUDY["fit"],
+            settings=STUDY_FIT,
+            synthetic=not STUDY["data"],
 
 
 FITS["study"] = results_in("study", "fit", *(["whole"] if COMPARED else []))

@@ -25,6 +25,6 @@ rule track:
         runtime=30,
     params:
         uri=config["tracking"] or f"sqlite:///{STORE}",
-        code=code_hash("experiments.tracking", without=("ovb._", "ovb.data")),
+        code=code_hash("experiments.tracking"),
     script:
         "../scripts/track.py"

@@ -16,6 +16,26 @@ $defs:
     description: Options of `ovb simulate`. The experiment sets the model.
     type: object
     propertyNames: {not: {const: model}}
+  fit:
+    description: >-
+      Any options of `ovb fit --config`. Those named here are the ones that most studies need; the package
+      checks them all.
+    type: object
+    required: [model]
+    propertyNames: {not: {enum: [resume, track, threads]}}
+    properties:
+      model: {type: string}
+      formula: {type: [string, number, "null"], description: "Terms of which each subject has its own."}
+      fixed: {type: [string, number, "null"], description: Terms that all subjects share.}
+      reference: {type: [string, integer, "null"], description: The group that the others are compared with.}
+      plain: {type: boolean, description: The paper's model.}
+      common_space: {type: boolean, description: A location is the same place in every subject.}
+      graph: {type: [string, "null"], description: A file of the units' neighbours.}
+      join: {type: [string, "null"], description: A table with more columns.}
+      columns: {type: object, description: "Our name for a column: the file's."}
+      missing: {type: [array, string, number, "null"], description: More codes for a missing value.}
+      times: {type: [object, string], description: The times of visit labels.}
+      time_origin: {description: "`study`, `subject`, a number or a date."}
   schedule:
     type: object
     additionalProperties: false
@@ -136,10 +156,7 @@ properties:
     properties:
       data: {type: [string, "null"], minLength: 1}
       shards: {type: integer, minimum: 1, maximum: 10000}
-      fit:
-        type: object
-        required: [model]
-        propertyNames: {not: {enum: [resume, track, threads]}}
+      fit: {$ref: "#/$defs/fit"}
       threads: {$ref: "#/$defs/count"}
       mem_mb: {$ref: "#/$defs/count"}
       runtime: {$ref: "#/$defs/count"}

@@ -4,9 +4,8 @@ from pathlib import Path
 import pandas as pd
 from experiments.jobs import logged
 
-from ovb._run import run_fit
+from ovb._workflow import add_to_record, run_fit
 from ovb.knee._figure import FORMULA, draw_predictive
-from ovb.output._record import add_to_record
 
 with logged(snakemake):
     params, recipe, out = snakemake.params, snakemake.wildcards.recipe, Path(snakemake.output[0])

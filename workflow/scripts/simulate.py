@@ -2,8 +2,8 @@ from pathlib import Path
 
 from experiments.jobs import logged
 
-from ovb.simulation._files import write_simulation
-from ovb.simulation._simulation import simulate
+from ovb._workflow import Simulation, SimulationOptions, write_simulation
 
 with logged(snakemake):
-    print(write_simulation(simulate(**snakemake.params.study), Path(snakemake.output[0])))
+    study = Simulation(SimulationOptions.parse(snakemake.params.study))
+    print(write_simulation(study, Path(snakemake.output[0])))

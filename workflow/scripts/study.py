@@ -1,20 +1,23 @@
 from pathlib import Path
 
 from experiments.jobs import logged
-from experiments.study import StudyFit, compare
+from experiments.study import compare
+
+from ovb._workflow import fit_shard, merge_shards, run_fit, start_shards
 
 with logged(snakemake):
     given, params, out = snakemake.input, snakemake.params, Path(snakemake.output[0])
-    synthetic = Path(given.data).is_dir()
-    data = Path(given.data, "data.csv") if synthetic else Path(given.data)
-    fit = StudyFit(data, params.settings, snakemake.threads, synthetic=synthetic)
+    data = Path(given.data, "data.csv") if params.synthetic else Path(given.data)
+    name, tags = "simulated study" if params.synthetic else data.name, {"experiment": "study"}
+    settings = params.settings | {"threads": snakemake.threads}
     if params.step == "whole":
-        fit.whole(out)
+        run_fit(data, out, settings, name=f"{name}, whole", tags=tags)
     elif params.step == "start":
-        fit.start(out)
+        start_shards(data, settings, out)
     elif params.step == "shard":
-        fit.shard(Path(given.start), int(snakemake.wildcards.shard) - 1, params.shards, out)
+        fit_shard(data, settings, Path(given.start), int(snakemake.wildcards.shard) - 1, params.shards, out)
     else:
-        fit.merge(Path(given.start), [Path(shard) for shard in given.shards], out)
+        shards = [Path(shard) for shard in given.shards]
+        merge_shards(data, settings, Path(given.start), shards, out, name=f"{name}, in shards", tags=tags)
         if given.whole:
             compare(Path(given.whole), out, Path(snakemake.output.comparison))

@@ -4,7 +4,7 @@ from pathlib import Path
 from experiments.jobs import logged
 from experiments.tracking import track
 
-from ovb.tracking._mlflow import TrackingError
+from ovb._workflow import TrackingError
 
 try:
     with logged(snakemake):

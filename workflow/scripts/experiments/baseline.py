@@ -8,18 +8,22 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from experiments.printed import Hyperparameters, PrintedSpatial, PrintedTemporal
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._posterior import Cluster, Estimate, Marginals, Posterior, Prediction
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
-from ovb.simulation._settings import SimulationOptions
+from ovb import InputError, Subject
+from ovb._workflow import (
+    Cluster,
+    Estimate,
+    FitOptions,
+    Marginals,
+    Posterior,
+    Prediction,
+    Priors,
+    SimulationOptions,
+)
 
 MAX_LOCATIONS = 10_000  # the proximity matrix is dense
 
 
-def proximity(grid: tuple[int, ...], neighbours: str, decay: float) -> Array:
+def proximity(grid: tuple[int, ...], neighbours: str, decay: float) -> np.ndarray:
     """The paper's D on a full grid, whose first axis varies fastest."""
     places = np.indices(grid[::-1], np.int16).reshape(len(grid), -1).T
     offsets = np.abs(places[:, None] - places)
@@ -28,7 +32,7 @@ def proximity(grid: tuple[int, ...], neighbours: str, decay: float) -> Array:
     return np.power(distances, -decay, out=np.zeros_like(distances), where=near & (distances > 0))
 
 
-def _estimate(gamma: Array) -> Estimate:
+def _estimate(gamma: np.ndarray) -> Estimate:
     shape, rate = gamma
     return Estimate(float(shape / rate), *(gammaincinv(shape, [0.025, 0.975]) / rate).tolist())
 
@@ -64,7 +68,7 @@ class Baseline:
     def get_params(self) -> dict[str, Any]:
         return {"model": self._model, "method": "online", "discount": "1/l", "priors": asdict(self._prior)}
 
-    def _values(self, subject: Subject) -> Array:
+    def _values(self, subject: Subject) -> np.ndarray:
         return subject.y[:, 0] if self._model == "temporal" else subject.y.astype(float)
 
     def _shared(self) -> dict[str, Estimate]:
@@ -87,7 +91,9 @@ class Baseline:
         self.posterior_ = self._posterior(tuple(names), np.array(kappas), history)
         return self
 
-    def _posterior(self, names: tuple[str, ...], kappa: Array, history: dict[str, Array]) -> Posterior:
+    def _posterior(
+        self, names: tuple[str, ...], kappa: np.ndarray, history: dict[str, np.ndarray]
+    ) -> Posterior:
         state, prior, walks = self._state, self._prior, self._model == "temporal"
         weights, sizes = state.weights() / state.weights().sum(), kappa.sum(axis=0)
         means = np.empty((len(sizes), 0)) if walks else state.beta

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ovb._posterior import Marginals, Posterior
-from ovb._types import Array
-from ovb.output._style import COLOURS, TRUTH, Margins, figure
+from ovb._workflow import COLOURS, TRUTH, Marginals, Margins, Posterior, figure
 
 CELLS = 200
 
 
-def cell_densities(law: Marginals, coefficient: int, edges: Array) -> Array:
+def cell_densities(law: Marginals, coefficient: int, edges: np.ndarray) -> np.ndarray:
     """The mean density in each cell, so that a spike narrower than a cell keeps its mass."""
     sds = np.maximum(law.sds[:, coefficient], 1e-12)
     below = ndtr((edges[:, None] - law.means[:, coefficient]) / sds) @ law.weights

@@ -5,9 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._run import run_fit
-from ovb.data._tables import write_table
-from ovb.output._style import COLOURS, figure
+from ovb._workflow import COLOURS, figure, run_fit, write_table
 
 SHOWN = 6  # clusters
 

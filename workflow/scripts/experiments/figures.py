@@ -10,8 +10,7 @@ from scipy import stats
 from experiments.densities import draw_rows
 from experiments.outcomes import Outcome, Outcomes
 from experiments.tables import coverage, recipe_title
-from ovb.data._tables import write_table
-from ovb.output._style import COLOURS, GREY, TRUTH, figure
+from ovb._workflow import COLOURS, GREY, TRUTH, figure, write_table
 
 BETAS = {"own": "a beta for each subject", "shared": "two shared betas"}
 

@@ -14,22 +14,25 @@ from experiments.densities import draw_against_truth
 from experiments.outcomes import Outcome, Outcomes, as_lists
 from experiments.plan import Fit
 from experiments.scores import score
-from ovb._estimator import OnlineVB
-from ovb._posterior import Marginals
-from ovb._types import Array
-from ovb.data._study import read_study
-from ovb.output._record import Run, peak_memory, timed, write_json, write_record
-from ovb.output._result import write_result
-from ovb.simulation._distance import total_variation
-from ovb.simulation._files import read_simulation
-from ovb.simulation._simulation import Simulation
+from ovb import OnlineVB, read_study
+from ovb._workflow import (
+    Marginals,
+    Run,
+    Simulation,
+    read_simulation,
+    timed,
+    total_variation,
+    write_json,
+    write_record,
+    write_result,
+)
 
 LAST_SERIES = 9  # in the paper's figure 2
 
 
 def reading_order(
     study: Simulation, shuffle: int | None = None, sort_by: str | None = None, reverse: bool = False
-) -> Array:
+) -> np.ndarray:
     """Places in `study`: shuffled with that seed, sorted by true cluster or first beta, then reversed."""
     order = np.arange(len(study))
     if shuffle is not None:
@@ -126,7 +129,8 @@ def _run_one(
         fit.name,
         fit.labels,
         study.options.model_dump(mode="json"),
-        record["metrics"] | {"seconds": record["seconds"]["fit"], "peak_memory_mb": peak_memory() or 0},
+        record["metrics"]
+        | {"seconds": record["seconds"]["fit"], "peak_memory_mb": record["peak_memory_mb"] or 0},
         [float(cluster.weight) for cluster in posterior.clusters],
         list(posterior.warnings),
         {"found": as_lists(law), "truth": as_lists(truth)} if drawn else {},

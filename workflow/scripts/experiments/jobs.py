@@ -11,7 +11,7 @@ from typing import Any
 @contextlib.contextmanager
 def logged(snakemake: Any) -> Iterator[None]:
     """Send the job's output to its log. A failure also reaches the terminal: bad input as one line."""
-    from ovb._errors import InputError
+    from ovb import InputError
 
     with (
         Path(snakemake.log[0]).open("w", buffering=1, encoding="utf-8") as log,

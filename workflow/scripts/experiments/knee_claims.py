@@ -15,7 +15,6 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from experiments.verdicts import Claim, Finding
-from ovb._types import Array
 from ovb.knee._records import COMPARTMENTS, NO_OA, OA
 
 LEVEL = 0.05
@@ -60,7 +59,7 @@ class Knee:
     def gap(self, *cell: Any) -> float:
         return self.row(cell)[0] - self.row(cell)[1]
 
-    def masses(self, recipe: str, cell: Cell) -> tuple[Array, Array]:
+    def masses(self, recipe: str, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
         """The predictive mass with OA and without, on one even grid, smoothed over a hundredth of it."""
         table, label = self.predictive[recipe], COMPARTMENTS[cell[0]]
         pattern = rf"{re.escape(f'C(time)[{cell[1]}]:C(label)[{label}]')}$"
@@ -75,7 +74,7 @@ class Knee:
         return first, second
 
 
-def mode_count(mass: Array) -> int:
+def mode_count(mass: np.ndarray) -> int:
     return len(find_peaks(np.pad(mass, 1), prominence=0.05 * mass.max())[0])
 
 

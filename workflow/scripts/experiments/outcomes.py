@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._atomic import atomic_path
-from ovb._posterior import Marginals
+from ovb._workflow import Marginals, write_json
 
 FILE = "outcomes.json"
 
@@ -53,8 +52,7 @@ class Outcomes(list[Outcome]):
         return cls(Outcome(**entry) for text in texts for entry in json.loads(text))
 
     def write(self, folder: Path) -> None:
-        with atomic_path(folder / FILE) as scratch:
-            scratch.write_text(json.dumps([asdict(each) for each in self], allow_nan=False), encoding="utf-8")
+        write_json(folder / FILE, [asdict(each) for each in self])
 
     def where(self, **labels: Any) -> "Outcomes":
         return Outcomes(each for each in self if labels.items() <= each.labels.items())

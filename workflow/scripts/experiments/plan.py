@@ -4,12 +4,12 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb.simulation._settings import SimulationOptions
+from ovb import InputError
+from ovb._workflow import FitOptions, SimulationOptions
 
 Settings = dict[str, Any]
 BETAS = {"own": {}, "shared": {"atoms": True}}  # a beta for each subject, or one for each cluster
+PLAIN = {"plain": True}  # the paper's model, whatever the recipe
 _WORDING = {"discount": "h={}", "seed": "seed {}", "betas": "{} betas", "beta_cov": "Sigma_0={}"}
 
 
@@ -60,7 +60,10 @@ def example1(settings: Settings, recipes: Settings) -> Jobs:
 
 
 def example2(settings: Settings, recipes: Settings) -> Jobs:
-    """Jobs named SIZE-RECIPE read that size's image files; the others simulate in memory."""
+    """Jobs named SIZE-RECIPE read that size's image files; the others simulate in memory.
+
+    The fit under the graph "table" is compared with the paper's s, tau and rho, so it has the paper's model.
+    """
     base, table = {"model": "spatial"} | settings["simulate"], settings["table_graph"]
     graphs = {"small": {"face": {}, "table": table}, "large": {"face": {}}}
     jobs = {
@@ -69,7 +72,7 @@ def example2(settings: Settings, recipes: Settings) -> Jobs:
                 "example2",
                 {"recipe": name, "size": size, "graph": kind},
                 base | settings[size],
-                recipe,
+                recipe | (PLAIN if kind == "table" else {}),
                 graph=graph,
                 detail="full",
             )
@@ -96,14 +99,14 @@ def example2(settings: Settings, recipes: Settings) -> Jobs:
 
 
 def example3(settings: Settings, recipes: Settings) -> Jobs:
-    """MCMC samples the model of the online fit beside it, under the same priors."""
+    """MCMC samples the paper's model, so the online fit beside it has that model too, and the same priors."""
 
     def pair(name: str, model: str, betas: str) -> list[Fit]:
         study = {"model": model} | settings["simulate"] | BETAS[betas]
         study |= settings["field"] if model == "spatial" else {}
         labels = {"recipe": name, "method": "online", "model": model, "betas": betas}
-        online = Fit("example3", labels, study, recipes[name])
-        sampler = _shaping(recipes[name]) | {"method": "mcmc", "mcmc": settings["mcmc"][model]}
+        online = Fit("example3", labels, study, recipes[name] | PLAIN)
+        sampler = _shaping(recipes[name]) | PLAIN | {"method": "mcmc", "mcmc": settings["mcmc"][model]}
         mcmc = Fit("example3", labels | {"method": "mcmc"}, study, sampler, reference=online.name)
         return [online, mcmc]
 

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma, log_softmax, softmax
 
-from ovb._types import Array
-
 MAX_ITERATIONS = 500
 
 
@@ -33,7 +31,7 @@ class Hyperparameters:
     rho_epsilon: float = 0.01
 
 
-def _mean(gamma: Array) -> Array:
+def _mean(gamma: np.ndarray) -> np.ndarray:
     return gamma[0] / gamma[1]
 
 
@@ -45,18 +43,20 @@ class _Printed:
         self.noise, self.alpha = np.array(prior.noise_precision, float), np.array(prior.alpha, float)
         self.sticks = np.outer([1, _mean(self.alpha)], np.ones(prior.truncation))
 
-    def _blend(self, old: Array, prior: Array | tuple | float, statistic: Array | list) -> Array:
+    def _blend(
+        self, old: np.ndarray, prior: np.ndarray | tuple | float, statistic: np.ndarray | list
+    ) -> np.ndarray:
         h = 1 / self.count
         return (1 - h) * old + h * (np.asarray(prior) + np.asarray(statistic) / h)
 
-    def _settled(self, *pairs: tuple[Array, Array]) -> bool:
+    def _settled(self, *pairs: tuple[np.ndarray, np.ndarray]) -> bool:
         return all(np.abs(new - old).max() < self.prior.tolerance for new, old in pairs)
 
-    def _log_weights(self) -> Array:
+    def _log_weights(self) -> np.ndarray:
         taken, left = digamma(self.sticks) - digamma(self.sticks.sum(axis=0))
         return taken + np.cumsum(left) - left
 
-    def _update_sticks(self, kappa: Array) -> None:
+    def _update_sticks(self, kappa: np.ndarray) -> None:
         old, later = self.sticks, kappa.sum() - np.cumsum(kappa)
         shape, rate = self.prior.alpha
         for _ in range(MAX_ITERATIONS):
@@ -68,7 +68,7 @@ class _Printed:
                 return
         self.converged = False
 
-    def weights(self) -> Array:
+    def weights(self) -> np.ndarray:
         """The printed E[pi_r], with gamma_1 in the product too. They need not sum to 1."""
         return np.cumprod(self.sticks[0] / self.sticks.sum(axis=0))
 
@@ -80,7 +80,7 @@ class PrintedTemporal(_Printed):
         super().__init__(prior)
         self.theta = np.outer(prior.theta, np.ones(prior.truncation))
 
-    def local(self, y: Array) -> tuple[Array, Array, float, float]:
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
         """kappa, the means of mu_0 to mu_T, and the expected squares of the errors and of the steps."""
         s, thetas, prior = float(_mean(self.noise)), _mean(self.theta), self.prior
         sticks = self._log_weights()
@@ -100,7 +100,7 @@ class PrintedTemporal(_Printed):
             self.converged = False
         return kappa, mu, np.sum((y - mu[1:]) ** 2) + len(y) * variance, steps
 
-    def update(self, y: Array) -> Array:
+    def update(self, y: np.ndarray) -> np.ndarray:
         """Take in a series of T values, and return its kappa."""
         kappa, _, errors, steps = self.local(y)
         self.count += 1
@@ -114,7 +114,7 @@ class PrintedTemporal(_Printed):
 class PrintedSpatial(_Printed):
     """Example 2: mu = 1, and X holds an indicator for each visit, so each Sigma_r is a multiple of I."""
 
-    def __init__(self, prior: Hyperparameters, proximity: Array, visits: int) -> None:
+    def __init__(self, prior: Hyperparameters, proximity: np.ndarray, visits: int) -> None:
         super().__init__(prior)
         self.proximity, self.degrees = proximity, proximity.sum(axis=1)
         self.tau = np.array(prior.tau, float)
@@ -125,7 +125,7 @@ class PrintedSpatial(_Printed):
         spectrum = np.linalg.eigvalsh(proximity / np.sqrt(np.outer(self.degrees, self.degrees)))
         self.log_determinants = np.log1p(-np.outer(self.rhos, spectrum)).sum(axis=1)
 
-    def _errors(self, y: Array, xi: Array, psi: Array) -> Array:
+    def _errors(self, y: np.ndarray, xi: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """For each component, the expected sum of squared errors."""
         visits, locations = y.shape
         residual = y - xi
@@ -133,7 +133,7 @@ class PrintedSpatial(_Printed):
         within = np.sum((residual - means[:, None]) ** 2) + visits * psi.sum()
         return within + locations * (np.sum((means - self.beta) ** 2, axis=1) + visits / self.beta_precision)
 
-    def local(self, y: Array) -> tuple[Array, Array, Array]:
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """kappa, and the means xi and variances psi of the field."""
         s, sticks = _mean(self.noise), self._log_weights()
         psi = 1 / (len(y) * s + _mean(self.tau) * self.degrees)
@@ -148,7 +148,7 @@ class PrintedSpatial(_Printed):
             self.converged = False
         return kappa, xi, psi
 
-    def update(self, y: Array) -> Array:
+    def update(self, y: np.ndarray) -> np.ndarray:
         """Take in (T, K) values, and return their kappa."""
         kappa, xi, psi = self.local(y)
         self.count += 1

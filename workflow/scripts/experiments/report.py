@@ -11,9 +11,18 @@ from experiments import simulation_claims as section5
 from experiments.knee_claims import Knee, knee_claims
 from experiments.outcomes import Outcomes
 from experiments.tables import agreement, by_fit, over_seeds, recipe_title
-from experiments.verdicts import COLUMNS, DIFFERS, NEEDS_DATA, REPRODUCED, judge
-from ovb.data._tables import write_table
-from ovb.output._html import write_html
+from experiments.verdicts import (
+    BY_CHOICE,
+    COLUMNS,
+    DIFFERS,
+    FASTER,
+    NEEDS_DATA,
+    NO_VERDICT,
+    REPRODUCED,
+    SLOWER,
+    judge,
+)
+from ovb._workflow import write_html, write_table
 
 SIZE = {"size": lambda fit: fit.size}
 NOISE = {"noise precision": "noise_precision"}
@@ -61,6 +70,27 @@ def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
     }
 
 
+def tally(claims: pd.DataFrame, *verdicts: str) -> pd.DataFrame:
+    """How many claims have each of these verdicts, by recipe."""
+    return pd.DataFrame(
+        {"recipe": recipe_title(recipe)}
+        | {verdict: (claims[f"{column}_verdict"] == verdict).sum() for verdict in verdicts}
+        for recipe, column in COLUMNS.items()
+    )
+
+
+def agreement_range(fits: Outcomes) -> str:
+    """How far the online densities lie from MCMC's, from the best case to the worst."""
+    sampled = fits.where(method="mcmc")
+    distances = sampled.metric("tv_online")[sampled.metric("converged") == 1]
+    if not distances.size:
+        return "No run of MCMC converged, so nothing here says how well the methods agree."
+    return (
+        f"In the {distances.size} of {len(sampled)} comparisons whose chains converged, the total variation "
+        f"between the methods ranges from {distances.min():.3f} to {distances.max():.3f}."
+    )
+
+
 def discounting_findings(fits: Outcomes) -> list[str]:
     """For each recipe and population, a sentence on whether the best discount helps."""
     sentences = []
@@ -95,19 +125,13 @@ def write_report(
     def read(name: str) -> pd.DataFrame:
         return pd.read_csv(results / name, dtype=str, keep_default_na=False)
 
-    tally = [
-        {"recipe": recipe_title(recipe)}
-        | {
-            verdict: (claims[f"{column}_verdict"] == verdict).sum()
-            for verdict in (REPRODUCED, DIFFERS, NEEDS_DATA)
-        }
-        for recipe, column in COLUMNS.items()
-    ]
     write_html(
         results / "report.html",
         template,
         claims=claims.to_dict("records"),
-        tally=pd.DataFrame(tally),
+        tally=tally(claims, REPRODUCED, DIFFERS, NO_VERDICT, NEEDS_DATA),
+        apart=tally(claims, FASTER, SLOWER, BY_CHOICE),
+        agreement=agreement_range(fits["example3"]),
         tables=_tables(fits),
         fits=fits,
         discounting=discounting_findings(fits["ablations"]),

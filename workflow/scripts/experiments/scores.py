@@ -4,16 +4,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import comb, ndtr
 
-from ovb._posterior import Estimate, Marginals, Posterior
-from ovb._types import Array
-from ovb.simulation._distance import total_variation
-from ovb.simulation._simulation import Simulation
+from ovb._workflow import Estimate, Marginals, Posterior, Simulation, total_variation
 
 MAIN_SHARE = 0.02  # of the subjects: a smaller cluster is not counted
 _Z = 1.959964
 
 
-def adjusted_rand_index(first: Array, second: Array) -> float:
+def adjusted_rand_index(first: np.ndarray, second: np.ndarray) -> float:
     table = np.zeros((first.max() + 1, second.max() + 1))
     np.add.at(table, (first, second), 1)
     both, rows, columns = (comb(counts, 2).sum() for counts in (table, table.sum(1), table.sum(0)))
@@ -21,7 +18,7 @@ def adjusted_rand_index(first: Array, second: Array) -> float:
     return 1.0 if best == chance else float((both - chance) / (best - chance))
 
 
-def mode_shapes(law: Marginals, cuts: Array) -> Array:
+def mode_shapes(law: Marginals, cuts: np.ndarray) -> np.ndarray:
     """The median and interquartile range of each marginal on either side of its cut, as (2, g, 2).
 
     A side with almost no mass has its median at the cut, and no range.
@@ -30,7 +27,7 @@ def mode_shapes(law: Marginals, cuts: Array) -> Array:
     for j, cut in enumerate(cuts):
         means, sds = law.means[:, j], np.maximum(law.sds[:, j], 1e-12)
 
-        def excess(x: float, level: float, means: Array = means, sds: Array = sds) -> float:
+        def excess(x: float, level: float, means: np.ndarray = means, sds: np.ndarray = sds) -> float:
             return law.weights @ ndtr((x - means) / sds) / law.weights.sum() - level
 
         below, ends = excess(cut, 0), ((means - 9 * sds).min(), (means + 9 * sds).max())

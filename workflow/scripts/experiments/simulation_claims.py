@@ -1,6 +1,7 @@
 """The figures, numbers and claims of the paper's section 5, each with the rule that judges it."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,9 +9,8 @@ import numpy as np
 
 from experiments.outcomes import Outcome, Outcomes
 from experiments.tables import interval, number
-from experiments.verdicts import Claim, Finding
-from ovb._posterior import Marginals
-from ovb.simulation._distance import total_variation
+from experiments.verdicts import CHOICE, EVIDENCE, HARDWARE, Claim, Finding
+from ovb._workflow import Marginals, total_variation
 
 ALIKE = 0.10  # total variation at which two drawn densities still look alike
 INDISTINGUISHABLE = 0.03
@@ -21,7 +21,7 @@ WIDTH_FACTOR = 1.25
 FASTER = 10
 
 TIME_RULE = "our seconds for each value of the data are no more than the paper's"
-TIME_NOTE = "The paper ran Matlab on a 2.27 GHz laptop. Our times leave out compilation."
+TIME_NOTE = "The paper ran Matlab on a 2.27 GHz laptop, in 2011. Our times leave out compilation."
 ALIKE_RULE = f"the mean total variation of the marginals is at most {ALIKE}"
 Pick = Callable[[str], Outcome]
 
@@ -41,7 +41,13 @@ def _time(key: str, section: str, what: str, paper: str, seconds: float, values:
             f"{number(fit['seconds'])} s", fit["seconds"] / fit.values <= seconds / values, fit.size
         )
 
-    return Claim(key, section, f"Run time of {what}", paper, TIME_RULE, check, note=TIME_NOTE)
+    return Claim(
+        key, section, f"Run time of {what}", paper, TIME_RULE, check, note=TIME_NOTE, verdicts=HARDWARE
+    )
+
+
+def _from_chains(fit: Outcome, finding: Finding) -> Finding:
+    return replace(finding, converged=bool(fit["converged"]))
 
 
 def _smoothed(values: list[float]) -> Marginals:
@@ -102,7 +108,7 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
     def similar(recipe: str) -> Finding:
         return _alike(distance(small(recipe), large(recipe)), large(recipe).size)
 
-    yield _time("example2.time", "5.2", "example 2", "2.25 h", 2.25 * 3600, 400 * 5 * 65_536, tabled)
+    yield _time("example2.time", "5.2", "example 2", "2.25 h", 2.25 * 3600, 400 * 5 * 65_536, small)
     noise = (1.121, 1.119, 1.123)
     numbers = {
         "noise_precision": ("sigma^2, read as the model's precision", noise, "The true value is 1."),
@@ -121,7 +127,10 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
     rule = f"our mean is in the paper's interval, or within {CLOSE:.0%} of its mean"
     for name, (title, paper, note) in numbers.items():
         text, check = "{} ({} to {})".format(*paper), partial(estimate, name, paper)
-        yield Claim(f"example2.{name}", "5.2", f"Estimate of {title}", text, rule, check, True, note)
+        verdicts = CHOICE if name == "tau" else EVIDENCE
+        yield Claim(
+            f"example2.{name}", "5.2", f"Estimate of {title}", text, rule, check, True, note, verdicts
+        )
     claim, truthful = "Figure 3: the shape of the predictive densities", "that of the true ones"
     yield Claim("figure3.shape", "5.2", claim, truthful, ALIKE_RULE, partial(shape, small), True)
     rule = f"the median of each half is off by at most {CLOSE:.0%} of the distance between the true ones"
@@ -147,34 +156,32 @@ def example3(fits: Outcomes) -> Iterator[Claim]:
     def sweep(recipe: str) -> Finding:
         fit = pick("spatial", "mcmc", "default")
         seconds = fit["seconds_per_iteration"]
-        return Finding(f"{number(seconds, 2)} s", seconds / fit.values <= 14 * 60 / values, fit.size)
+        quick = seconds / fit.values <= 14 * 60 / values
+        return _from_chains(fit, Finding(f"{number(seconds, 2)} s", quick, fit.size))
 
     def sampling(recipe: str) -> Finding:
         fit = pick("regression", "mcmc", recipe)
         seconds = 5000 * fit["seconds_per_iteration"]
         quick = seconds / fit.values <= 19 * 3600 / values
-        return Finding(f"{number(seconds)} s per 5,000 iterations", quick, fit.size)
+        return _from_chains(fit, Finding(f"{number(seconds)} s per 5,000 iterations", quick, fit.size))
 
     def ratio(recipe: str) -> Finding:
         online, mcmc = (pick("regression", method, recipe) for method in ("online", "mcmc"))
         times = mcmc["seconds"] / online["seconds"]
-        return Finding(f"{number(times, 2)} times", times >= FASTER, mcmc.size)
+        return _from_chains(mcmc, Finding(f"{number(times, 2)} times", times >= FASTER, mcmc.size))
 
     def agree(betas: str, recipe: str) -> Finding:
         fit = pick("regression", "mcmc", recipe, betas)
-        return _alike(fit["tv_online"], fit.size, INDISTINGUISHABLE)
+        return _from_chains(fit, _alike(fit["tv_online"], fit.size, INDISTINGUISHABLE))
 
     for model, paper, seconds in (("spatial", "5.33 min", 319.8), ("regression", "1.67 min", 100.2)):
         what, online = f"online VB, {model} model", partial(pick, model, "online")
         yield _time(f"example3.{model}_time", "5.3", what, paper, seconds, values, online)
     rule, note = f"in one iteration, {TIME_RULE}", "Both columns show one run, which has Gaussian mixing."
-    yield Claim(
-        "example3.sweep", "5.3", "One MCMC iteration, spatial model", "14 min", rule, sweep, note=note
-    )
-    claim = "Run time of MCMC, regression model"
-    yield Claim(
-        "example3.mcmc_time", "5.3", claim, "19 h for 5,000 iterations", rule, sampling, note=TIME_NOTE
-    )
+    claim = "One MCMC iteration, spatial model"
+    yield Claim("example3.sweep", "5.3", claim, "14 min", rule, sweep, note=note, verdicts=HARDWARE)
+    claim, paper = "Run time of MCMC, regression model", "19 h for 5,000 iterations"
+    yield Claim("example3.mcmc_time", "5.3", claim, paper, rule, sampling, note=TIME_NOTE, verdicts=HARDWARE)
     claim, rule = "Online VB is far faster than MCMC", f"MCMC takes at least {FASTER} times as long"
     yield Claim("example3.ratio", "5.3", claim, "683 times", rule, ratio)
     rule = f"the mean total variation of the marginals is at most {INDISTINGUISHABLE}"

@@ -6,9 +6,12 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+from ovb._workflow import home
+
 SAMPLER = ("ovb.inference.mcmc",)
 
 _IMPORT = re.compile(r"^\s*(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
+_FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)+", re.MULTILINE)
 _TEMPLATE = re.compile(r"""["']([\w-]+\.html)["']""")
 
 
@@ -31,15 +34,19 @@ def _file(module: str) -> Path | None:
 def _read(file: Path) -> tuple[list[str], bytes]:
     """The modules that a file may import, and a digest of it with the templates that it names."""
     text, imported = file.read_text(encoding="utf-8"), []
-    for origin, names, plain in _IMPORT.findall(text):
-        imported += [origin or plain, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
+    for origin, names, plain in _IMPORT.findall(_FOR_TYPES.sub("", text)):
+        imported += [origin or plain, *(home(f"{origin}.{name}") for name in re.findall(r"\w+", names))]
     templates = [file.with_name(name) for name in sorted(set(_TEMPLATE.findall(text)))]
     content = text.encode() + b"".join(path.read_bytes() for path in templates if path.is_file())
     return imported, hashlib.sha256(content).digest()
 
 
 def modules_used(*modules: str, without: tuple[str, ...] = ()) -> dict[str, Path]:
-    """These modules and all of the project's that they import, except those that start with `without`."""
+    """These modules and all of the project's that they import, except those that start with `without`.
+
+    An entry point, such as `ovb._workflow.run_fit`, stands for the module that defines it.
+    """
+    modules = tuple(map(home, modules))
     if unknown := [module for module in modules if _file(module) is None]:
         raise ModuleNotFoundError(f"no module named {unknown[0]!r}")
     found, waiting = {}, list(modules)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-REPRODUCED, DIFFERS, NEEDS_DATA = "reproduced", "differs", "needs OAI data"
+REPRODUCED, DIFFERS, NEEDS_DATA, NO_VERDICT = "reproduced", "differs", "needs OAI data", "no verdict"
+FASTER, SLOWER, BY_CHOICE = "faster", "slower", "matched by our choice"
+# The verdicts for a rule that is met and one that is not. Only the first kind is evidence for the paper.
+EVIDENCE, HARDWARE, CHOICE = (REPRODUCED, DIFFERS), (FASTER, SLOWER), (BY_CHOICE, DIFFERS)
 COLUMNS = {"default": "default_recipe", "paper": "paper_recipe", "printed": "as_printed"}
 
 
@@ -14,10 +17,7 @@ class Finding:
     text: str
     holds: bool | None  # None where only the OAI's data could tell
     size: str = ""
-
-    @property
-    def verdict(self) -> str:
-        return NEEDS_DATA if self.holds is None else REPRODUCED if self.holds else DIFFERS
+    converged: bool = True  # false if it rests on MCMC chains that failed their diagnostics
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,19 @@ class Claim:
     section: str
     claim: str
     paper: str
-    rule: str  # when the verdict is "reproduced"
+    rule: str  # when the verdict is the first of `verdicts`
     check: Callable[[str], Finding]  # given a recipe
     printed: bool = False  # whether the printed equations are judged too
     note: str = ""
+    verdicts: tuple[str, str] = EVIDENCE
+
+    def outcome(self, finding: Finding | None) -> tuple[str, str]:
+        """What was found, and the verdict."""
+        if finding is None:
+            return "", ""
+        if not finding.converged:
+            return "the chains did not converge", NO_VERDICT
+        return finding.text, NEEDS_DATA if finding.holds is None else self.verdicts[not finding.holds]
 
 
 def judge(claims: Iterable[Claim]) -> pd.DataFrame:
@@ -39,9 +48,7 @@ def judge(claims: Iterable[Claim]) -> pd.DataFrame:
         row = {"id": claim.key, "section": claim.section, "claim": claim.claim, "paper": claim.paper}
         found = {name: claim.check(name) for name in COLUMNS if claim.printed or name != "printed"}
         for recipe, column in COLUMNS.items():
-            finding = found.get(recipe)
-            row[column] = finding.text if finding else ""
-            row[f"{column}_verdict"] = finding.verdict if finding else ""
+            row[column], row[f"{column}_verdict"] = claim.outcome(found.get(recipe))
         size = found["default"].size
         if claim.printed and found["printed"].size != size:
             size += f"; as printed, {found['printed'].size}"

@@ -1,0 +1,46 @@
+"""All that the workflow uses of the package, beside the public names and `ovb.knee._steps`.
+
+A name loads on first use, so that reading the Snakefile and starting a job stay quick. The workflow also
+looks its home up here, so that an edit reruns only the jobs that use the edited module.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from ovb import _HOMES as _PUBLIC
+
+_ENTRY_POINTS = {
+    # `ovb fit`, whole or in shards
+    "ovb._run": ("parse_settings", "run_fit"),
+    "ovb._shard_jobs": ("start_shards", "fit_shard", "merge_shards"),
+    "ovb._options": ("FitOptions",),
+    # What a fit finds. The baseline of the printed equations builds these too.
+    "ovb._posterior": ("Posterior", "Cluster", "Estimate", "Marginals", "Prediction"),
+    "ovb._priors": ("Priors",),
+    # `ovb simulate`
+    "ovb.simulation._settings": ("SimulationOptions",),
+    "ovb.simulation._simulation": ("Simulation",),
+    "ovb.simulation._files": ("write_simulation", "read_simulation"),
+    "ovb.simulation._distance": ("total_variation",),
+    # Results and their records
+    "ovb.output._result": ("write_result",),
+    "ovb.output._record": ("Run", "timed", "write_record", "add_to_record", "write_json"),
+    "ovb.data._tables": ("write_table",),
+    "ovb.output._html": ("write_html",),
+    "ovb.output._style": ("figure", "Margins", "COLOURS", "GREY", "TRUTH"),
+    # `ovb track`
+    "ovb.tracking._mlflow": ("log_runs", "TrackingError"),
+}
+HOMES = {name: module for module, names in _ENTRY_POINTS.items() for name in names}
+
+
+def home(name: str) -> str:
+    """The module that defines `ovb.NAME` or `ovb._workflow.NAME`. Any other dotted name stays as it is."""
+    package, _, last = name.rpartition(".")
+    return {"ovb": _PUBLIC, __name__: HOMES}.get(package, {}).get(last, name)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in HOMES:
+        raise AttributeError(f"the workflow has no entry point {name!r}")
+    return getattr(import_module(HOMES[name]), name)
