@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ovb import _shards
-from ovb._run import parse_settings
+from ovb._run import parse_settings, recorded
 from ovb.data._study import open_study
 from ovb.output._record import Run, peak_memory, timed, write_json
 from ovb.output._result import Result, write_result
@@ -59,7 +59,7 @@ def merge_shards(
     run = Run(
         name,
         tags or {},
-        reading.recorded() | {"formula": study.formula, "data": data.name, "shards": len(shards)},
+        recorded(reading, study) | {"shards": len(shards)},
         {f"largest_shard.{key}": max(cost[key] for cost in costs[1:]) for key in ("total", "memory_mb")},
         {key: value + sum(cost[key] for cost in costs) for key, value in seconds.items()},
         study.notes,

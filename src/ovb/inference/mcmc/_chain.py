@@ -114,7 +114,7 @@ def make_likelihood(
 ) -> Likelihood:
     if options.model == "factor":
         return Factor(subjects, priors, guess, options.factors)
-    kinds = {"regression": Regression, "temporal": Temporal, "spatial": Spatial}
+    kinds: dict[str, type[Likelihood]] = {"regression": Regression, "temporal": Temporal, "spatial": Spatial}
     return kinds[options.model](subjects, priors, guess)
 
 
