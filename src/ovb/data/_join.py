@@ -116,7 +116,7 @@ class JoinedTable(Table):
         for chunk in self._inner.chunks(sorted(own_text), own_numbers):
             keys = self._index(chunk, self._pairs)
             places = index.get_indexer(keys)
-            absent |= dict.fromkeys(keys[(places < 0) & (chunk["subject"] != "").to_numpy()])
+            absent |= dict.fromkeys(keys[(places < 0) & (chunk["subject"] != "").to_numpy(bool)])
             found[places[places >= 0]] = True
             for name, (codes, cells) in columns.items():
                 taken, used = pd.factorize(np.where(places < 0, -1, codes[places]))

@@ -21,10 +21,11 @@ from ovb.data._names import listed, natural_key, near_duplicates, span
 from ovb.data._rows import WRITTEN_TIME, Rows
 from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Design, Subject
-from ovb.data._table import Table, as_text
+from ovb.data._table import HEAD_ROWS, Table, as_text
 from ovb.data._values import NumberReader, looks_numeric
 
 _MAYBE_DATE = re.compile(r"(\d{5,8}|(19|20)\d{8,12})(\.0)?|\d{4}\.\d\d")
+_SHORT = re.compile(r"-?(0|[1-9]\d{0,3})(\.\d+)?")
 _SAMPLE = 10_000  # subjects or rows from which a property of all is judged
 
 
@@ -78,7 +79,7 @@ class LongTable(Study):
             raise table.lacks("unit", user="--graph")
 
     def _number_columns(self, sources: dict[str, str]) -> set[str]:
-        """The columns that have too many distinct numbers to be read as text first."""
+        """The columns that are plainly numbers, and would be slow to read as text first."""
         recipe, options = self._request.recipe, self._options
         levels = {*self._formula.categorical, *(recipe.levels if recipe else ())}
         text = {"subject", "unit", "group", *self._table.orders}
@@ -87,9 +88,11 @@ class LongTable(Study):
         if dated or all(map(_MAYBE_DATE.fullmatch, self._table.head("time")[:20])):
             text.add("time")
         heads = {column: self._table.head(column) for column in {"time", *sources.values()} - text}
-        return {"y"} | {
-            name for name, head in heads.items() if len(set(head)) > 20 and all(map(looks_numeric, head))
-        }
+        numeric = {name: head for name, head in heads.items() if all(map(looks_numeric, head))}
+        numbers = {name for name, head in numeric.items() if len(set(head)) > 20}
+        if len(times := numeric.get("time", ())) > HEAD_ROWS // 2 and all(map(_SHORT.fullmatch, times)):
+            numbers.add("time")
+        return {"y"} | numbers
 
     def _rows_repeat(self, variables: dict[str, Any]) -> bool:
         """False for long series whose covariates or times are nearly all distinct."""

@@ -5,7 +5,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 SPREADSHEET_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would evaluate
+UNCLEAN = "[^ -~]|^[ '=]| $"  # found in every cell that `clean` changes
 _PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|[^\S\n]+", re.MULTILINE)
+_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 def clean(cell: str) -> str:
@@ -36,8 +38,19 @@ def loose_keys(names: Sequence[str]) -> list[str]:
     return _PADDING.sub("", text.casefold()).split("\n") if names else []
 
 
+def _surely_distinct(names: Sequence[str]) -> bool:
+    """A quick answer for names of one shape, as s001 and s002 are, and for numbers with no padding."""
+    text = "\n".join(["", *names, ""]).encode(errors="replace")
+    shapes = text.translate(_AS_ZEROS)
+    if shapes[1:] == shapes[1 : len(names[0]) + 2] * len(names):
+        return True
+    return not shapes.translate(None, b"0\n") and text.count(b"\n0") == text.count(b"\n0\n")
+
+
 def near_duplicates(names: Sequence[str], what: str) -> list[str]:
     """A note, if some of the distinct `names` look like spellings of one."""
+    if len(names) > 1000 and _surely_distinct(names):
+        return []
     keys = loose_keys(names)
     count = len(keys) - len(set(keys))
     first: dict[str, str] = {}

@@ -71,20 +71,21 @@ class Rows:
         self.left_out: dict[str, str] = {}
         self.unobserved = 0
         readers = {name: self._reader(name) for name in sorted(numbers)}
-        levels: dict[str, list[Array]] = {name: [] for name in text}
+        levels: dict[str, list[pd.Index]] = {name: [] for name in text}  # each chunk's
         counts = dict.fromkeys(text, 0)
         parts: dict[str, list[Array]] = {name: [] for name in (*text, *numbers)}
         rows = []
         for chunk in table.chunks(sorted(text), sorted(numbers)):
             values = {}
             for name in text:
-                cells = used_levels(chunk[name].array.codes, chunk[name].array.categories)
-                known = cells.categories.to_numpy()
-                levels[name].append(known if name in _VERBATIM else missing[name].blanked(known))
-                values[name] = cells.codes.astype(np.int32) + counts[name]
+                codes, known = pd.factorize(chunk[name])
+                if name not in _VERBATIM:
+                    known = pd.Index(missing[name].blanked(known.to_numpy(object)), dtype=object)
+                levels[name].append(known.astype(object) if isinstance(known, pd.CategoricalIndex) else known)
+                values[name] = codes.astype(np.int32) + counts[name]
                 counts[name] += len(known)
             if value in text:
-                observed = levels[value][-1][values[value] - counts[value]] != ""
+                observed = (levels[value][-1].to_numpy() != "")[values[value] - counts[value]]
             else:
                 values[value] = readers[value](chunk[value])
                 observed = ~np.isnan(values[value])
@@ -96,13 +97,17 @@ class Rows:
             for name, column in values.items():
                 parts[name].append(column)
         self.numbers = np.concatenate(rows) if rows else np.zeros(0, np.uint32)
+        del rows
         self._require_some()
         self.cells: dict[str, Any] = {name: np.concatenate(parts.pop(name)) for name in numbers}
         for name in text:
-            recode, known = pd.factorize(np.concatenate(levels.pop(name)))
-            self.cells[name] = used_levels(recode.astype(np.int32)[np.concatenate(parts.pop(name))], known)
+            recode, known = pd.factorize(levels[name][0].append(levels.pop(name)[1:]))
+            known = pd.Index(known.to_numpy(object), dtype=object)
+            codes = recode.astype(np.int32)[np.concatenate(parts.pop(name))]
+            whole = keep or not self.unobserved
+            self.cells[name] = pd.Categorical.from_codes(codes, known) if whole else used_levels(codes, known)
             if name == "subject":
-                self._everyone = pd.Index(known, dtype=object)
+                self._everyone = known
         self._leave_out(self._everyone, "no observation")
 
     def __len__(self) -> int:

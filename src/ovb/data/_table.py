@@ -136,8 +136,8 @@ class Table(ABC):
     def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
         """Rows that are not blank, indexed by their number in the file.
 
-        Columns in `text` are categorical, and clean. Those in `numbers` are floats where every cell of the
-        chunk is a plain number or missing, and otherwise text for `NumberReader`.
+        Columns in `text` are clean strings, or categories of such. Those in `numbers` are floats where every
+        cell of the chunk is a plain number or missing, and otherwise text for `NumberReader`.
         """
 
 

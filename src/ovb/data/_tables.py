@@ -16,7 +16,7 @@ import pandas as pd
 
 from ovb._atomic import atomic_path
 from ovb._errors import InputError
-from ovb.data._names import SPREADSHEET_FORMULA, clean, header_key, listed
+from ovb.data._names import SPREADSHEET_FORMULA, UNCLEAN, clean, header_key, listed
 from ovb.data._table import HEAD_ROWS, Naming, Table, categories
 from ovb.data._text import Opener, reading, text_opener
 from ovb.data._values import MISSING
@@ -142,8 +142,10 @@ class TableFile(Table):
             self._check_cells(self._sheet, places, numbers)
         # Columns past the header catch the rows that have too many cells.
         spare = range(len(self.names), self._width + 2)
-        inferred = {places[name] for name in numbers} if self.separator != ";" else set()
-        kinds = {place: object for place in range(spare.stop) if place not in inferred}
+        kinds: dict[int, Any] = {places[name]: object for name in numbers if self.separator == ";"}
+        kinds |= {places[name]: _text_type() for name in text}
+        absent = {place: [""] for place in range(spare.stop) if place not in kinds}
+        absent |= {place: list(MISSING) for place in places.values() if place not in kinds}
         with reading(self.path), self._open() as handle:
             for _ in itertools.islice(csv.reader(handle, delimiter=self.separator), self._header_row):
                 pass
@@ -156,7 +158,7 @@ class TableFile(Table):
                     index_col=False,
                     dtype=kinds,
                     keep_default_na=False,
-                    na_values=dict.fromkeys(inferred, MISSING),
+                    na_values=absent,
                     skip_blank_lines=False,
                     skipinitialspace=True,
                     low_memory=False,
@@ -187,9 +189,9 @@ class TableFile(Table):
 
     def _refuse_extra(self, raw: pd.DataFrame, spare: range) -> None:
         for place in spare:
-            filled = [level for level in pd.unique(raw[place].to_numpy()) if pd.notna(level) and clean(level)]
-            if filled:
-                raise self._too_long(raw[place].isin(filled).idxmax())
+            for row, cell in raw[place].dropna().items():
+                if clean(str(cell)):
+                    raise self._too_long(row)
 
     def _tidy(self, raw: pd.DataFrame, places: dict[str, int], text: Collection[str]) -> pd.DataFrame:
         chunk = pd.DataFrame(
@@ -199,21 +201,22 @@ class TableFile(Table):
         # Blank rows go, as do comments, and the header where joined files repeat it.
         blank, repeated = np.ones(len(chunk), bool), np.full(len(chunk), len(text) > 1)
         for name in text:
-            blank &= (chunk[name] == "").to_numpy()
-            repeated &= (chunk[name] == self.header[places[name]]).to_numpy()
+            blank &= (chunk[name] == "").to_numpy(bool)
+            repeated &= (chunk[name] == self.header[places[name]]).to_numpy(bool)
         for name in places.keys() - set(text):
             blank[blank] = [pd.isna(cell) or not clean(str(cell)) for cell in chunk[name][blank]]
         drop = blank | repeated | self._comments(raw)
         return chunk[~drop] if drop.any() else chunk
 
     def _comments(self, raw: pd.DataFrame) -> Any:
-        found = np.zeros(len(raw), bool)
-        if len(self.names) > 1:
-            alone = raw[(raw[1].isna() | (raw[1] == "")).to_numpy()]
-            alone = alone[[str(cell).startswith("#") for cell in alone[0]]] if len(alone) else alone
-            rest = alone.iloc[:, 1:]
-            found = raw.index.isin(alone.index[(rest.isna() | (rest == "")).all(axis=1)])
-        return found
+        """The rows whose only cell starts with #."""
+        alone = np.full(len(raw), len(self.names) > 1)
+        for place in reversed(range(1, len(self.names))):
+            if alone.any():
+                alone &= (raw[place].isna() | (raw[place] == "")).to_numpy(bool)
+        if alone.any():
+            alone[alone] = [str(cell).startswith("#") for cell in raw[0][alone]]
+        return alone
 
 
 def _next_chunk(reader: Any) -> pd.DataFrame | None:
@@ -222,9 +225,21 @@ def _next_chunk(reader: Any) -> pd.DataFrame | None:
         return next(reader, None)
 
 
-def _cleaned(column: pd.Series) -> pd.Categorical:
-    codes, cells = pd.factorize(column.to_numpy())
-    return categories(codes, list(map(clean, cells)))
+def _text_type() -> Any:
+    """Arrow's strings need no object for each cell. In a "category", pandas 3.1 reads 007 as 7."""
+    try:
+        import pyarrow
+    except ImportError:
+        return object
+    return pd.ArrowDtype(pyarrow.large_string())
+
+
+def _cleaned(column: pd.Series) -> Any:
+    levels = pd.Series(column.unique())
+    if not levels.str.contains(UNCLEAN, na=True).any():
+        return column
+    codes, cells = pd.factorize(column)
+    return categories(codes, list(map(clean, cells.tolist())))
 
 
 def read_table(

@@ -112,13 +112,13 @@ class NumberReader:
                     raise ValueError(cell)
                 values[place] = float(cell.replace(group, "").replace(mark, ".") or "nan")
             except ValueError:
-                mixed = f"; other rows have {mark!r} as the decimal mark" if looks_numeric(cell) else ""
-                mixed += (
-                    ""
-                    if mixed
-                    else f"; mend it, or if it marks a missing value, give --missing {shlex.quote(cell)}"
-                )
-                raise self._fault(column.index[place], f"is {cell!r}, not a number{mixed}") from None
+                if looks_numeric(cell):
+                    fix = f"other rows have {mark!r} as the decimal mark"
+                elif self._name == "time":
+                    fix = f"mend it, or give its time as in --times {shlex.quote(f'{cell}=0')}"
+                else:
+                    fix = f"mend it, or if it marks a missing value, give --missing {shlex.quote(cell)}"
+                raise self._fault(column.index[place], f"is {cell!r}, not a number; {fix}") from None
         return values
 
     def _decimal_mark(self, cells: list[str], rows: pd.Index) -> str | None:
