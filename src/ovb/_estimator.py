@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,12 @@ from ovb.inference._threads import single_threaded_blas, thread_count
 from ovb.models._model import model_of
 from ovb.storage import _archive
 from ovb.storage._schema import SavedFit, decode, encode
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ovb._common_space import CommonSpace
+    from ovb.effects.maps._map import EffectMap
 
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.05  # of the time, at most, goes on checkpoints
@@ -65,6 +71,7 @@ class OnlineVB:
         self._posterior: Posterior | None = None
         self._identity: dict[str, Any] = {}
         self._extras: dict[str, Any] = {}
+        self._common: CommonSpace | None = None
         return self
 
     def __repr__(self) -> str:
@@ -87,8 +94,8 @@ class OnlineVB:
     ) -> Self:
         """Fit to subjects, or to functions that each read one.
 
-        The online method takes any iterable. Shuffling and the other methods make a list of it first, so give
-        them functions to keep memory at one subject. MCMC holds every subject in any case.
+        The online method takes any iterable. Shuffling, `common_space` and the other methods make a list of
+        it first, so give them functions to keep memory at one subject. MCMC holds every subject in any case.
 
         Args:
             y: unused; scikit-learn's pipelines pass it.
@@ -105,6 +112,14 @@ class OnlineVB:
             raise InputError("resume needs a checkpoint")
         earlier = self._earlier(path) if resume and path is not None and path.exists() else None
         options = self._options
+        if recipe := getattr(subjects, "recipe", None):
+            self._extras["recipe"] = recipe
+        if options.common_space:
+            subjects = subjects if isinstance(subjects, Sequence) else list(subjects)
+            if not (earlier and self._common and self._common.serves(subjects, options.reference)):
+                earlier = None
+                self._survey(subjects, report, path and path.parent)
+            subjects = self._departures(subjects)
         if options.shuffle is not None or options.method != "online":
             subjects = in_reading_order(subjects, options)
         with single_threaded_blas():
@@ -113,11 +128,25 @@ class OnlineVB:
                 self._read_stream(self._stream, subjects, report, path)
             else:
                 assert isinstance(subjects, Sequence)
-                self._posterior = fit_whole_study(subjects, options, self._threads, report)
+                self._conclude(fit_whole_study(subjects, options, self._threads, report))
         _ = self.posterior_
         if path is not None:
             self.save(path)
         return self
+
+    def _survey(self, subjects: Sequence[Source], report: Progress, scratch: Path | None) -> None:
+        from ovb._common_space import CommonSpace
+
+        self._common = CommonSpace.of(subjects, self._options, self._threads, report, scratch)
+
+    def _departures(self, subjects: Sequence[Source]) -> Sequence[Source]:
+        """The subjects as the model sees them."""
+        return self._common.departures(subjects) if self._common else subjects
+
+    def _conclude(self, posterior: Posterior) -> Posterior:
+        notes = self._common.warnings if self._common else ()
+        self._posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
+        return self._posterior
 
     def _earlier(self, path: Path) -> Stream | None:
         saved = _archive.read(path)
@@ -133,7 +162,7 @@ class OnlineVB:
                     f"{path}: cannot resume with changed options: "
                     f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
                 )
-        self._extras = saved.extras
+        self._take_extras(saved.extras)
         return saved.stream and replace(saved.stream, options=self._options)
 
     def _read_stream(
@@ -174,6 +203,8 @@ class OnlineVB:
         """Take in one more subject. Feeding subjects one by one gives exactly what `fit` gives."""
         if self._options.method != "online":
             raise InputError(f"partial_fit needs the online method, not {self._options.method}")
+        if self._options.common_space:
+            raise InputError("common_space needs all the subjects for its mean image and maps; call fit")
         self._stream = self._stream or new_stream(self._options)
         with single_threaded_blas():
             self._stream.feed([subject], 1)
@@ -189,8 +220,42 @@ class OnlineVB:
             if not len(self._stream.roster):
                 raise InputError("there are no subjects to fit")
             with single_threaded_blas():
-                self._posterior = self._stream.posterior(self._threads)
+                return self._conclude(self._stream.posterior(self._threads))
         return self._posterior
+
+    def _common_space(self) -> CommonSpace:
+        if self._common is None:
+            raise AttributeError("only a fit with common_space=True has a mean image and effect maps")
+        return self._common
+
+    @property
+    def effect_maps_(self) -> dict[tuple[str, str], EffectMap]:
+        """With `common_space`, the map of each row of effects.csv, by (term, group)."""
+        return {(each.term, each.group): each for each in self._common_space().maps}
+
+    @property
+    def mean_image_(self) -> Any:
+        """With `common_space`, the pattern that all subjects share: a nibabel image, or a Series by unit."""
+        import pandas as pd
+
+        space, image = self._common_space().space, self._common_space().mean_image
+        if space.grid:
+            return space.image(np.where(image.subjects > 0, image.pattern, np.nan))
+        return pd.Series(image.pattern, pd.Index(space.units, name="unit"), name="mean_image")
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables of a result folder, by their files' names without .csv: "effects", "subjects", ..."""
+        from ovb.output._tables import posterior_tables
+
+        tables = posterior_tables(self.posterior_)
+        if self._common:
+            from ovb.output._map_tables import map_tables
+
+            tables |= map_tables(self._common)
+        return {Path(name).stem: table for name, table in tables.items()}
+
+    def _departure(self, subject: Source) -> Source:
+        return self._common.departure(subject) if self._common else subject
 
     def _predictor(self) -> Predictor:
         return Predictor(self.posterior_, model_of(self._options))
@@ -202,8 +267,8 @@ class OnlineVB:
         """
         predictor = self._predictor()
         if not isinstance(subject, Iterable):
-            return predictor.believe(subject).membership
-        rows = [predictor.believe(each).membership for each in subject]
+            return predictor.believe(self._departure(subject)).membership
+        rows = [predictor.believe(self._departure(each)).membership for each in subject]
         return np.reshape(rows, (len(rows), len(self.posterior_.clusters)))
 
     def predict(self, subject: Source | Iterable[Source]) -> Any:
@@ -213,7 +278,10 @@ class OnlineVB:
 
     def infer(self, subject: Source) -> Prediction:
         """The subject's cluster probabilities, coefficients, fields, walks and fitted values."""
-        return self._predictor().infer(subject)
+        if self._common is None:
+            return self._predictor().infer(subject)
+        departure = self._common.departure(subject)
+        return self._common.restored(departure, self._predictor().infer(departure))
 
     def predictive_density(self, coefficient: str | int, x: ArrayLike, group: str = "all") -> Array:
         """The density at `x` of one coefficient, by name or index, for a new subject of `group`."""
@@ -238,9 +306,17 @@ class OnlineVB:
         return cls(**saved.options.model_dump(exclude_defaults=True))._restore(saved)
 
     def _restore(self, saved: SavedFit) -> Self:
-        self._options, self._identity, self._extras = saved.options, saved.identity, saved.extras
+        self._options, self._identity = saved.options, saved.identity
         self._stream, self._posterior = saved.stream, saved.posterior
+        self._take_extras(saved.extras)
         return self
+
+    def _take_extras(self, extras: dict[str, Any]) -> None:
+        self._extras, self._common = dict(extras), None
+        if document := self._extras.pop("common_space", None):
+            from ovb._common_space import CommonSpace
+
+            self._common = CommonSpace.parse(document)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"parameters": self._parameters, "fit": encode(snapshot(self))}
@@ -260,8 +336,8 @@ class OnlineVB:
 
 def snapshot(estimator: OnlineVB) -> SavedFit:
     """The estimator's whole state, as it stands."""
-    parts = estimator._identity, estimator._stream, estimator._posterior, estimator._extras
-    return SavedFit(estimator._options, *parts)
+    extras = estimator._extras | ({"common_space": estimator._common.document()} if estimator._common else {})
+    return SavedFit(estimator._options, estimator._identity, estimator._stream, estimator._posterior, extras)
 
 
 def restored(saved: SavedFit, threads: int | None = None) -> OnlineVB:

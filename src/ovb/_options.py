@@ -75,6 +75,8 @@ class FitOptions(Settings):
     shuffle: int | None = Field(default=None, ge=0)
     plain: bool = False  # the paper's model; MCMC and the mean-field family imply it
     reference: str | None = None  # the group that the others are compared with
+    common_space: bool = False  # a location is the same place in every subject
+    resamples: int = Field(default=1000, ge=19, le=100_000)  # for the maps' family-wise p-values
     factors: int = Field(default=2, ge=1, le=32)
     seed: int = Field(default=0, ge=0)
     truncation: int = Field(default=20, ge=1, le=200)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ovb._errors import InputError
-from ovb._estimator import OnlineVB
+from ovb._estimator import OnlineVB, restored
 from ovb._options import Settings
 from ovb.data._base import DataOptions, Outline, Study
+from ovb.data._manifest import Manifest
+from ovb.data._space import require_one_grid
 from ovb.data._study import open_study
 from ovb.effects._population import check_reference
 from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
@@ -17,12 +20,15 @@ from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
 from ovb.storage._archive import read
-from ovb.storage._schema import SavedFit
 
 # Told what was read, as headings and their text, and the warnings so far.
 Announce = Callable[[Mapping[str, str], Sequence[str]], None]
 
 _IMPLY_PLAIN = {"method": "mcmc", "family": "mean-field"}
+_REREADS = (
+    "with --common-space, new subjects or another --reference change the mean image and the maps, so the fit "
+    "starts again and needs the earlier subjects' images or rows too"
+)
 _TABLES = ("subjects.csv", "predictive.csv", "effects.csv", "clusters-by-group.csv", "left-out.csv")
 
 
@@ -65,25 +71,65 @@ def _implied(settings: Mapping[str, Any], resumes_plain: bool = False) -> list[s
     ]
 
 
-def _open(data: Path, estimator: OnlineVB, reading: DataOptions, seen: Outline) -> Study:
-    """The study, with every check that needs no fit."""
+def checked_study(data: Path, estimator: OnlineVB, reading: DataOptions) -> Study:
+    """The whole study, with every check that needs no fit."""
     options = estimator.get_params()
-    study = open_study(data, options["model"], reading, seen)
-    if not seen.visits:
+    study = open_study(data, options["model"], reading)
+    try:
         check_reference(study.groups, options["reference"])
+        if options["common_space"]:
+            require_one_grid(study)
+    except InputError as error:
+        raise InputError(f"{data}: {error}") from None
     return study
+
+
+def _scratch(estimator: OnlineVB, study: Study, seen: Outline) -> dict[str, str]:
+    """What a common space will put on the disk."""
+    if not estimator.get_params()["common_space"] or seen.visits:
+        return {}
+    rows, width = sum(study.outline.visits.values()), 4
+    if isinstance(study, Manifest):
+        layout = study.layout(0)
+        rows *= 1 + len(study.recipe["options"]["voxel_covariates"])
+        rows, locations = rows + len(study) * (layout.labels is not None), layout.size
+    else:
+        locations, width = study.read(0).y.shape[1], 8
+    size = math.ceil(rows * locations * width / 1e6)
+    return {"Scratch": f"about {size:,} MB in the result folder, freed once the effect maps are made"}
 
 
 def check_study(data: Path | str, settings: Mapping[str, Any], announce: Announce) -> None:
     """Read and check DATA as `run_fit` would, and fit nothing."""
     estimator, reading, _ = parse_settings(settings)
-    study = _open(Path(data), estimator, reading, Outline())
-    announce(described(estimator, study), [*study.notes, *_implied(settings)])
+    study = checked_study(Path(data), estimator, reading)
+    lines = described(estimator, study) | _scratch(estimator, study, Outline())
+    announce(lines, [*study.notes, *_implied(settings)])
 
 
-def _seen(saved: SavedFit, outline: Outline) -> Outline:
+def _reopen(
+    data: Path,
+    estimator: OnlineVB,
+    reading: DataOptions,
+    settings: Mapping[str, Any],
+    path: Path,
+    outline: Outline,
+) -> tuple[Study, Outline, list[str]]:
+    """The study of a resumed fit, the subjects that it need not read again, and what to say first."""
+    saved = read(path)
+    if resumes_plain := saved.options.plain and "plain" not in settings:
+        estimator.set_params(plain=True)
+    remarks, options = _implied(settings, resumes_plain), estimator.get_params()
     names = saved.stream.roster.groups if saved.stream else ()
-    return Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
+    seen = Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
+    study = open_study(data, options["model"], reading, seen)
+    common = restored(saved)._common if options["common_space"] and saved.stream else None
+    if common is None or common.serves(study, options["reference"]):
+        return study, seen, remarks
+    try:
+        return checked_study(data, estimator, reading), Outline(), [*remarks, _REREADS]
+    except InputError as error:
+        raise InputError(f"{_REREADS}. {error}") from None
 
 
 def _changes(study: Study, seen: Outline) -> list[str]:
@@ -158,17 +204,13 @@ def run_fit(
         if progress:
             progress("checking", 0, None)
         earlier = checkpoint.earlier() if running.resume else None
-        seen, resumes_plain = Outline(), False
         if earlier:
-            saved = read(earlier[0])
-            seen, resumes_plain = _seen(saved, earlier[1]), saved.options.plain and "plain" not in settings
-            del saved
-        if resumes_plain:
-            estimator.set_params(plain=True)
-        study = _open(data, estimator, reading, seen)
+            study, seen, remarks = _reopen(data, estimator, reading, settings, *earlier)
+        else:
+            study, seen, remarks = checked_study(data, estimator, reading), Outline(), _implied(settings)
     notes = [*study.notes, *_changes(study, seen)]
     if announce:
-        announce(described(estimator, study), [*notes, *_implied(settings, resumes_plain)])
+        announce(described(estimator, study) | _scratch(estimator, study, seen), [*notes, *remarks])
     outline = Outline(study.outline.visits | seen.visits, study.outline.labels)
     out.mkdir(parents=True, exist_ok=True)
     with exclusive(out):

@@ -1,8 +1,10 @@
 """`ovb fit`."""
 
 import shlex
+import sys
 import textwrap
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +13,8 @@ import typer
 from ovb._errors import InputError
 from ovb.cli._common import option, progress_bar
 from ovb.cli._reading import over_config, reading_options
+
+_LISTED_MAPS = 8
 
 
 def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
@@ -50,6 +54,10 @@ def fit(
     plain: Annotated[
         bool, typer.Option("--plain", help="The paper's model: one noise level and no visit effects.")
     ] = False,
+    common_space: Annotated[
+        bool, typer.Option("--common-space", help="A location is the same place in all: map the effects.")
+    ] = False,
+    resamples: Annotated[int | None, option("For the maps' family-wise p-values.", "N", 1000)] = None,
     method: Annotated[str | None, option("online, batch or mcmc.", "NAME", "online")] = None,
     family: Annotated[str | None, option("structured or mean-field.", "NAME", "structured")] = None,
     mixing: Annotated[str | None, option("gaussian or atoms.", "NAME", "gaussian")] = None,
@@ -84,6 +92,7 @@ def fit(
 
     from ovb._run import check_study, run_fit
     from ovb.output._page import closing_summary
+    from ovb.output._wording import aligned
     from ovb.tracking._mlflow import TrackingError, log_runs, redacted, sqlite_file
 
     warned: set[str] = set()
@@ -95,7 +104,7 @@ def fit(
             warned.add(warning)
 
     def announce(read: Mapping[str, str], warnings: Sequence[str]) -> None:
-        with tqdm.external_write_mode():
+        with tqdm.external_write_mode() if sys.stderr.isatty() else nullcontext():
             if not quiet:
                 typer.echo(_laid_out(read) + "\n" * (not check))
             warn(warnings)
@@ -110,6 +119,8 @@ def fit(
         result = run_fit(data, folder, settings, progress=progress, announce=announce)
     if not quiet:
         typer.echo(closing_summary(result.posterior, result.record["seconds"]))
+        if result.effect_maps and result.effect_maps.overview[1:]:
+            typer.echo("\n" + aligned(result.effect_maps.overview[: 1 + _LISTED_MAPS]))
         typer.echo(f"\nResults are in {folder}; open {folder / 'report.html'}")
     warn(result.posterior.warnings)
     if uri:

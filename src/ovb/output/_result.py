@@ -13,8 +13,10 @@ import pandas as pd
 from ovb._errors import InputError
 from ovb._posterior import Posterior
 from ovb.data._base import Study
+from ovb.data._long import LongTable
 from ovb.data._subject import Source
 from ovb.data._tables import write_table
+from ovb.output._effect_maps import FOLDER, MapReport, write_effect_maps
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
@@ -36,6 +38,7 @@ class Result:
     estimator: OnlineVB
     posterior: Posterior  # with the run's notes among its warnings
     record: dict[str, Any]
+    effect_maps: MapReport | None = None
 
 
 def _checked(posterior: Posterior) -> Posterior:
@@ -50,16 +53,19 @@ def _checked(posterior: Posterior) -> Posterior:
     return dataclasses.replace(posterior, diagnostics=finite(posterior.diagnostics))
 
 
-def _located(posterior: Posterior, study: Study) -> Posterior:
-    """The warning on outliers, with each one's place in the user's files."""
+def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterior:
+    """The warning on outliers, with each one's place and value in the user's files."""
     places = {name: index for index, name in enumerate(study.names)} if posterior.outliers else {}
-    found = []
-    for outlier in posterior.outliers[:_LISTED]:
+    found, outliers = [], list(posterior.outliers)
+    for number, outlier in enumerate(outliers[:_LISTED]):
         where = f"subject {outlier.subject!r}, time {outlier.time:.10g}"
         with suppress(KeyError, IndexError, InputError):  # an earlier subject's rows or images may be gone
             place = study.locate(places[outlier.subject], outlier.visit, outlier.location)
             where = place if place.startswith("subject") else f"{place} (subject {outlier.subject!r})"
-        found.append(f"{outlier.value:.6g} at {where}")
+            if common_space:  # the fit saw the value less the mean image
+                value = study.read(places[outlier.subject]).y[outlier.visit, outlier.location]
+                outliers[number] = outlier._replace(value=float(value))
+        found.append(f"{outliers[number].value:.6g} at {where}")
     if not found:
         return posterior
     more = len(posterior.outliers) - len(found)
@@ -67,15 +73,17 @@ def _located(posterior: Posterior, study: Study) -> Posterior:
         f"{_OUTLIER}(s) in {study.path.name}, whose visits were set aside: {'; '.join(found)}"
         f"{f'; and {more:,} more' if more else ''}. If that is a code for no value, give --missing CODE"
     )
+    warning += "; the mean image and the effect maps still include them" * common_space
     others = (each for each in posterior.warnings if not each.startswith(_OUTLIER))
-    return dataclasses.replace(posterior, warnings=(*others, warning))
+    return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
 
 
 def described(estimator: OnlineVB, study: Study) -> dict[str, str]:
     """What was read and what is fitted to it, as headings and their text."""
     options = estimator.get_params()
     plain = ", plain: the paper's model, with one noise level and no visit effects" * options["plain"]
-    return study.describe() | {"Model": options["model"] + plain}
+    common = "; in a common space, with a mean image and effect maps" * options["common_space"]
+    return study.describe() | {"Model": options["model"] + plain + common}
 
 
 def write_result(
@@ -98,12 +106,12 @@ def write_result(
         extras: more JSON files, by name.
     """
     run, report = run or Run(), progress or (lambda *_: None)
-    notes, read = list(run.notes), None
+    notes, read, common, mapped = list(run.notes), None, estimator._common, None
     with staged(out) as stage:
         with timed() as writing:
             posterior = _checked(estimator.posterior_)
             if isinstance(study, Study):
-                posterior, read = _located(posterior, study), described(estimator, study)
+                posterior, read = _located(posterior, study, bool(common)), described(estimator, study)
                 estimator._extras["recipe"] = study.recipe
                 if study.left_out:
                     left_out = pd.DataFrame(study.left_out.items(), columns=["subject", "reason"])
@@ -128,6 +136,10 @@ def write_result(
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
                 write_table(table, stage / name)
+            if common:
+                coordinates = study.unit_coordinates() if isinstance(study, LongTable) else None
+                mapped = write_effect_maps(stage, common, posterior, coordinates)
+                run = dataclasses.replace(run, metrics={**run.metrics, **mapped.metrics})
             example = example_of(study, estimator.infer) if study else None
             figures = draw_all(stage / "figures", posterior, curves, example)
         for name, content in (extras or {}).items():
@@ -137,12 +149,16 @@ def write_result(
             run,
             posterior=posterior,
             options=estimator.get_params(),
-            figures=[f"figures/{name}.png" for name in figures],
+            figures=[f"figures/{name}.png" for name in figures] + (mapped.files if mapped else []),
             files=[*files_in(stage), "report.html", "summary.json"],
             writing=writing,
             home=out,
         )
-        write_page(stage / "report.html", posterior, record, read=read)
+        write_page(
+            stage / "report.html", posterior, record, read=read, sections=[mapped.section] if mapped else []
+        )
         seconds = {name: round(record["seconds"][name], 3) for name in writing}
         write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})
-    return Result(estimator, posterior, record)
+    with suppress(OSError):
+        (out / FOLDER).rmdir()  # if an earlier result left it empty
+    return Result(estimator, posterior, record, mapped)

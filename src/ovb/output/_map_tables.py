@@ -1,0 +1,52 @@
+"""The tables of a fit in a common space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ovb._types import Array
+from ovb.effects.maps._map import QUANTITIES, EffectMap
+from ovb.effects.maps._peaks import peaks, positions
+
+if TYPE_CHECKING:
+    from ovb._common_space import CommonSpace
+
+FOLDER = "effect-maps"
+_PLACE = ("x_mm", "y_mm", "z_mm", "i", "j", "k")
+
+
+def _rows(found: EffectMap, where: dict[str, Any], places: Array | slice) -> pd.DataFrame:
+    values = {name: getattr(found, name)[places] for name in QUANTITIES}
+    return pd.DataFrame({"term": found.term, "group": found.group} | where | values)
+
+
+def peak_rows(found: EffectMap) -> pd.DataFrame:
+    places = peaks(found)
+    if found.space.grid is None:
+        return _rows(found, {"unit": [found.space.units[place] for place in places]}, places)
+    indices, millimetres = positions(found.space, places)
+    columns = [*([None] * 3 if millimetres is None else millimetres.T.round(3)), *indices.T]
+    return _rows(found, dict(zip(_PLACE, columns, strict=True)), places)
+
+
+def _stacked(parts: Sequence[pd.DataFrame], where: Sequence[str]) -> pd.DataFrame:
+    return (
+        pd.concat(parts, ignore_index=True)
+        if parts
+        else pd.DataFrame(columns=["term", "group", *where, *QUANTITIES])
+    )
+
+
+def map_tables(common: CommonSpace) -> dict[str, pd.DataFrame]:
+    """By path in the result folder."""
+    if common.space.grid:
+        return {f"{FOLDER}/peaks.csv": _stacked([peak_rows(each) for each in common.maps], _PLACE)}
+    units, image = {"unit": common.space.units}, common.mean_image
+    mean = {"subjects": image.subjects.astype(int), "mean_image": image.pattern, "average": image.average}
+    return {
+        f"{FOLDER}/units.csv": _stacked([_rows(each, units, slice(None)) for each in common.maps], ["unit"]),
+        f"{FOLDER}/mean-image.csv": pd.DataFrame(units | mean),
+    }
