@@ -195,6 +195,14 @@ def listed(folder, text, **settings):
     return select_cohort(KneeSettings.parse({"scans": folder / "scans.csv", **settings}))
 
 
+@pytest.mark.parametrize(("side", "used"), [("right", True), ("left", False)])
+def test_oai_zib_masks_go_to_right_knees_only(tmp_path, side, used):
+    (tmp_path / "9000001.segmentation_masks.mhd").touch()
+    text = f"subject,visit,image,group,side\n9000001,0,a.nii,OA,{side}\n"
+    (scan,) = listed(tmp_path, text, masks=str(tmp_path / "{subject}.segmentation_masks.mhd")).scans
+    assert (scan.mask is not None, "right knees" in scan.note) == (used, not used)
+
+
 def test_plain_list(tmp_path):
     (tmp_path / "007.mhd").touch()
     text = "Patient;Visit;Image;Group;Side\n007;V03;a.nii;;L\n007;baseline;a.nii;1;L\n"

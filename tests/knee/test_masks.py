@@ -9,6 +9,7 @@ from ovb.knee._masks import read_mask
 from ovb.knee._scans import image_like, write_scan
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.segmentation._seeds import read_seeds
+from ovb.knee.segmentation._segment import score
 
 PHANTOM = make_phantom(0, matrix=96, slices=30)
 TRUTH = sitk.GetArrayFromImage(PHANTOM.labels)
@@ -93,3 +94,26 @@ def test_seeds_without_a_pose_go_by_index(tmp_path):
 def test_bad_seeds(tmp_path, values, message):
     with pytest.raises(InputError, match=message):
         read_seeds(bare(tmp_path / "seeds.nii", values), PHANTOM.image)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("write", [posed, bare])
+def test_a_mask_of_another_scan_is_refused(tmp_path, seed, write):
+    other = make_phantom(seed, matrix=96, slices=30, side=("right", "left")[seed % 2])
+    with pytest.raises(InputError, match="does not fit"):
+        read(write(tmp_path / "mask.nii", sitk.GetArrayFromImage(other.labels)), "ovb")
+
+
+def test_the_mask_of_a_mirror_image_knee_is_refused_by_its_header(tmp_path):
+    write_scan(make_phantom(0, matrix=96, slices=30, side="left").labels, tmp_path / "mask.nii")
+    with pytest.raises(InputError, match="the other knee"):
+        read(tmp_path / "mask.nii", "ovb")
+
+
+def test_the_score_falls_with_a_shift_and_with_a_leak():
+    leaky = np.where(TRUTH > 0, TRUTH, 2 * np.roll(TRUTH == 2, -5, 2)).astype(np.uint8)
+    right, shifted, leaking = (
+        score(PHANTOM.image, image_like(labels, PHANTOM.image))
+        for labels in (TRUTH, np.roll(TRUTH, 2, 1), leaky)
+    )
+    assert max(shifted, leaking) < 0.9 * right

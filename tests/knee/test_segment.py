@@ -13,8 +13,10 @@ from scipy import ndimage
 from ovb._errors import InputError
 from ovb.knee._scans import image_like
 from ovb.knee.phantom._scanner import make_phantom
-from ovb.knee.segmentation._prepare import believable_spacing, stated_up
+from ovb.knee.segmentation._plausibility import check_anatomy
+from ovb.knee.segmentation._prepare import believable_spacing, normalised, stated_up
 from ovb.knee.segmentation._segment import segment
+from ovb.knee.segmentation._volume import Volume
 
 VOLUME_TARGET, SLICE_TARGET = (0.95, 0.95, 0.8), (0.9, 0.9, 0.7)  # Dice of femur, tibia and cartilage
 
@@ -173,3 +175,45 @@ def test_real_slices_agree_with_the_volume(index, contrast):
 def test_real_slices_without_the_joint_are_refused(part):
     with pytest.raises(InputError, match="no knee found"):
         real().slice(part).segmented()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda labels: np.where(labels == 2, 2 * (np.indices(labels.shape) % 9 == 0).all(0), labels),
+            "thick",
+        ),
+        (
+            lambda labels: (
+                np.where(labels == 2, 0, labels)
+                + 2 * np.roll(labels == 2, 40, 0) * (labels == 0) * (np.arange(256)[:, None] > 128)
+            ),
+            "apart",
+        ),
+        (lambda labels: labels % 3, "no bright cartilage"),
+    ],
+)
+def test_labels_that_no_knee_has_are_refused(change, message):
+    case = synthetic_slice()
+    scan = normalised(Volume(case.values, np.array(case.spacing), np.zeros(2)))
+    check_anatomy(scan, case.labels)
+    with pytest.raises(InputError, match=message):
+        check_anatomy(scan, change(case.labels))
+
+
+@pytest.mark.parametrize("index", [24, 30, 46, 50])
+def test_a_real_slice_with_bright_bone_and_fat_is_refused(index):
+    case = real().slice(index)
+    smooth = ndimage.gaussian_filter(case.values.astype("f"), 1)
+    lit = smooth > 900
+    body = np.maximum.accumulate(lit, 1) & np.maximum.accumulate(lit[:, ::-1], 1)[:, ::-1]
+    values = variants.rician(body * np.interp(smooth, (900, 1900), (6, 1)), 0.1, np.random.default_rng(0))
+    with pytest.raises(InputError, match="no knee found"):
+        case._replace(values=values).segmented()
+
+
+def test_a_posterised_slice_is_refused():
+    case = synthetic_slice()
+    with pytest.raises(InputError, match="no knee found"):
+        case._replace(values=case.values // 130).segmented()

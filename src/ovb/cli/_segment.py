@@ -108,4 +108,4 @@ def segment(
         values = sitk.GetArrayViewFromImage(labels)
         names = enumerate(("femur", "tibia", "cartilage"), 1)
         counts = ", ".join(f"{name} {np.count_nonzero(values == label):,}" for label, name in names)
-        typer.echo(f"Wrote {out} (voxels: {counts})")
+        typer.echo(f"Wrote {out} (voxels: {counts}; score {_segment.score(scan, labels):.2f})")

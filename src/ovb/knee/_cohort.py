@@ -15,6 +15,8 @@ from ovb.knee._records import Exclusion, Scan, Selection, visit_name
 from ovb.knee._scan_list import read_scan_list
 from ovb.knee._settings import PAPER_VISITS, CohortSettings, KneeSettings
 
+_OAI_ZIB = re.compile(r"\d{7}\.segmentation_masks\..+")  # the names of its files
+
 
 def lacking_visits(present: Collection[int], visits: Iterable[int], complete: bool) -> str:
     """The visits whose absence leaves a subject out, in words; empty if the subject can stay."""
@@ -40,6 +42,10 @@ def _supplied(pattern: str | None, scan: Scan, first: bool) -> Path | None:
     return path if path.is_file() else None
 
 
+def _names_knee(pattern: str | None) -> bool:
+    return any(field in (pattern or "") for field in ("{side}", "{barcode}"))
+
+
 def _attach_supplied(knees: dict[str, list[Scan]], baseline: int, settings: KneeSettings) -> None:
     for key, name, pattern in (("masks", "mask", settings.masks), ("seeds", "seeds", settings.seeds)):
         matched = False
@@ -47,7 +53,11 @@ def _attach_supplied(knees: dict[str, list[Scan]], baseline: int, settings: Knee
             for scan in scans:
                 if path := _supplied(pattern, scan, scan.visit == baseline):
                     matched = True
-                    setattr(scan, name, getattr(scan, name) or path)
+                    if scan.side == "left" and _OAI_ZIB.fullmatch(path.name) and not _names_knee(pattern):
+                        unfit = f"{path.name} is not used, since OAI-ZIB's masks are of right knees"
+                        scan.note = "; ".join(filter(None, (scan.note, unfit)))
+                    else:
+                        setattr(scan, name, getattr(scan, name) or path)
         if pattern and not matched:
             raise InputError(f"knee.{key}: {pattern} names no file for any scan of the cohort")
 

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 
 from ovb._errors import InputError
 from ovb.knee._records import COMPARTMENTS, NO_OA, OA, visit_name
+from ovb.knee._settings import FORMULA
 from ovb.output._style import COLOURS, figure
 
-FORMULA = "0 + C(time):C(label)"
 _COEFFICIENT = re.compile(r"C\(time\)\[([\d.]+)\]:C\(label\)\[([\d.]+)\]")
 _STYLE = {OA: {"color": COLOURS[1]}, NO_OA: {"color": COLOURS[0], "linestyle": "--"}}
 

@@ -2,7 +2,7 @@
 
 Public masks often have no pose in their header, or a wrong one, and their axes need not run as the scan's do.
 So every way of laying a mask on the scan is tried against the scan itself, in which cartilage is far brighter
-than bone.
+than bone. The best one must then follow the scan's edges, which a mask of any other scan does not.
 """
 
 from collections.abc import Iterator
@@ -16,13 +16,16 @@ from scipy import ndimage
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.knee._scans import image_like, read_scan
+from ovb.knee.segmentation._agreement import LEAST_AGREEMENT, agreement
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
+from ovb.knee.segmentation._prepare import as_volume
 
 LABEL_MAPS = {
     "ovb": {1: FEMUR, 2: TIBIA, 3: CARTILAGE},
     "oai-zib": {1: FEMUR, 2: CARTILAGE, 3: TIBIA, 4: CARTILAGE},
     "oaizib-cm": {1: FEMUR, 2: CARTILAGE, 3: TIBIA, 4: CARTILAGE, 5: CARTILAGE},
 }
+_OTHER_KNEE = 60.0  # mm to the side; a knee is wider than this
 _LEAST_CONTRAST = 1.25  # cartilage over bone; it is about 4 under a mask that fits
 _SAMPLE = 2**20  # voxels enough to measure it
 
@@ -98,6 +101,17 @@ def _contrast(labels: Array, values: Array) -> float:
     return float((values[bright].mean() + floor) / (values[dark].mean() + floor))
 
 
+def _is_of_other_knee(mask: sitk.Image, image: sitk.Image) -> bool:
+    """Whether the header puts the mask across the body's midline, and otherwise as the scan lies.
+
+    A header with left and right confused also turns an axis round, and one that lost its origin says nothing.
+    """
+    across = [one.TransformIndexToPhysicalPoint([n // 2 for n in one.GetSize()])[0] for one in (mask, image)]
+    alike = np.allclose(mask.GetDirection(), image.GetDirection(), atol=0.35)
+    posed = all(np.any(one.GetOrigin()) for one in (mask, image))
+    return bool(posed and alike and across[0] * across[1] < 0 and abs(across[0] - across[1]) > _OTHER_KNEE)
+
+
 def read_mask(path: Path, image: sitk.Image, label_map: str | dict[int, int]) -> sitk.Image:
     """Read a mask as 1 femur, 2 tibia and 3 cartilage on the grid of `image`.
 
@@ -105,6 +119,8 @@ def read_mask(path: Path, image: sitk.Image, label_map: str | dict[int, int]) ->
     """
     source = read_labels(path)
     labels = _relabelled(path, sitk.GetArrayViewFromImage(source), label_map)
+    if _is_of_other_knee(source, image):
+        raise InputError(f"{path}: the mask's header puts it on the other knee. Give this knee's own mask")
     values = sitk.GetArrayViewFromImage(image)
     posed = sitk.Resample(image_like(labels, source), image, sitk.Transform(), sitk.sitkNearestNeighbor)
     options = [sitk.GetArrayFromImage(posed), *_arrangements(labels, values.shape)]
@@ -119,4 +135,12 @@ def read_mask(path: Path, image: sitk.Image, label_map: str | dict[int, int]) ->
             f"{path}: the mask (size {source.GetSize()}) does not fit the scan (size {image.GetSize()}):"
             " nowhere is its cartilage brighter than its bone. Check the file and the label map"
         )
-    return image_like(np.ascontiguousarray(options[best]), image)
+    placed = np.ascontiguousarray(options[best])
+    if (share := agreement(as_volume(image), placed.squeeze()).coated) < LEAST_AGREEMENT:
+        zib = " OAI-ZIB's masks are all of right knees at baseline." * ("zib" in str(label_map).lower())
+        raise InputError(
+            f"{path}: the mask does not fit the scan: only {share:.0%} of its border lies on the scan's"
+            f" edges, and {LEAST_AGREEMENT:.0%} must. Is it of the other knee, another visit or another"
+            f" subject?{zib}"
+        )
+    return image_like(placed, image)

@@ -25,7 +25,7 @@ from ovb.knee._register import Baseline, shrunk
 from ovb.knee._scans import image_like, read_scan, write_scan
 from ovb.knee._settings import PreprocessSettings
 from ovb.knee.segmentation._seeds import read_seeds
-from ovb.knee.segmentation._segment import segment
+from ovb.knee.segmentation._segment import score, segment
 
 OAI_SLICE = 0.7  # mm
 _KNEE_FILE = "knee.json"
@@ -105,6 +105,7 @@ def _measure(
     measured, transform = Measured(scan=scan, size=image.GetSize(), labels_from=source), sitk.Transform()
     if labels is not None:
         counts = np.bincount(sitk.GetArrayViewFromImage(labels).ravel(), minlength=4)
+        measured.quality = score(image, labels)
         voxel = math.prod(labels.GetSpacing()) / 1000
         measured.volumes = {name: float(counts[label] * voxel) for name, label in COMPARTMENTS.items()}
     if reference is None:

@@ -13,6 +13,7 @@ from ovb._options import Positive, Settings
 MONTHS = {0: 0, 1: 12, 2: 18, 3: 24, 4: 30, 5: 36, 6: 48, 8: 72, 10: 96}
 VISIT_NUMBER = {months: number for number, months in MONTHS.items()}
 PAPER_VISITS = (0, 12, 24, 36)
+FORMULA = "0 + C(time):C(label)"  # one coefficient for each visit and compartment
 
 Name = Annotated[str, BeforeValidator(str)]  # YAML reads 9000099 as a number
 Range = tuple[float, float]

@@ -9,16 +9,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ovb.knee._settings import PAPER_VISITS, KneeSettings, PreprocessSettings
+from ovb.knee._settings import FORMULA, PAPER_VISITS, KneeSettings, PreprocessSettings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = [
+    "FORMULA",
     "PAPER_VISITS",
     "SOURCES",
     "KneeSettings",
     "check",
+    "draw_predictive",
     "input_digest",
     "preprocess",
     "select",
@@ -95,6 +97,13 @@ def check(options: dict[str, Any], selection: Path, batches: Iterable[Path], out
     from ovb.knee._records import Selection
 
     return collect(Selection.load(selection), batches, KneeSettings.parse(options), out)
+
+
+def draw_predictive(predictive: Path, out: Path, *, title: str, scale: float) -> None:
+    """Draw each group's densities from the predictive.csv of a fit of `FORMULA`."""
+    from ovb.knee._figure import draw_predictive
+
+    draw_predictive(predictive, out, title=title, scale=scale)
 
 
 def table1(medians: Path, out: Path, *, synthetic: bool) -> pd.DataFrame:

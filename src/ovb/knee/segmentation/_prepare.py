@@ -63,12 +63,29 @@ def shows_tissue(image: Volume, scan: Volume, up: Array) -> Array:
     return spread.on(planes).values > 0.25 * np.median(spread.values)
 
 
-def normalised(scan: Volume) -> Volume:
-    """Intensities from 0, where there is no signal, to about 1 in muscle."""
-    stride = max(scan.values.size // 200_000, 1) | 1
-    low, high = np.percentile(scan.values.ravel()[::stride], [0.05, 95])
+def as_volume(image: sitk.Image) -> Volume:
+    """A view of the voxels, which lasts as long as `image`. A single slice has two axes."""
+    stored = sitk.GetArrayViewFromImage(image)
+    values = stored.squeeze()
+    if image.GetNumberOfComponentsPerPixel() > 1 or values.ndim not in (2, 3) or values.dtype.kind == "c":
+        raise InputError(f"a scan is one 2-D or 3-D image of real numbers, but this has shape {stored.shape}")
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+    spacing = np.array(image.GetSpacing()[::-1])[np.array(stored.shape) > 1]
+    return Volume(values, believable_spacing(values.shape, spacing), np.zeros(values.ndim))
+
+
+def intensity_range(values: Array) -> tuple[float, float]:
+    """No signal, and about that of muscle."""
+    low, high = np.percentile(values.flat[:: max(values.size // 200_000, 1) | 1], [0.05, 95])
     if not high > low:
         raise InputError("no knee found: the image is nearly blank")
+    return float(low), float(high)
+
+
+def normalised(scan: Volume) -> Volume:
+    """Intensities from 0, where there is no signal, to about 1 in muscle."""
+    low, high = intensity_range(scan.values)
     values = scan.values.astype("f")
     values -= low
     values /= high - low

@@ -7,10 +7,12 @@ import SimpleITK as sitk
 
 from ovb._errors import InputError
 from ovb._types import Array
+from ovb.knee.segmentation._agreement import agreement
 from ovb.knee.segmentation._knee import find_knee
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA
+from ovb.knee.segmentation._plausibility import check_anatomy
 from ovb.knee.segmentation._prepare import (
-    believable_spacing,
+    as_volume,
     log_image,
     normalised,
     padding,
@@ -35,13 +37,16 @@ def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, 
     inner = normalised(inner)
     marked = None if seeds is None else seeds[box]
     points = {} if marked is None else {kind: inner.points(marked == kind) for kind in (FEMUR, TIBIA, OTHER)}
+    marks = {kind: found for kind, found in points.items() if len(found)}
     image = log_image(inner)
-    knee = find_knee(image, up, {kind: found for kind, found in points.items() if len(found)})
+    knee = find_knee(image, up, marks)
     labels = np.zeros(scan.values.shape, np.uint8)
     labels[box] = label_voxels(inner, knee, marked)
     labels[box] *= shows_tissue(image, inner, knee.up) & ~padding(scan.values[box])
     if not all((labels == bone).any() for bone in (FEMUR, TIBIA)):
         raise InputError("no knee found: femur and tibia are not both in view")
+    if not all(kind in marks for kind in (FEMUR, TIBIA)):
+        check_anatomy(inner, labels[box])
     return labels, knee.up
 
 
@@ -67,26 +72,24 @@ def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
     `seeds`, on the same grid, marks voxels known to be one of the three or none of them (4). They keep their
     labels.
     """
-    stored = sitk.GetArrayViewFromImage(image)
-    values = stored.squeeze()
-    if image.GetNumberOfComponentsPerPixel() > 1 or values.ndim not in (2, 3) or values.dtype.kind == "c":
-        raise InputError(f"a scan is one 2-D or 3-D image of real numbers, but this has shape {stored.shape}")
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        values = np.nan_to_num(values, posinf=0, neginf=0)
+    scan = as_volume(image)
     if seeds is not None and seeds.GetSize() != image.GetSize():
         raise InputError(f"the seeds have size {seeds.GetSize()}, but the scan has {image.GetSize()}")
     marked = None if seeds is None else sitk.GetArrayViewFromImage(seeds).squeeze()
     if marked is not None and not 0 <= marked.min() <= marked.max() <= OTHER:
         raise InputError("seeds are 1 (femur), 2 (tibia), 3 (cartilage) or 4 (other), and 0 elsewhere")
 
-    spacing = np.array(image.GetSpacing()[::-1])[np.array(stored.shape) > 1]
-    scan = Volume(values, believable_spacing(values.shape, spacing), np.zeros(values.ndim))
-    if values.ndim == 3 and scan.cropped(signal_box(values)).extent.min() < _THINNEST_SLAB:
+    if scan.values.ndim == 3 and scan.cropped(signal_box(scan.values)).extent.min() < _THINNEST_SLAB:
         labels = _label_slices(scan, stated_up(image), marked)
     else:
         labels = _label(scan, stated_up(image), marked)[0]
     if marked is not None:
         np.copyto(labels, marked * (marked <= CARTILAGE), "unsafe", marked > 0)
-    result = sitk.GetImageFromArray(labels.reshape(stored.shape))
+    result = sitk.GetImageFromArray(labels.reshape(image.GetSize()[::-1]))
     result.CopyInformation(image)
     return result
+
+
+def score(image: sitk.Image, labels: sitk.Image) -> float:
+    """From 0 to 1: how much of the labels' borders lies on the scan's edges."""
+    return agreement(as_volume(image), sitk.GetArrayViewFromImage(labels).squeeze()).score
