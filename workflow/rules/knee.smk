@@ -6,7 +6,7 @@ try:
     validate(config["knee"], "../schemas/knee.schema.yaml")
     KNEE = KneeSettings.parse(config["knee"])
     if KNEE.fit:  # a slip here would otherwise show only after hours of preprocessing
-        from ovb._run import parse_settings
+        from ovb._workflow import parse_settings
 
         for recipe in RECIPES.values():
             parse_settings(recipe | KNEE.fit | {"model": "spatial"})

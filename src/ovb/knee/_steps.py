@@ -9,13 +9,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ovb.knee._records import COMPARTMENTS, NO_OA, OA
 from ovb.knee._settings import FORMULA, PAPER_VISITS, KneeSettings, PreprocessSettings
 
 if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = [
+    "COMPARTMENTS",
     "FORMULA",
+    "NO_OA",
+    "OA",
     "PAPER_VISITS",
     "SOURCES",
     "KneeSettings",
@@ -99,11 +103,11 @@ def check(options: dict[str, Any], selection: Path, batches: Iterable[Path], out
     return collect(Selection.load(selection), batches, KneeSettings.parse(options), out)
 
 
-def draw_predictive(predictive: Path, out: Path, *, title: str, scale: float) -> None:
+def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float) -> None:
     """Draw each group's densities from the predictive.csv of a fit of `FORMULA`."""
     from ovb.knee._figure import draw_predictive
 
-    draw_predictive(predictive, out, title=title, scale=scale)
+    draw_predictive(predictive, path, title=title, scale=scale)
 
 
 def table1(medians: Path, out: Path, *, synthetic: bool) -> pd.DataFrame:
