@@ -9,7 +9,7 @@ from command import ovb
 from scipy import stats
 
 from ovb import InputError, read_study
-from ovb.simulation._files import read_simulation
+from ovb.simulation._files import read_simulation, write_simulation
 from ovb.simulation._simulation import simulate
 
 
@@ -124,3 +124,25 @@ def test_the_files_record_what_was_planted(tmp_path, model):
 def test_what_cannot_be_planted_is_refused(model, options, message):
     with pytest.raises(InputError, match=message):
         simulate(model, **options)
+
+
+def test_a_patch_and_an_anatomy_lie_where_the_truth_says(tmp_path):
+    common = {
+        "subjects": 6,
+        "visits": 3,
+        "grid": (12, 10, 6),
+        "trend": True,
+        "masks": "shared",
+        "groups": "1,1",
+    }
+    bare, study = (simulate("spatial", **common, **more) for more in ({}, {"patch": "0,2", "anatomy": 3}))
+    added, in_b = values(study) - values(bare), np.array(study.groups) == "B"
+    shared = added[~in_b][0, 0]
+    assert (shared.mean(), shared.std()) == pytest.approx((0, 3), abs=1e-5)
+    ball = json.loads((write_simulation(study, tmp_path).parent / "truth.json").read_text())["patch"]
+    inside = (
+        np.linalg.norm(np.argwhere(study.draw(0).mask)[:, ::-1] - ball["centre"], axis=1) <= ball["radius"]
+    )
+    assert 0 < inside.sum() == ball["voxels"]
+    assert added == pytest.approx(shared + 2 * np.einsum("i,t,k->itk", in_b, [1, 2, 3], inside), abs=1e-5)
+    assert (study.betas - bare.betas)[:, 1] == pytest.approx(2 * in_b * inside.mean())

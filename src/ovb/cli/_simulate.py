@@ -44,6 +44,8 @@ def simulate(
         str | None, option("From each group to the next: one number, or one for each coefficient.", "D")
     ] = None,
     group_weights: Annotated[str | None, option("The clusters' weights in each group.", "A,B/C,D")] = None,
+    patch: Annotated[str | None, option("As --group-shift, but within a ball alone.", "D")] = None,
+    anatomy: Annotated[float | None, option("The SD of a smooth image that all share.", "SD", 0)] = None,
     masks: Annotated[
         str | None, option("none, shared, or ragged: one for each subject.", "KIND", "none")
     ] = None,
@@ -70,6 +72,7 @@ def simulate(
     if not quiet:
         command = ["ovb", "fit", str(data), "--model", model, "--out", str(out / "fit")]
         command += ["--formula", "1 + time"] * study.options.trend
+        command += ["--common-space"] * bool(study.options.patch or study.options.anatomy)
         for name in sorted({"neighbours", "decay", "factors"} & study.options.model_fields_set):
             command += [f"--{name}", str(getattr(study.options, name))]
         typer.echo(

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 RECORD_FORMAT = 1
 _MAX_STEPS = 500
+_MAX_EFFECTS = 60  # rows of effects.csv among the metrics
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +99,9 @@ def final_metrics(posterior: Posterior) -> dict[str, float]:
         metrics |= {name: estimate.mean, f"{name}.lower": estimate.lower, f"{name}.upper": estimate.upper}
     for place, cluster in enumerate(posterior.clusters[:5]):
         metrics |= {f"weight.{place}": cluster.weight, f"theta.{place}": cluster.theta and cluster.theta.mean}
+    for row in posterior.effects[:_MAX_EFFECTS]:
+        name = f"effect.{row.term}.{row.group}"
+        metrics |= {name: row.estimate, f"{name}.lower": row.lower, f"{name}.upper": row.upper}
     return finite(metrics | posterior.diagnostics)
 
 

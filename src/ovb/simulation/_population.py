@@ -22,10 +22,12 @@ class Population:
         thetas: by cluster; None without walks.
         atoms: each cluster's beta where the clusters are atoms, or None.
         group_names, group_shares, group_shifts: without groups, those of a single group with no name.
+        patch_shifts: each group's, within the patch. As beta is a mean over the image, `group_shifts` holds
+            these times the patch's share of the image.
         group_weights: (groups, clusters), with rows that sum to 1.
     """
 
-    def __init__(self, options: SimulationOptions, rng: np.random.Generator) -> None:
+    def __init__(self, options: SimulationOptions, rng: np.random.Generator, patch_share: float) -> None:
         self.beta_means, self.beta_cov = _centres(options), _covariance(options, rng)
         self.thetas = _thetas(options, rng)
         self.root = np.linalg.cholesky(self.beta_cov) if self.beta_cov.any() else self.beta_cov
@@ -36,7 +38,9 @@ class Population:
         count = len(self.group_shares)
         self.group_names = tuple(string.ascii_uppercase[:count]) if options.groups else (None,)
         shift = np.broadcast_to(options.group_shift or 0.0, options.coefficient_count)
-        self.group_shifts = np.outer(np.arange(count), shift)
+        patch = np.broadcast_to(options.patch or 0.0, options.coefficient_count)
+        self.patch_shifts = np.outer(np.arange(count), patch)
+        self.group_shifts = np.outer(np.arange(count), shift) + patch_share * self.patch_shifts
         weights = options.group_weights or [options.weights or np.ones(options.clusters)] * count
         self.group_weights = np.array([_normalised(row) for row in weights])
 

@@ -51,6 +51,8 @@ class SimulationOptions(Settings):
     groups: tuple[Positive, ...] | None = Field(None, min_length=1, max_length=26)  # the shares of A, B, ...
     group_shift: tuple[float, ...] | None = None  # from each group to the next: for all coefficients, or each
     group_weights: tuple[tuple[NonNegativeFloat, ...], ...] | None = None  # the clusters', by group
+    patch: tuple[float, ...] | None = None  # as group_shift, but within a ball alone
+    anatomy: float = Field(0.0, ge=0)  # the SD of a smooth image that all subjects share
 
     masks: Literal["none", "shared", "ragged"] = "none"  # ragged masks differ by subject
     missing: float = Field(0.0, ge=0, lt=1)  # the chance that a value is missing
@@ -65,7 +67,7 @@ class SimulationOptions(Settings):
         values = EXAMPLES[given["model"]] | given
         if isinstance(values.get("grid"), str | int):
             values["grid"] = re.split("[x,]", str(values["grid"]).lower())
-        for name in ("weights", "thetas", "groups", "group_shift"):
+        for name in ("weights", "thetas", "groups", "group_shift", "patch"):
             if isinstance(values.get(name), str | int | float):
                 values[name] = str(values[name]).split(",")
         for name in ("beta_means", "group_weights"):
@@ -75,7 +77,7 @@ class SimulationOptions(Settings):
             values.setdefault("groups", [1] * len(rows))
             if hasattr(rows[0], "__len__"):
                 values.setdefault("clusters", len(rows[0]))
-        elif values.get("group_shift") is not None:
+        elif values.get("group_shift") is not None or values.get("patch") is not None:
             values.setdefault("groups", [1, 1])
         for name in ("weights", "thetas", "beta_means"):
             if hasattr(values.get(name), "__len__"):
@@ -108,16 +110,21 @@ class SimulationOptions(Settings):
             raise ValueError("trend needs two visits or more, and a model other than temporal")
         if self.beta_correlation and not self.beta_sd:
             raise ValueError("beta_correlation needs beta_sd")
-        if (self.subgroup or self.group_shift) and not self.coefficient_count:
-            raise ValueError("the temporal model has no coefficients for a subgroup or group_shift to move")
+        if (self.subgroup or self.group_shift or self.patch) and not self.coefficient_count:
+            raise ValueError(
+                "the temporal model has no coefficients for a subgroup, group_shift or patch to move"
+            )
         if self.subgroup and (
             self.atoms or self.beta_sd == 0 or (self.model, self.beta_sd) == ("factor", None)
         ):
             raise ValueError("a subgroup needs coefficients that vary: set beta_sd, and leave atoms off")
-        if self.group_shift and len(self.group_shift) not in (1, self.coefficient_count):
-            raise ValueError(f"group_shift needs 1 or {self.coefficient_count} numbers")
-        if self.group_shift and len(self.groups or ()) < 2:
-            raise ValueError("group_shift needs two groups or more")
+        for name, shift in (("group_shift", self.group_shift), ("patch", self.patch)):
+            if shift and len(shift) not in (1, self.coefficient_count):
+                raise ValueError(f"{name} needs 1 or {self.coefficient_count} numbers")
+            if shift and len(self.groups or ()) < 2:
+                raise ValueError(f"{name} needs two groups or more")
+        if (self.patch or self.anatomy) and self.masks == "ragged":
+            raise ValueError("patch and anatomy need one mask for all subjects: masks none or shared")
         if (rows := self.group_weights) is not None:
             if self.weights:
                 raise ValueError("give weights or group_weights, not both")

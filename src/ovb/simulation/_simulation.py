@@ -19,12 +19,13 @@ from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.data._sources import LazySubjects
 from ovb.data._subject import Design, Subject
+from ovb.simulation._common_space import Patch, anatomy
 from ovb.simulation._fields import FieldSampler, ragged_mask
 from ovb.simulation._population import Population, pick
 from ovb.simulation._settings import SimulationOptions
 
 # Independent random streams, so that planting one thing changes no other.
-_POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT, _GROUPS, _NOISE, _VISITS, _OUTLIER = range(9)
+_POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT, _GROUPS, _NOISE, _VISITS, _OUTLIER, _ANATOMY = range(10)
 _MASKS_AVERAGED = 20  # where each subject has its own, for the variance of a field's mean
 
 
@@ -49,13 +50,16 @@ class Simulation(LazySubjects):
         names, labels, groups, betas, noise_sds: for each subject, in the order of the sequence.
             `true_coefficients` has what a fit should find in place of `betas`.
         design: (T, g), the same for every subject and location.
+        patch: where the groups differ, if one is planted.
         field_means: (n, T), each subject's as in `Draw`. NaN until the subject has been drawn.
     """
 
     def __init__(self, options: SimulationOptions) -> None:
         self.options = options
         self.coefficients, self.design = _design(options)
-        self.population = law = Population(options, self._rng(_POPULATION))
+        self.patch = Patch.of(options.grid, self._mask(_MASK)) if options.patch else None
+        share = self.patch.inside[self._mask(_MASK)].mean() if self.patch else 0.0
+        self.population = law = Population(options, self._rng(_POPULATION), share)
         self.weights, self.thetas, self.atoms = law.weights, law.thetas, law.atoms
         self.beta_means, self.beta_cov = law.beta_means, law.beta_cov
 
@@ -85,9 +89,18 @@ class Simulation(LazySubjects):
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=stream))
 
+    def _mask(self, *stream: int) -> Array:
+        shape = self.options.grid[::-1]
+        return (
+            np.ones(shape, bool) if self.options.masks == "none" else ragged_mask(shape, self._rng(*stream))
+        )
+
+    @cached_property
+    def _anatomy(self) -> Array:
+        return self.options.anatomy * anatomy(self._mask(_MASK), self._rng(_ANATOMY))
+
     def _layout(self, *stream: int) -> tuple[Array, Graph | None, FieldSampler | None]:
-        options, shape = self.options, self.options.grid[::-1]
-        mask = np.ones(shape, bool) if options.masks == "none" else ragged_mask(shape, self._rng(*stream))
+        options, mask = self.options, self._mask(*stream)
         if not options.has_field:
             return mask, None, None
         graph = Graph.grid(mask, neighbours=options.neighbours, decay=options.decay)
@@ -130,6 +143,12 @@ class Simulation(LazySubjects):
             y += fields.astype(y.dtype)
         if beta.size:
             y += (self.design @ beta)[:, None].astype(y.dtype)
+        if options.anatomy:
+            y += self._anatomy.astype(y.dtype)
+        if self.patch:  # beta holds its mean over the image
+            law, inside = self.population, self.patch.inside[mask]
+            shift = law.patch_shifts[law.group_names.index(self.groups[index])]
+            y += np.outer(self.design @ shift, inside - inside.mean()).astype(y.dtype)
         shifts = self._shifts(index)
         if options.visit_sd:
             y += shifts[:, None].astype(y.dtype)

@@ -90,4 +90,6 @@ def _population(study: Simulation) -> dict[str, Any]:
                 law.group_names, law.group_shares, law.group_weights, law.group_shifts, strict=True
             )
         ]
+    if patch := study.patch:
+        truth["patch"] = {"centre": patch.centre, "radius": patch.radius, "voxels": int(patch.inside.sum())}
     return truth | {"options": options.model_dump()}

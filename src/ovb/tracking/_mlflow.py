@@ -145,7 +145,8 @@ def _save_view(client: Any, experiment: str, view: View) -> None:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[^\w./ -]", "_", name)[:250]
+    """A name that MLflow accepts. It refuses one that reads as a path with an empty or a dotted part."""
+    return re.sub(r"[^\w./ -]|/(?![\w ])", "_", name[:250])
 
 
 def _write_run(client: Any, experiment: str, folder: Path, record: dict[str, Any], digest: str) -> str:
@@ -171,7 +172,7 @@ def _write_run(client: Any, experiment: str, folder: Path, record: dict[str, Any
     given = record["parameters"] | {"source_hash": record["source_hash"]}
     parameters = [Param(_key(name), str(value)[:6000]) for name, value in given.items() if value is not None]
     client.log_batch(run.info.run_id, metrics, parameters)
-    for name in (*record["figures"], "report.html", "summary.json"):
+    for name in dict.fromkeys([*record["figures"], "report.html", "summary.json", "effects.csv"]):
         path = (folder / name).resolve()
         if path.is_file() and path.is_relative_to(folder.resolve()):
             client.log_artifact(run.info.run_id, str(path))
