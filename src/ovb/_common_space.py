@@ -24,6 +24,7 @@ from ovb.data._subject import Source, Subject
 from ovb.effects.maps._map import EffectMap
 from ovb.effects.maps._mapping import MIN_SUBJECTS, effect_maps
 from ovb.effects.maps._mean_image import MeanImage, mean_image
+from ovb.effects.maps._rows import regressions
 from ovb.effects.maps._survey import take_survey
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
@@ -83,7 +84,7 @@ class CommonSpace:
             survey = take_survey(_subjects(sources, model_of(options), progress), file)
             found = effect_maps(
                 survey,
-                reference=options.reference,
+                regressions(survey, options.reference),
                 resamples=options.resamples,
                 seed=options.seed,
                 threads=threads,

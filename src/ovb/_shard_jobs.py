@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ovb import _shards
-from ovb._run import parse_settings, recorded
+from ovb._run import checked_study, parse_settings, recorded
 from ovb.data._study import open_study
+from ovb.output._checkpoint import OUTLINE_FILE, outline_document
 from ovb.output._record import Run, peak_memory, timed, write_json
 from ovb.output._result import Result, write_result
 
@@ -22,7 +23,7 @@ def start_shards(data: Path, settings: Mapping[str, Any], out: Path) -> None:
     """Read the subjects of the warm-up, from which every shard goes on."""
     estimator, reading, _ = parse_settings(settings)
     with timed() as seconds:
-        _shards.warm_start(estimator, open_study(data, settings["model"], reading), out / _STATE)
+        _shards.warm_start(estimator, checked_study(data, estimator, reading), out / _STATE)
     _write_cost(out, seconds)
 
 
@@ -64,4 +65,5 @@ def merge_shards(
         {key: value + sum(cost[key] for cost in costs) for key, value in seconds.items()},
         study.notes,
     )
-    return write_result(estimator, out, run, study=study, maps=running.maps)
+    extras = {OUTLINE_FILE: outline_document(study.outline)}
+    return write_result(estimator, out, run, study=study, maps=running.maps, extras=extras)

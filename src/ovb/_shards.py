@@ -12,17 +12,22 @@ from ovb.storage._archive import read, write
 
 
 def warm_start(estimator: OnlineVB, subjects: Sequence[Source], out: Path) -> None:
-    saved, threads = snapshot(estimator), thread_count(estimator.get_params()["threads"])
-    write(out, replace(saved, stream=warmed_stream(saved.options, subjects, threads)))
+    """In a common space this job also makes the first pass: every shard needs the mean image."""
+    options = estimator.get_params()
+    if options["common_space"]:
+        estimator._survey(subjects, lambda *_: None, out.parent)
+    saved, threads = snapshot(estimator), thread_count(options["threads"])
+    write(out, replace(saved, stream=warmed_stream(saved.options, estimator._departures(subjects), threads)))
 
 
 def fit_shard(
     start: Path, subjects: Sequence[Source], index: int, count: int, out: Path, threads: int | None = None
 ) -> None:
     saved = read(start)
-    write(
-        out, replace(saved, stream=shard_stream(saved.stream, subjects, index, count, thread_count(threads)))
+    stream = shard_stream(
+        saved.stream, restored(saved)._departures(subjects), index, count, thread_count(threads)
     )
+    write(out, replace(saved, stream=stream, extras={}))
 
 
 def merge_shards(start: Path, shards: Sequence[Path], threads: int | None = None) -> OnlineVB:

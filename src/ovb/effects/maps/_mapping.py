@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,7 +13,7 @@ from ovb.effects._population import ALL
 from ovb.effects.maps._bootstrap import Signs, resampled_maxima
 from ovb.effects.maps._local import LocalEffect, LocalFit
 from ovb.effects.maps._map import EffectMap
-from ovb.effects.maps._rows import Regression, Row, regressions
+from ovb.effects.maps._rows import Regression, Row
 from ovb.effects.maps._survey import BLOCK_VALUES, Block, Survey
 
 MIN_SUBJECTS = 3  # at a location, in each group that a row compares
@@ -120,16 +120,16 @@ class _Maps:
 
 def effect_maps(
     survey: Survey,
+    regressions: Sequence[Regression],
     *,
-    reference: str | None,
     resamples: int,
     seed: int,
     threads: int = 1,
     advance: Callable[[int], object] = lambda done: None,
 ) -> list[EffectMap]:
-    """A map for each row that the study identifies. `advance` is told how many locations are done."""
+    """A map for each row. `advance` is told how many locations are done."""
     signs = Signs(survey.names, resamples, seed)
-    parts = [_Maps(survey, each, signs) for each in regressions(survey, reference) if each.rows]
+    parts = [_Maps(survey, each, signs) for each in regressions if each.rows]
 
     def work(span: tuple[int, int]) -> int:
         block = survey.block(*span)

@@ -81,7 +81,7 @@ class _Rows:
             able = np.array([self._mean(one, column) is not None for one in np.eye(len(groups))])
             sizes = able * groups.sum(axis=1)
             if able.any() and (contrast := self._mean(sizes / sizes.sum(), column)) is not None:
-                yield Row(term, ALL, contrast, column, groups[able].any(axis=0, keepdims=True))
+                yield Row(term, ALL, contrast, column, np.asarray(groups[able].any(axis=0))[None])
         for term, one in zip(self._survey.fixed, self._fixed, strict=True):
             if (contrast := self._contrast(np.zeros((len(groups), len(self._own))), one)) is not None:
                 yield Row(term, ALL, contrast, None, groups.any(axis=0, keepdims=True))
