@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
-import shlex
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,8 +14,10 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._columns import Columns, row_space, unidentified
+from ovb.data._columns import Columns
+from ovb.data._doubts import rounded_names, stray_codes, unused_columns
 from ovb.data._formula import DesignFormula
+from ovb.data._identification import Identification
 from ovb.data._names import header_key, listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
@@ -26,10 +26,7 @@ from ovb.data._sources import LazySubjects
 from ovb.data._table import Table, as_text
 from ovb.data._times import TimeReader
 
-# What an unused column's name holds if it may be meant as one of ours.
-_LIKE = {"group": "^groups?$", "time": "^times?$", "unit": "^units?$"}
-_LIKE_IMAGES = {"mask": "mask", "labels": "^label$|labels|atlas|parcel|segmentation|(^|[ _ad])seg$"}
-_COLLINEAR = 1e-6  # a design's least singular value, below which its normal equations keep too few digits
+_DRAWN = {"unit_x", "unit_y"}  # read only for figures
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,10 @@ class Study(LazySubjects):
         self.path, self.notes = table.path, table.notes
         self._table, self._request, self._options = table, request, request.options
         model, options = request.model, request.options
-        self._by_default = options.formula is None and model.default_formula is None
+        # With a coefficient for each visit by default, the times must be shared.
+        self._by_default = (
+            options.formula is None and model.default_formula is None and not request.seen.visits
+        )
         default = by_visit if model.default_formula is None else model.default_formula
         self._own = DesignFormula(default if options.formula is None else options.formula)
         self._fixed = None if options.fixed is None else DesignFormula(options.fixed, self._own)
@@ -142,7 +142,10 @@ class Study(LazySubjects):
         known = request.recipe.timeline if request.recipe else None
         self._clock = TimeReader(table, request.options, factors, request.model.has_walks, known)
         if "time" in text | numbers:
-            rows.read_times(self._clock)
+            own = {f"{header_key(name)}=" for name in ("time", table.spelled("time"))}
+            rows.read_times(
+                self._clock, any(header_key(code).startswith(tuple(own)) for code in self._options.missing)
+            )
         elif request.options.times or request.options.time_format or request.options.time_origin != "study":
             raise table.lacks("time", user="each of --times, --time-format and --time-origin")
         if self._clock.timeline.origin is not None and self._formula.variables and not by_subject:
@@ -152,31 +155,21 @@ class Study(LazySubjects):
             rows.keep(~rows.absent(value), "no observation")
         if "group" in text:
             rows.spread_groups()
-        self._incomplete = rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
-        self._unobserved, self.left_out = rows.unobserved, rows.left_out
+        rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
+        self._unobserved, self._incomplete, self.left_out = rows.unobserved, rows.incomplete, rows.left_out
         self.names, self._subjects = rows.subjects()
-        self.notes += near_duplicates(self.names, "subject")
+        self.notes += near_duplicates(self.names, "subject") + rounded_names(self.names)
         self.groups = (None,) * len(self)
         if "group" in text:
-            cells, own = rows.cells["group"], np.empty(len(self), np.int32)
-            own[self._subjects] = cells.codes
+            cells, codes = rows.cells["group"], np.empty(len(self), np.int32)
+            codes[self._subjects] = cells.codes
             levels = [None if level in ("", "all") else level for level in cells.categories]
-            self.groups = tuple(np.array(levels, object)[own].tolist())
+            self.groups = tuple(np.array(levels, object)[codes].tolist())
             self.notes += near_duplicates(cells.categories.tolist(), "group")
-        self._note_unused(text | numbers | {"unit_x", "unit_y"}, value)
-        return rows
-
-    def _note_unused(self, used: set[str], value: str) -> None:
-        table = self._table
-        unused = [table.spelled(name) for name in table.names if name and name not in used]
+        unused = [table.spelled(name) for name in table.names if name and name not in text | numbers | _DRAWN]
         self._facts["Unused columns"] = listed(unused, 20) or "none"
-        for ours, like in (_LIKE | _LIKE_IMAGES if value == "image" else _LIKE).items():
-            for name in unused if ours not in table.names else ():
-                if re.search(like, header_key(name)):
-                    self.notes.append(
-                        f"the column {name!r} is unused; --column {shlex.quote(f'{ours}={name}')} would use "
-                        "it"
-                    )
+        self.notes += unused_columns(table, unused, value == "image")
+        return rows
 
     def _variables(self, rows: Rows, sources: dict[str, str]) -> dict[str, Any]:
         """Each variable's value on each row."""
@@ -202,37 +195,13 @@ class Study(LazySubjects):
                 shown.append(f"{name}: {listed(self._levels[name], 6)}")
             elif sources[name] != "time":
                 shown.append(f"{name}: numbers, {span(cells.min(), cells.max(), '.6g')}")
+                self.notes += stray_codes(self._table.spelled(sources[name]), cells, rows.numbers)
         self._facts |= {"Covariates": "; ".join(shown)} if shown else {}
         return variables
 
-    def _traits(self, variables: Mapping[str, Any]) -> set[str]:
-        """The variables of the subjects' own design that are constant within each subject."""
-        traits = set()
-        for name in self._own.variables & variables.keys():
-            values = getattr(variables[name], "codes", variables[name])
-            own = np.empty(len(self), values.dtype)
-            own[self._subjects] = values
-            traits |= {name} if (own[self._subjects] == values).all() else set()
-        return traits
-
-    def _trend(self, by_label: bool, spare: int = 0) -> str:
-        """The option for a line in time if some subject has `spare` visits more than it needs, or a level."""
-        line = np.diff(self._visits).max() >= 2 + spare and not self._clock.timeline.labels
-        formulas = ("0 + C(label)", "0 + C(label) + C(label):time") if by_label else ("1", "1 + time")
-        return f"--formula '{formulas[bool(line)]}'"
-
-    def _refuse_irregular(self, by_label: bool) -> None:
-        """A coefficient for each time is the default only where subjects share their times."""
-        if not self._by_default or self._request.seen.visits:
-            return
-        shared, most = np.bincount(pd.factorize(self._visit_times)[0]), np.diff(self._visits).max()
-        if len(shared) > 2 * most and (np.median(shared) < 2 or len(shared) > max(4 * most, 20)):
-            dated = self._clock.timeline.kind == "dates" and self._options.time_origin == "study" and most > 1
-            raise InputError(
-                f"{self.path}: the default design has a coefficient for each time, but the subjects do not "
-                f"share their times: there are {len(shared):,}, and no subject has more than {most}. Give a "
-                f"design, such as {self._trend(by_label)}{' --time-origin subject' if dated else ''}"
-            )
+    def _identification(self, by_label: bool = False) -> Identification:
+        most = int(np.diff(self._visits).max())
+        return Identification(self.path, self._own, self._fixed, self._clock, most, by_label)
 
     def _make_columns(self, variables: Mapping[str, Any], rows: Array, repeats: bool = True) -> None:
         """The design's columns for the rows of these numbers."""
@@ -262,51 +231,6 @@ class Study(LazySubjects):
         self.fixed_names = self._columns.fixed_names
         if self._fixed:
             self.identity |= {"fixed": str(self._fixed), "fixed columns": ", ".join(self.fixed_names)}
-
-    def _require_identified(self, ids: Callable[[], Iterable[Array]], variables: Mapping[str, Any]) -> None:
-        """`ids()` gives the distinct rows of each subject, or of one for each pattern."""
-
-        def lacking(**tolerance: float) -> str:
-            designs = (self._columns.own[own] for own in ids())
-            return ", ".join(unidentified(designs, self._columns.names, **tolerance)[:6])
-
-        traits = set()
-        if names := lacking():
-            traits = self._traits(variables)
-        elif not (self._clock.far and (names := lacking(tolerance=_COLLINEAR))):
-            return
-        fix = "Its columns must vary independently within a subject, so take out a term"
-        if traits:
-            own, shared = self._own.split(traits)
-            shared += f" + {self._fixed.text}" if self._fixed else ""
-            fix = (
-                f"{' and '.join(sorted(traits))} is constant within each subject. To estimate an effect "
-                f"that all share, give --formula {shlex.quote(own)} --fixed {shlex.quote(shared)}; to "
-                "compare groups, use the column 'group'"
-            )
-        elif self._clock.far:
-            fix = "The times lie too far from zero; give --time-origin subject, or a number to count from"
-        raise InputError(
-            f"{self.path}: no subject can identify {names} in the design {self.formula!r}, whose "
-            f"coefficients are each subject's own. {fix}"
-        )
-
-    def _note_saturated(self, ids: Iterable[Array], by_label: bool) -> None:
-        """`ids` gives, for each subject, the distinct row of each of its values."""
-        if self._request.model.has_walks or any(
-            len(row_space(self._columns.own[own])) < len(own) for own in ids
-        ):
-            return
-        repeated = np.diff(self._visits).max() > 1
-        fix = (
-            f"give a smaller design, such as {self._trend(by_label, 1)}"
-            if repeated
-            else "that needs repeated values"
-        )
-        self.notes.append(
-            f"the design {self.formula!r} has a coefficient for every value, so noise cannot be told from "
-            f"the spread between subjects; {fix}"
-        )
 
     @cached_property
     def outline(self) -> Outline:

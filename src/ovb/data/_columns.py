@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -112,21 +112,3 @@ class Columns:
         """For (T, L) distinct rows."""
         fixed = self.fixed[ids] if self.fixed_names else None
         return Design(self.names + voxel_names, self.own[ids], fixed_names=self.fixed_names, fixed=fixed)
-
-
-def row_space(design: Array, tolerance: float = 1e-11) -> Array:
-    """An orthonormal basis, in rows, for the row space of a design whose columns are scaled alike."""
-    largest = np.abs(design).max(axis=0, initial=0)
-    _, singular, basis = np.linalg.svd(design / np.where(largest > 0, largest, 1), full_matrices=False)
-    return basis[singular > tolerance * np.sqrt(len(design))]
-
-
-def unidentified(designs: Iterable[Array], names: tuple[str, ...], tolerance: float = 1e-11) -> list[str]:
-    """The coefficients that none of the subjects' designs, (rows, g) each, can tell from the others."""
-    pending = np.ones(len(names), bool)
-    for design in designs if names else ():
-        # A coefficient is identified where its unit vector lies in the row space.
-        pending &= (row_space(design, tolerance) ** 2).sum(axis=0) < 1 - 1e-9
-        if not pending.any():
-            break
-    return [name for name, lacking in zip(names, pending, strict=True) if lacking]

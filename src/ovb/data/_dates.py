@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import re
+import shlex
 import warnings
 from collections.abc import Callable
 
@@ -22,7 +24,13 @@ _TRIPLE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})((?:\D.*)?)")
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[/-](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[/-]((?:19|20)\d\d)")
 _DAY_AND_MONTH = re.compile(rf"[0-3]?\d/[0-3]?\d( {_CLOCK})?")
 _STAMP = re.compile(r"\d{8}T\d{4,6}Z?")
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_PERIOD = re.compile(
+    r"((?:19|20)\d\d)[- ]?(?:q([1-4])|m(0?[1-9]|1[0-2])|w(0?[1-9]|[1-4]\d|5[0-3]))", re.IGNORECASE
+)
+_SHORT_YEAR = re.compile(r"(\d\d)([ ./-]?)([A-Za-z]{3,9})\2(\d\d)")
+# The day 0 of spreadsheets, SAS and Stata, and Unix, which an empty or zero cell turns into.
+_DAYS_ZERO = ("1899-12-30", "1899-12-31", "1900-01-01", "1904-01-01", "1960-01-01", "1970-01-01")
+_COMPACT = re.compile(r"(?:ses-)?((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _PACKED = {
     6: ("%Y%m", "%y%m%d", "%d%m%y", "%m%d%y"),
     7: ("%Y%j", "%Y.%m"),
@@ -37,7 +45,7 @@ _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # where the ye
 def looks_dated(cell: str) -> bool:
     if _MONTH.search(cell):
         return any(map(str.isdigit, cell))
-    return any(form.fullmatch(cell) for form in (_TRIPLE, _YEAR_AND_MONTH, _DAY_AND_MONTH, _STAMP))
+    return any(form.fullmatch(cell) for form in (_TRIPLE, _YEAR_AND_MONTH, _DAY_AND_MONTH, _STAMP, _PERIOD))
 
 
 def _parsed(cells: pd.Series, form: str) -> pd.Series:
@@ -139,6 +147,11 @@ def _spelled_out(cell: str) -> str | None:
     """A cell in a form that pandas reads with no default of its own. None if it has no year."""
     if match := _YEAR_AND_MONTH.fullmatch(cell):
         return f"{match[1] or match[4]}-{match[2] or match[3]:0>2}-01"
+    if match := _PERIOD.fullmatch(cell):
+        if match[4]:  # the Monday of an ISO week; January 4 always lies in week 1
+            start = datetime.date(int(match[1]), 1, 4)
+            return str(start + datetime.timedelta(7 * (int(match[4]) - 1) - start.weekday()))
+        return f"{match[1]}-{3 * int(match[2]) - 2 if match[2] else int(match[3]):02}-01"
     if month := _MONTH.search(cell):
         cell = re.sub(r"^(\d{1,2}[A-Za-z]{3}\d{2,4}):", r"\1 ", cell)  # SAS's 01JAN2020:00:00:00
         numbers = re.findall(r"\d+", re.sub(_CLOCK, " ", cell))
@@ -146,6 +159,31 @@ def _spelled_out(cell: str) -> str | None:
             return f"1 {month[0]} {numbers[0]}" if ":" not in cell else ""
         return cell if len(numbers) > 1 else None
     return None if _DAY_AND_MONTH.fullmatch(cell) else cell if looks_dated(cell) else ""
+
+
+def _doubts(cells: pd.Series) -> list[str]:
+    """What was assumed for dates with no day, or with two digits on either side of a month's name."""
+    notes = []
+    partial = [cell for cell in cells if _YEAR_AND_MONTH.fullmatch(cell) or _PERIOD.fullmatch(cell)]
+    if 0 < len(partial) < len(cells) and any(map(_TRIPLE.fullmatch, cells)):
+        notes.append(f"time {partial[0]!r} has no day, unlike others, and was read as the first; add the day")
+    short = [match for cell in cells if (match := _SHORT_YEAR.fullmatch(cell))]
+    days, years = ([int(match[place]) for match in short] for place in (1, 4))
+    # Days of the month spread widely, and a study's years do not.
+    if (
+        short
+        and 1 <= min(years) <= max(years) <= 31
+        and max(days) - min(days) <= max(15, max(years) - min(years))
+    ):
+        cell, mark, month = short[0][0], short[0][2], "%b" if len(short[0][3]) == 3 else "%B"
+        forms = (
+            f"--time-format '{mark.join([one, month, two])}'" for one, two in (("%d", "%y"), ("%y", "%d"))
+        )
+        notes.append(
+            f"time {cell!r} may have the day or the year first, and was read with the year last; say which "
+            f"with {' or '.join(forms)}"
+        )
+    return notes
 
 
 def read_dates(cells: pd.Series, form: str | None, fault: Fault, notes: list[str]) -> pd.Series:
@@ -168,10 +206,36 @@ def read_dates(cells: pd.Series, form: str | None, fault: Fault, notes: list[str
                 "dates as YYYY-MM-DD, or give their form, as in --time-format '%b-%y' for Jan-20",
             )
         dates = _parsed(pd.Series(spelled, cells.index, dtype=object), "mixed")
+        notes += _doubts(cells)
     if (unread := dates.isna().to_numpy()).any():
         cell = cells.iloc[unread.argmax()]
         fix = f"of the form {form!r}; mend it or --time-format" if form else "; write dates as YYYY-MM-DD"
         if not form and re.fullmatch(r"[1-6]\d{4}(\.\d+)?", cell):
             fix = " but a spreadsheet's serial number; give the whole column the format of a date"
         raise fault(cells.index[unread.argmax()], f"time {cell!r} is not a date{' ' * bool(form)}{fix}")
+    if dates.dt.year.max() - dates.dt.year.min() > 60 and not any(
+        re.search(r"\d{4}", cell) for cell in cells
+    ):
+        last = dates.to_numpy().argmax()
+        raise fault(
+            cells.index[last],
+            f"time {cells.iloc[last]!r} would lie in {dates.iloc[last].year}, and others in "
+            f"{dates.dt.year.min()}; write the years with four digits",
+        )
     return dates
+
+
+def stray_date(cells: pd.Series, dates: pd.Series) -> list[str]:
+    """The first date is some program's day 0, and lies apart from all the others."""
+    first, rest = dates.min(), dates[dates > dates.min()]
+    if (
+        f"{first:%Y-%m-%d}" not in _DAYS_ZERO
+        or rest.nunique() < 2
+        or rest.min() - first <= rest.max() - rest.min()
+    ):
+        return []
+    place = dates.to_numpy().argmin()
+    return [
+        f"time is {cells.iloc[place]!r} on row {cells.index[place]}, long before the other dates; if that "
+        f"marks a missing date, give --missing {shlex.quote(f'time={cells.iloc[place]}')}"
+    ]

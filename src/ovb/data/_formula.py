@@ -73,6 +73,18 @@ class DesignFormula:
                         f"{listed(levels[factor.text])}; leave such rows out, or fit a trend in {name}"
                     )
 
+    def _refuse_mismatch(self, rows: pd.DataFrame) -> None:
+        """A comparison with a level that no row has is false throughout, whatever was meant."""
+        for factor in self.factors:
+            for name, value in factor.compared:
+                if rows[name].dtype.kind in "fi":
+                    if isinstance(value, str):
+                        raise self._fault(f"{name} holds numbers; compare it with one, not with {value!r}")
+                elif value not in (levels := rows[name].cat.categories.tolist()):
+                    raise self._fault(
+                        f"{name} is never {value!r}; its levels are {listed(map(repr, levels))}"
+                    )
+
     def _refuse_wide(self, count: int) -> None:
         if count > MAX_COEFFICIENTS:
             raise self._fault(
@@ -135,6 +147,7 @@ class DesignFormula:
             return Evaluated((), np.zeros((len(rows), 0)), {"levels": {}, "transforms": {}}, "", [])
         rows, floats = self._prepared(rows)
         self._refuse_new(rows, state["levels"] if state else {})
+        self._refuse_mismatch(rows)
         stateful = any(factor.stateful for factor in self.factors)
         try:
             with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
@@ -146,7 +159,12 @@ class DesignFormula:
                 matrix = spec.get_model_matrix(rows, context={})
                 spec, values = matrix.model_spec, np.asarray(matrix, float)
         except Exception as error:  # formulaic passes on whatever a transform raises
-            raise self._fault(first_line(error)) from None
+            cause = first_line(error)
+            for name in sorted(self.variables) if "TypeError" in cause else ():
+                if rows[name].dtype.kind not in "fi" and re.search(rf"`.*\b{re.escape(name)}\b.*`", cause):
+                    level = rows[name].iloc[0]
+                    cause = f"{name} holds text; to compute with it, compare first: I({name} == {level!r})"
+            raise self._fault(cause) from None
         said = [one for one in caught if not issubclass(one.category, DeprecationWarning | FutureWarning)]
         for warning in said:
             if issubclass(warning.category, DataMismatchWarning):

@@ -48,6 +48,8 @@ class FrameTable(Table):
         self._columns = {name: frame.iloc[:, place] for place, name in enumerate(self.names)}
         self._doubts: dict[str, str] = {}
         for name, own in zip(self.names, frame.columns, strict=True):
+            if isinstance(self._columns[name].dtype, pd.PeriodDtype):
+                self._columns[name] = self._columns[name].dt.start_time
             if value_labels and own in value_labels:
                 self._label(name, value_labels[own])
             if isinstance(self._columns[name].dtype, pd.CategoricalDtype):

@@ -15,6 +15,7 @@ from ovb.data._images import Grid
 
 MAX_LABEL = 2**31 - 1
 _ROUNDING = 1e-6  # of a mask's largest value: a few times what single precision leaves where 0 was meant
+_TWO_VALUED = 1e-3  # the same, where no voxel lies further than this from both 0 and the largest value
 
 
 def as_mask(volume: Array, step: float = 0.0) -> tuple[Array, str | None]:
@@ -25,6 +26,9 @@ def as_mask(volume: Array, step: float = 0.0) -> tuple[Array, str | None]:
         size = np.abs(volume)
         # A scale factor may miss 0 by half a step, and a mask of one step is still a mask.
         noise = max(_ROUNDING * size.max(), min(0.51 * step, size.max() / 4))
+        loose = _TWO_VALUED * top
+        if loose > noise and ((size <= loose) | (volume >= top - loose)).all():
+            noise = loose
         inside, full = size > noise, volume >= top - noise
     else:
         top = volume.max()
@@ -55,7 +59,9 @@ def as_labels(volume: Array, step: float = 0.0) -> Array:
             raise InputError("labels must be whole numbers; resample label images by nearest neighbour")
         volume = whole
     if volume.min() < 0 or volume.max() > MAX_LABEL:
-        raise InputError(f"labels must be whole numbers from 0 to {MAX_LABEL}")
+        raise InputError(
+            f"labels must be whole numbers from 0 to {MAX_LABEL}; give the background the label 0"
+        )
     if not volume.any():
         raise InputError("every label is 0, so the mask is empty")
     return volume.astype(np.min_scalar_type(int(volume.max())), copy=False)

@@ -14,6 +14,7 @@ import pandas as pd
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.data._base import Request, Study
+from ovb.data._doubts import constant_units, rounded_names, stray_codes
 from ovb.data._gal import match_units, read_gal
 from ovb.data._graph import Graph
 from ovb.data._images import MAX_VALUES
@@ -43,21 +44,24 @@ class LongTable(Study):
         variables = self._variables(rows, sources)
         numbers, order = rows.numbers, self._arrange(rows, units)
         del rows, units
+        checks = self._identification()
         if not request.recipe:
             if np.nanmin(self._y, initial=np.inf) == np.nanmax(self._y, initial=-np.inf):
                 raise InputError(
                     f"{self.path}: y is constant ({np.nanmax(self._y):g}), so there is nothing to fit"
                 )
-            self._refuse_irregular(by_label=False)
+            self.notes += checks.irregular(self._visit_times) if self._by_default else []
+            self.notes += stray_codes(table.spelled("y"), self._y, self._numbers)
+            if len(self._unit_names) > 1:
+                self.notes += constant_units(self._unit_names, self._units, self._y)
         self._make_columns(variables, numbers, self._rows_repeat(variables))
         self._ids = self._columns.ids[order]
         self._settle_fixed(np.arange(len(self._columns.own) if self._fixed else 0))
         if not request.recipe:
-            self._require_identified(self._patterns, variables)
-            if np.diff(self._starts).max() <= len(self.coefficients):
-                self._note_saturated(
-                    (self._ids[self._span(i)] for i in range(min(len(self), _SAMPLE))), False
-                )
+            checks.require(self._columns, self._patterns, variables, self._subjects)
+            if np.diff(self._starts).max() <= len(self.coefficients) and not request.model.has_walks:
+                sample = (self._ids[self._span(index)] for index in range(min(len(self), _SAMPLE)))
+                self.notes += checks.saturated(self._columns, sample)
         del self._subjects
         # Visits at which X differs between units, counted up to each subject.
         changes = np.append(False, self._ids[1:] != self._ids[:-1])
@@ -141,10 +145,11 @@ class LongTable(Study):
             unit, written = self._unit_names[self._units[place]], rows.cells[WRITTEN_TIME][order][place]
             where = as_text(written) + (f", unit {unit!r}" if unit else "")
             advice = "" if unit else ", or name the column that tells them apart with --column unit=YOURS"
+            name = self.names[subjects[place]]
+            fix = "".join(rounded_names([name])) or f"keep one{advice}"
             raise self._fault(
                 self._numbers[place + 1],
-                f"subject {self.names[subjects[place]]!r}, time {where} is repeated "
-                f"(see row {self._numbers[place]}); keep one{advice}",
+                f"subject {name!r}, time {where} is repeated (see row {self._numbers[place]}); {fix}",
             )
         if same.any():
             self._visit_starts = np.flatnonzero(np.concatenate([[True], ~same, [True]]))

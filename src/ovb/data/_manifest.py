@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,28 +15,16 @@ import numpy as np
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.data._base import Request, Study
-from ovb.data._images import MAX_VALUES, Grid, Image, open_image
-from ovb.data._layout import Layout, as_labels, as_mask
+from ovb.data._images import Grid
+from ovb.data._layout import Layout
 from ovb.data._names import listed, span
 from ovb.data._rows import Rows
-from ovb.data._sample import Glance
+from ovb.data._sample import Glance, chosen
+from ovb.data._scans import Plan, Scans
 from ovb.data._subject import Design, Subject
 from ovb.data._table import Table
 from ovb.data._terms import MAX_COEFFICIENTS
 from ovb.data._values import MISSING
-from ovb.kernels._reduce import has_infinity
-
-Regions = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
-
-
-@dataclass(frozen=True, slots=True)
-class _Plan:
-    """A subject's checked files."""
-
-    grid: Grid
-    images: tuple[tuple[Image | None, ...], ...]  # for each row: y, if it has one, then the voxel covariates
-    regions: Regions
-    visits: int
 
 
 class Manifest(Study):
@@ -59,16 +45,14 @@ class Manifest(Study):
         rows = self._read_rows("image", sources, files, set(), self._stacks[1:])
         variables = self._variables(rows, sources)
         order = self._arrange(rows, files)
-        self._open = lru_cache(16)(self._open_uncached)
-        self._layout = lru_cache(2)(self._layout_uncached)
         self._design = lru_cache(64)(self._design_uncached)
-        self._doubts: dict[str, str] = {}  # by mask
         present = self._check_subjects()
         self._build_design({name: cells[order] for name, cells in variables.items()}, present)
         if not request.seen.visits and not request.recipe:
-            self._require_identified(lambda: self._patterns(present), variables)
-            if max(self._sizes.values()) <= len(self._columns.names):
-                self._note_saturated(map(self._value_ids, range(len(self))), self._by_label)
+            checks = self._identification(self._by_label)
+            checks.require(self._columns, lambda: self._patterns(present), variables, self._subjects)
+            if max(self._sizes.values()) <= len(self._columns.names) and not request.model.has_walks:
+                self.notes += checks.saturated(self._columns, map(self._value_ids, range(len(self))))
         self._note_regions(present)
         self._glances = self._glance()
         self.identity |= {"voxel_covariates": ",".join(options.voxel_covariates)}
@@ -89,17 +73,22 @@ class Manifest(Study):
             raise self._fault(self._rows[place + 1], f"{repeated} (see row {self._rows[place]}); {advice}")
         self._starts = np.searchsorted(subjects, np.arange(len(self) + 1)).tolist()
         self._files: dict[str, list[str]] = {name: rows.cells[name][order].tolist() for name in sorted(files)}
-        self._folders = {name: self._table.source(name).path.absolute().parent for name in files}
+        places = self.names, self._starts, self._rows
+        self._scans = Scans(
+            self._table, self._options, self._missing, *places, self._files, self._stacks, self._by_label
+        )
         return order
 
     def _check_subjects(self) -> dict[int, Array]:
         """Open the headers, masks and labels of the new subjects, and return their `Layout.kinds`."""
         seen = self._request.seen
-        self._plans = [None if name in seen.visits else self._plan(i) for i, name in enumerate(self.names)]
+        self._plans = [
+            None if name in seen.visits else self._scans.plan(i) for i, name in enumerate(self.names)
+        ]
         present, self._sizes = {}, {}
         for index, plan in enumerate(self._plans):
             if plan:
-                layout = self._layout_of(index, plan)
+                layout = self._scans.layout(index, plan)
                 present[index], self._sizes[index] = layout.kinds, layout.size
         if not self._timed:
             pairs = zip(self.names, self._plans, strict=True)
@@ -119,8 +108,8 @@ class Manifest(Study):
         count = len(self._labels)
         if count > 16 * MAX_COEFFICIENTS:
             raise InputError(f"{self.path}: the label images hold {count:,} labels; the limit is 4,096")
-        if self._timed:
-            self._refuse_irregular(self._by_label)
+        if self._timed and self._by_default and not self._request.recipe:
+            self.notes += self._identification(self._by_label).irregular(self._visit_times)
         places = np.arange(len(self._rows)).repeat(count * (1 if self._timed else np.diff(self._visits)))
         variables = {name: cells[places] for name, cells in by_row.items()}
         if "time" in self._formula.variables and not self._timed:
@@ -151,19 +140,25 @@ class Manifest(Study):
         ].ravel()
 
     def _note_regions(self, present: dict[int, Array]) -> None:
-        for file, doubt in list(self._doubts.items())[:1]:
-            others = f", like {len(self._doubts) - 1:,} more," if len(self._doubts) > 1 else ""
+        for file, doubt in list(self._scans.doubts.items())[:1]:
+            others = f", like {len(self._scans.doubts) - 1:,} more," if len(self._scans.doubts) > 1 else ""
             self.notes.append(
                 f"the mask {file}{others} is not one of 0 and 1: {doubt}; threshold it, or if it holds "
                 "labels, put it in the column 'labels'"
             )
         for column in sorted({"mask", "labels"} & self._files.keys()):
-            bare = [name for index, name in enumerate(self.names) if not self._region_files(index, column)[0]]
+            bare = [
+                name
+                for index, name in enumerate(self.names)
+                if not self._scans.region_files(index, column)[0]
+            ]
             if 0 < len(bare) < len(self):
                 self.notes.append(
                     f"{len(bare):,} subject(s) have no {column} while the others do, so none of their "
                     f"voxels is left out by it: {listed(map(repr, bare))}; fill in the column {column!r}"
                 )
+        if self._by_label and len(self._labels) > 2 and "label" not in self._formula.categorical:
+            self.notes.append("the formula takes label for a number; write C(label) if labels are regions")
         found = Counter(label for kinds in present.values() for label in np.unique(kinds).tolist())
         for label in [label for label in self._labels if self._by_label and found[label] < len(present)][:3]:
             lacking = [self.names[index] for index, kinds in present.items() if label not in kinds]
@@ -173,122 +168,16 @@ class Manifest(Study):
             )
 
     def _glance(self) -> list[Glance]:
-        """Read a few subjects, at most one in 20, and note a background that no mask leaves out."""
-        # Subjects without a mask, and then those with the largest, are the likeliest to have one.
-        order = sorted(self._sizes, key=lambda index: -self._sizes[index])
+        """Read a sample of the subjects, and note a background that no mask leaves out."""
+        most = max((plan.visits * math.prod(plan.grid.stored) for plan in self._plans if plan), default=1)
         glances = {}
-        for index in order[:: max(len(order) // 3, 20)][:3]:
+        for index in chosen(self._sizes, most * len(self._stacks)):
             with suppress(InputError):  # reading it for the fit raises this again
-                glances[index] = Glance.at(self._values(index)[0])
-        for index, glance in glances.items():
-            if glance.background:
-                value, share = glance.background
-                masked = any(self._region_files(index, "mask"))
-                fix = "give a tighter mask" if masked else "name a mask in the column 'mask'"
-                self.notes.append(
-                    f"{share:.0%} of the voxels of subject {self.names[index]!r} are {value:.9g} at every "
-                    f"visit, and are fitted as data; if that is background, {fix}, or give --missing "
-                    f"image={value:.17g}"
-                )
-                break
+                glances[index] = Glance.at(self._scans.values(index, *self._resolved(index))[0])
+        for index in [index for index, glance in glances.items() if glance.backgrounds][:1]:
+            masked = any(self._scans.region_files(index, "mask"))
+            self.notes.append(glances[index].doubt(self.names[index], self.time_labels(index), masked))
         return [glance for glance in glances.values() if glance.missing < 1]
-
-    def _places(self, index: int) -> range:
-        return range(self._starts[index], self._starts[index + 1])
-
-    @contextmanager
-    def _blaming(self, index: int, place: int, column: str, file: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            cause = f"subject {self.names[index]!r}, {column} {file}: {error}"
-            raise self._fault(self._rows[place], cause) from None
-
-    def _open_uncached(self, column: str, cell: str) -> Image:
-        folder = self._folders[column]
-        path = folder / cell
-        if "\\" in cell or not cell.isascii():  # a manifest from Windows, or file names from macOS
-            spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell).replace("\\", "/"))
-            path = next(filter(Path.exists, map(folder.joinpath, spellings)), path)
-        return open_image(str(path))
-
-    def _plan(self, index: int) -> _Plan:
-        places = self._places(index)
-        opened: dict[tuple[str, int], Image] = {}
-        for column, files in self._files.items():
-            for place in places:
-                if files[place]:
-                    with self._blaming(index, place, column, files[place]):
-                        opened[column, place] = self._open(column, files[place])
-        if not opened:
-            raise self._fault(
-                self._rows[places[0]],
-                f"subject {self.names[index]!r} has no image to give its grid; name a mask",
-            )
-        order = sorted(opened, key=lambda key: (key[0] != "image", key))
-        # The file that says most about its geometry is the one that the others must match.
-        first = min(order, key=lambda key: (not opened[key].grid.oriented, opened[key].grid.affine is None))
-        grid = opened[first].grid
-        volumes = 1 if self._timed or order[0][0] != "image" else opened[order[0]].volumes
-        for column, place in order:
-            image = opened[column, place]
-            with self._blaming(index, place, column, self._files[column][place]):
-                if cause := grid.difference(image.grid):
-                    raise InputError(f"not on the grid of {self._files[first[0]][first[1]]}: {cause}")
-                if image.volumes not in (1, volumes if column in self._stacks else 1):
-                    advice = "; without a column 'time', the fourth axis is time" if self._timed else ""
-                    wanted = f"1 or {volumes}" if volumes > 1 and column in self._stacks else "1"
-                    raise InputError(f"it has {image.volumes} volumes, not {wanted}{advice}")
-                if math.prod(grid.shape) * len(places) > MAX_VALUES:
-                    raise InputError(f"the subject's visits are past the limit of {MAX_VALUES:,} values")
-        images = tuple(tuple(opened.get((column, place)) for column in self._stacks) for place in places)
-        regions = tuple(zip(*(self._region_files(index, name) for name in ("mask", "labels")), strict=True))
-        return _Plan(grid, images, regions[:1] if len(set(regions)) == 1 else regions, volumes * len(places))
-
-    def _region_files(self, index: int, column: str) -> list[str]:
-        """A subject that names one mask, or one label image, may leave it blank at its other visits."""
-        files = [self._files[column][place] if column in self._files else "" for place in self._places(index)]
-        given = set(files) - {""}
-        if "" in files and (len(given) > 1 or (not given and column == "labels" and self._by_label)):
-            raise self._fault(
-                self._rows[self._starts[index] + files.index("")],
-                f"{column} is missing; fill it in, or delete the row",
-            )
-        return [file or next(iter(given), "") for file in files]
-
-    def _region(self, grid: Grid, column: str, file: str) -> Array:
-        image = self._open(column, file)
-        if column == "labels":
-            return as_labels(image.volume(grid), image.step)
-        inside, doubt = as_mask(image.volume(grid), image.step)
-        if doubt:
-            self._doubts[file] = doubt
-        return inside
-
-    def _layout_uncached(self, grid: Grid, regions: Regions) -> Layout:
-        volumes = []
-        for visit, files in enumerate(regions):
-            volume = None
-            for column, file in zip(("mask", "labels"), files, strict=True):
-                try:
-                    if file:
-                        found = self._region(grid, column, file)
-                        found = found if self._by_label else found != 0
-                        volume = found if volume is None else found * volume
-                        if not volume.any():
-                            raise InputError("no labelled voxel is inside the mask, so the mask is empty")
-                except InputError as error:
-                    raise _RegionError(visit, column, file, error) from None
-            volumes += [] if volume is None else [volume]
-        return Layout.of(grid, volumes, self._options.neighbours, self._options.decay)
-
-    def _layout_of(self, index: int, plan: _Plan) -> Layout:
-        try:
-            return self._layout(plan.grid, plan.regions)
-        except _RegionError as error:
-            visit, column, file, cause = error.args
-            with self._blaming(index, self._starts[index] + visit, column, file):
-                raise cause from None
 
     def _kind_ids(self, index: int, kinds: Array) -> Array:
         """(T, L) rows of the matrix. A kind outside a visit's mask has no data, so any row will do."""
@@ -303,36 +192,13 @@ class Manifest(Study):
             np.frombuffer(ids, np.int32).reshape(visits, -1), self._options.voxel_covariates
         )
 
-    def _resolved(self, index: int) -> tuple[_Plan, Layout]:
-        plan = self._plans[index] or self._plan(index)
-        return plan, self._layout_of(index, plan)
-
-    def _values(self, index: int) -> tuple[Array, Array, Layout]:
-        """y, the voxel covariates, and where they lie."""
-        plan, layout = self._resolved(index)
-        single = all(image.fits_single for row in plan.images for image in row if image)
-        y = np.empty((plan.visits, layout.size), np.float32 if single else np.float64)
-        voxel = np.empty((len(self._stacks) - 1, *y.shape), y.dtype)
-        for visit, (place, images) in enumerate(zip(self._places(index), plan.images, strict=True)):
-            for column, image, stack in zip(self._stacks, images, [y, *voxel], strict=True):
-                out = stack[visit : visit + 1] if self._timed else stack
-                if image is None:
-                    out[:] = np.nan
-                    continue
-                with self._blaming(index, place, column, self._files[column][place]):
-                    image.read_into(out[: image.volumes], plan.grid, layout.mask)
-                    out[image.volumes :] = out[0]
-                    self._missing[column].hide(out)
-                    if len(layout.kinds) > 1 and layout.labels is not None:
-                        out[:, (layout.kinds[visit] == 0)[layout.labels]] = np.nan
-                    if has_infinity(out):
-                        raise InputError(
-                            "it has infinite values; mask them, or give --missing inf --missing -inf"
-                        )
-        return y, voxel, layout
+    def _resolved(self, index: int) -> tuple[Plan, Layout]:
+        plan = self._plans[index] or self._scans.plan(index)
+        return plan, self._scans.layout(index, plan)
 
     def read(self, index: int) -> Subject:
-        y, voxel, layout = self._values(index)
+        plan, layout = self._resolved(index)
+        y, voxel = self._scans.values(index, plan, layout)
         for values in voxel:  # a voxel without its covariate is missing
             gaps = np.isnan(values)
             y[gaps], values[gaps] = np.nan, 0
@@ -340,7 +206,9 @@ class Manifest(Study):
         labels = layout.labels if self._by_label else None
         if labels is not None or len(voxel):
             design = replace(design, labels=labels, voxel=voxel if len(voxel) else None)
-        with self._blaming(index, self._starts[index], "image", self._files["image"][self._starts[index]]):
+        with self._scans.blaming(
+            index, self._starts[index], "image", self._files["image"][self._starts[index]]
+        ):
             graph = layout.graph if self._request.model.has_field else None
         times = self._visit_times[self._visits[index] : self._visits[index + 1]]
         return Subject(
@@ -355,7 +223,7 @@ class Manifest(Study):
 
     def grid(self, index: int) -> Grid:
         """The grid of a subject's images, from their headers alone."""
-        return (self._plans[index] or self._plan(index)).grid
+        return (self._plans[index] or self._scans.plan(index)).grid
 
     def layout(self, index: int) -> Layout:
         """Where a subject's K locations lie in its images."""
@@ -368,7 +236,7 @@ class Manifest(Study):
         if layout.labels is not None:
             wanted &= (layout.kinds != 0)[:, layout.labels]
         if len(self._stacks) > 1 and absent.any():
-            wanted &= ~np.isnan(self._values(index)[1]).any(axis=0)
+            wanted &= ~np.isnan(self._scans.values(index, plan, layout)[1]).any(axis=0)
         return wanted
 
     def locate(self, index: int, visit: int, location: int | None = None) -> str:
@@ -397,15 +265,13 @@ class Manifest(Study):
             )
         if self._by_label:
             lines["Locations"] += f"; labels {listed(self._labels, 12)}"
+        elif any(self._files.get("labels", ())):
+            lines["Locations"] += "; the labels only serve as a mask, since the design has no C(label)"
         if glances := self._glances:
-            sample = f"in a sample of {len(glances)} subject(s)"
+            sample = "" if len(glances) == len(self) else f", in a sample of {len(glances)} subject(s)"
             low, high = min(glance.low for glance in glances), max(glance.high for glance in glances)
-            lines["y"] = f"{span(low, high, '.6g')}, {sample}"
+            lines["y"] = span(low, high, ".6g") + sample
             lines["Missing"] += (
-                f"; {np.mean([glance.missing for glance in glances]):.1%} of the voxels {sample}"
+                f"; {np.mean([glance.missing for glance in glances]):.1%} of the voxels{sample}"
             )
         return {key: lines[key] for key in ("Locations", "y", "Missing") if key in lines}
-
-
-class _RegionError(Exception):
-    """A fault in a cached layout, which does not know whose it is: (visit, column, file, cause)."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 SPREADSHEET_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would evaluate
 UNCLEAN = "[^ -~]|^[ '=]| $"  # found in every cell that `clean` changes
-_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|[^\S\n]+", re.MULTILINE)
+_PADDING = re.compile(r"^sub-|(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|[^\S\n]+", re.MULTILINE)
 _AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 
@@ -31,7 +31,7 @@ def natural_key(name: str) -> tuple[list[str], str]:
 
 
 def loose_keys(names: Sequence[str]) -> list[str]:
-    """Equal for names that differ only in letter case, spaces, leading zeros or a trailing .0."""
+    """Equal for names that differ only in letter case, spaces, leading zeros, a trailing .0 or `sub-`."""
     text = "\n".join(names)  # one pass over a million names
     if text.count("\n") >= len(names):
         text = "\n".join(name.replace("\n", " ") for name in names)

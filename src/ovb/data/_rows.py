@@ -11,6 +11,8 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
+from ovb.data._dates import looks_dated
+from ovb.data._doubts import stray_codes
 from ovb.data._names import header_key, listed, near_duplicates
 from ovb.data._table import Table
 from ovb.data._times import TimeReader
@@ -54,7 +56,7 @@ class Rows:
     Attributes:
         numbers: each row's number in the file.
         cells: by column, floats or categories. A missing cell is NaN or "".
-        unobserved: how many rows have no value.
+        unobserved, incomplete: how many rows have no value, and how many were left out for another cell.
         left_out: the reason for each subject that has no row left.
     """
 
@@ -69,7 +71,7 @@ class Rows:
     ) -> None:
         self._table, self._value, self._missing = table, value, missing
         self.left_out: dict[str, str] = {}
-        self.unobserved = 0
+        self.unobserved = self.incomplete = 0
         readers = {name: self._reader(name) for name in sorted(numbers)}
         levels: dict[str, list[pd.Index]] = {name: [] for name in text}  # each chunk's
         counts = dict.fromkeys(text, 0)
@@ -139,7 +141,10 @@ class Rows:
         if (faulty := absent & ~self.absent(self._value)).any():
             fix = "fill it in, or delete the row"
             if name not in _VERBATIM and (given := self._missing[name].given):
-                fix += f"; to keep a code to the values, write --missing {self._value}={given[0]}"
+                fix += (
+                    f"; to keep a code to the values, write --missing {self._value}={given[0]}, and to leave "
+                    f"out the rows that lack a {name}, --missing {name}={given[0]}"
+                )
             raise self.fault(faulty.argmax(), f"{name} is missing; {fix}")
         self.keep(~absent, "no observation")
 
@@ -163,12 +168,19 @@ class Rows:
             self.cells[name] = cells[kept] if plain else used_levels(cells.codes[kept], cells.categories)
         self._leave_out(before, reason)
 
-    def read_times(self, reader: TimeReader) -> None:
-        """Make `time` the numbers of the model, and keep the cells under `WRITTEN_TIME`."""
+    def read_times(self, reader: TimeReader, optional: bool) -> None:
+        """Make `time` the numbers of the model, and keep the cells under `WRITTEN_TIME`.
+
+        A row without a time is refused, or left out if the time is `optional`.
+        """
+        if optional:
+            self.drop_incomplete(["time"])
         self.require("time")
         times = written = self.cells["time"]
         if not isinstance(written, np.ndarray):
             times = reader.from_text(self._table.levels("time", written, self.numbers))[written.codes]
+        if reader.timeline.kind == "numbers":
+            self._table.notes += stray_codes(self._table.spelled("time"), times, self.numbers)
         self.cells |= {"time": reader.from_origin(times, self.cells["subject"].codes), WRITTEN_TIME: written}
 
     def spread_groups(self) -> None:
@@ -191,11 +203,11 @@ class Rows:
             raise self.fault(place, "the group name 'all' is kept for the whole study; choose another")
         self.cells["group"] = used_levels(chosen[subjects.codes], levels)
 
-    def drop_incomplete(self, columns: Collection[str]) -> int:
-        """Leave out the rows that lack a covariate, and count them."""
+    def drop_incomplete(self, columns: Collection[str]) -> None:
+        """Leave out the rows that lack a covariate."""
         absent = {name: gaps for name in sorted(columns) if (gaps := self.absent(name)).any()}
         if not absent:
-            return 0
+            return
         either = np.logical_or.reduce(list(absent.values()))
         names = " or ".join(map(self._table.spelled, absent))
         if either.all():
@@ -205,7 +217,7 @@ class Rows:
         rows = listed(pd.unique(self.numbers[either]), 5)
         self._table.notes.append(f"left out {either.sum():,} row(s) with no {names}: row {rows}")
         self.keep(~either, f"no {names}")
-        return int(either.sum())
+        self.incomplete += int(either.sum())
 
     def covariate(self, column: str, categorical: bool, known: list[str] | bool | None) -> Any:
         """Floats if the cells are numbers, or else categories, in alphabetical order unless the file has one.
@@ -237,6 +249,11 @@ class Rows:
                     f"{name} mixes numbers with text such as {word!r}, and was read as categories; write "
                     f"C({name}) if that is right, or give --missing {word!r} if the text marks missing "
                     "numbers"
+                )
+            elif len(levels) > 2 and not categorical and all(map(looks_dated, levels)):
+                self._table.notes.append(
+                    f"{name} holds dates, and each of the {len(levels):,} was read as a category; write "
+                    f"C({name}) if that is right, or put a number, such as an age, in its place"
                 )
         if column not in (*_VERBATIM, "group"):
             self._table.notes += near_duplicates(levels.tolist(), name)

@@ -77,6 +77,8 @@ def read_study(
         if name in DataOptions.model_fields and value is not None
     }
     joined = given.pop("join") if isinstance(join, pd.DataFrame) else None
+    if not isinstance(path, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"read_study takes a path or a pandas DataFrame, not a {type(path).__name__}")
     data = path if isinstance(path, pd.DataFrame) else Path(path)
     return open_study(data, model, DataOptions.parse(given), joined=joined)
 
@@ -142,4 +144,6 @@ def open_study(
     if choices and "time" not in table.names:
         raise table.lacks("image", "y", advice=f"; if each visit has a column, give {choices}")
     wide = f", and {choices} reads a column for each unit" if choices else ""
+    if "time" not in table.names and len(table.names) > 2:
+        wide = "; if each visit has a column, list those, as in --wide pre,post"
     raise table.lacks("image", "y", advice=_ADVICE + wide)

@@ -17,6 +17,17 @@ from ovb._errors import InputError
 MAX_COEFFICIENTS = 256
 _MAX_PRODUCTS = 100_000  # that formulaic may try while it expands one operator
 
+_NUMBERS = "a number other than 0 or 1 is no term; write arithmetic inside I(...), as in I(time / 12)"
+# formulaic's own words for these would lead to a rescaled term, or to its Python interface.
+_REWORDED = {"Numeric literals": _NUMBERS, "numerical scaling": _NUMBERS, "`.` operator": "name each column"}
+_FROM_R = {
+    "factor": "C",
+    "as.factor": "C",
+    "ns": "cr",
+    "sqrt": "np.sqrt",
+    "abs": "np.abs",
+    "ifelse": "np.where",
+}
 _STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}  # these learn from the rows
 _MATH = {"log", "log10", "log2", "exp", "exp2"}
 _NUMPY = _MATH | {
@@ -113,8 +124,13 @@ def parse_terms(text: str) -> list[Any]:
     except InputError:
         raise
     except Exception as error:  # formulaic's parser lets those of Python's own through
-        raise InputError(first_line(error)) from None
-    if hasattr(formula, "_structure") or not text.strip():
+        cause = first_line(error)
+        if "|" not in text or "`|`" not in cause:
+            raise InputError(
+                next((fix for start, fix in _REWORDED.items() if start in cause), cause)
+            ) from None
+        formula = None
+    if formula is None or hasattr(formula, "_structure") or not text.strip():
         raise InputError(
             "give one right-hand side, such as '1 + time'; lme4's y ~ sex * time + (time | subject) is "
             "--formula '1 + time' --fixed 'sex * time'"
@@ -160,6 +176,7 @@ class Factor:
         categorical: those inside `C()`.
         bare, plain: whether it is a column's name; and that, or `C()` of one.
         stateful: whether it learns from the rows.
+        compared: the (column, constant) pairs that it compares.
     """
 
     def __init__(self, factor: Any) -> None:
@@ -169,6 +186,7 @@ class Factor:
         self.variables: set[str] = {self.text} if self.bare else set()
         self.categorical: set[str] = set()
         self.stateful = False
+        self.compared: list[tuple[str, Any]] = []
         if factor.eval_method.value == "python":
             quoted = re.findall(r"`([^`]*)`", self.text)
             if any(set(name) & set("'\"\\#") for name in quoted):
@@ -198,8 +216,12 @@ class Factor:
             found = set().union(*map(self._columns, ast.iter_child_nodes(node)))
             if isinstance(node, ast.BinOp):
                 self._check_arithmetic(node, found)
+            if isinstance(node, ast.Compare):
+                self._check_comparison(node, found)
             return found
         culprit = ast.unparse(node.func if isinstance(node, ast.Call) else node)
+        if culprit in _FROM_R:
+            raise InputError(f"{culprit!r} is not allowed; write {_FROM_R[culprit]} in its place")
         raise InputError(
             f"{culprit!r} is not allowed; a formula may use columns, arithmetic, C, I, center, scale, poly, "
             "bs, cr, cc, log, exp and simple NumPy functions such as np.sqrt"
@@ -210,6 +232,9 @@ class Factor:
         count = _ELEMENTWISE.get(function)
         if count and (len(node.args) > count or words.keys() & {"out", "where"}):
             raise InputError(f"{function} takes {count} argument(s) in {self.text}")
+        words_given = any(isinstance(one, ast.Constant) and isinstance(one.value, str) for one in node.args)
+        if function == "np.where" and words_given and not self.text.startswith("C("):
+            raise InputError(f"{self.text} gives text; write C({self.text})")
         if function in _STATEFUL - {"center", "scale", "standardize"}:
             sizes = [*node.args[1:2], *node.args[3:4] * (function == "bs")]
             for size in [*sizes, *(words[name] for name in ("df", "degree") if name in words)]:
@@ -218,6 +243,15 @@ class Factor:
                     raise InputError(f"{function} needs a plain number, not {ast.unparse(size)}")
                 if (value or 0) > MAX_COEFFICIENTS:
                     raise InputError(f"{function} would make more than {MAX_COEFFICIENTS} columns")
+
+    def _check_comparison(self, node: ast.Compare, columns: set[str]) -> None:
+        if len(node.ops) > 1:
+            raise InputError(f"in {self.text}, join two comparisons with &, as in I((0 < time) & (time < 6))")
+        if isinstance(node.ops[0], ast.In | ast.NotIn | ast.Is | ast.IsNot):
+            raise InputError(f"in {self.text}, compare with == or !=, and join comparisons with |")
+        for one, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
+            if isinstance(one, ast.Name) and isinstance(other, ast.Constant) and columns:
+                self.compared.append((next(iter(columns)), other.value))
 
     def _check_arithmetic(self, node: ast.BinOp, columns: set[str]) -> None:
         sides = (node.left, node.right)

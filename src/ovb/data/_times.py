@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 from dataclasses import dataclass, field
 from typing import Literal
@@ -12,8 +11,9 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._dates import compact_dates, looks_dated, packed_formats, read_dates
-from ovb.data._names import listed, natural_key, near_duplicates, span
+from ovb.data._dates import compact_dates, looks_dated, packed_formats, read_dates, stray_date
+from ovb.data._labels import implied_times, in_natural_order, times_option
+from ovb.data._names import listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._table import Table
 from ovb.data._terms import Factor
@@ -52,6 +52,11 @@ class TimeReader:
         self._gaps_matter = walks or bool(self._numeric) or options.time_origin != "study"
         self._order = table.orders.get("time")
         self.timeline, self.far = known or Timeline(), False
+
+    @property
+    def calendar(self) -> bool:
+        """Whether the times are dates, counted from one day for all subjects."""
+        return self.timeline.kind == "dates" and self._options.time_origin == "study"
 
     def _fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self._table.path}, row {row}: {cause}")
@@ -112,6 +117,7 @@ class TimeReader:
     def _dates(self, cells: pd.Series) -> Array:
         self._found("dates", cells)
         dates = read_dates(cells, self._options.time_format, self._fault, self._notes)
+        self._notes += stray_date(cells, dates)
         chosen = self._options.time_origin
         if plain_number(chosen) is not None:
             raise InputError(
@@ -134,18 +140,19 @@ class TimeReader:
                     row, f"time {cell!r} is new to the fit, which has {listed(self._known.labels)}"
                 )
         else:
-            natural = sorted(written, key=lambda label: natural_key(label.casefold()))
-            labels = [label for label in self._order if label in set(written)] if self._order else natural
-            # Labels that differ by more than a number may not sort in time, as pre and post do not.
-            doubtful = labels != written and len({re.sub(r"\d+", "", label) for label in labels}) > 1
-            advice = f"--times {_example(written if doubtful and not self._order else labels)}"
+            present = set(written)
+            labels = (
+                [one for one in self._order if one in present] if self._order else in_natural_order(written)
+            )
+            doubtful = labels != written and not self._order and not implied_times(labels)
+            advice = times_option(written if doubtful else labels)
             if self._gaps_matter:
                 raise self._fault(
                     cells.index[0],
                     f"time is a label ({listed(labels)}), and this fit depends on the gaps between visits; "
                     f"give each label's true time, in the form {advice}",
                 )
-            if doubtful and not self._order:
+            if doubtful:
                 self._notes.append(
                     f"the visits were put in the order {listed(labels)}; for another, give {advice}"
                 )
@@ -231,14 +238,3 @@ def _difference(times: Array, origin: Array | float) -> Array:
     """Rounded to the 14 digits that the times had, so that 10.1 - 10 and 20.1 - 20 are one time."""
     largest = max(np.abs(times).max(), np.abs(origin).max(), 1e-100)
     return np.round(times - origin, max(13 - int(np.floor(np.log10(largest))), 0)) + 0.0
-
-
-def _example(labels: list[str]) -> str:
-    """A value for --times, with the numbers in the labels where those rise."""
-    numbers = [
-        float(found[0]) if (found := re.search(r"\d{1,9}", re.sub(r"_arm_\d+$", "", label))) else 0
-        for label in labels
-    ]
-    rising = np.all(np.diff(numbers) > 0)
-    pairs = [f"{label}={numbers[place] if rising else place:g}" for place, label in enumerate(labels[:40])]
-    return shlex.quote(",".join(pairs)) + (",..." if len(labels) > 40 else "")

@@ -114,6 +114,8 @@ class NumberReader:
             except ValueError:
                 if looks_numeric(cell):
                     fix = f"other rows have {mark!r} as the decimal mark"
+                elif cell.casefold() in ("true", "false"):
+                    fix = "write such values as 1 and 0"
                 elif self._name == "time":
                     fix = f"mend it, or give its time as in --times {shlex.quote(f'{cell}=0')}"
                 else:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ovb._errors import InputError
 from ovb.data._images import IMAGE_SUFFIXES
+from ovb.data._labels import is_first_visit
 from ovb.data._names import clean, listed
 from ovb.data._table import Table, as_text, categories
 
@@ -40,8 +41,8 @@ def suggested_patterns(table: Table) -> list[str]:
     names = list(_free(table).values())
     patterns = {}
     for name in names:
-        if found := re.fullmatch(r"(\D*)\d+(?:[.,]\d+)?(\D*)", name):
-            start, end = found.groups()
+        if parts := re.fullmatch(r"(\D*)\d+(?:[.,]\d+)?(\D*)", name):
+            start, end = parts.groups()
             stem = _STEM.match(start)
             # score_bl belongs with score_m6, and score_m{time} would leave it out.
             wider = stem and any(other.startswith(stem[0]) and not other.startswith(start) for other in names)
@@ -51,9 +52,9 @@ def suggested_patterns(table: Table) -> list[str]:
     counts = {
         pattern: sum(map(bool, map(_expression(pattern).fullmatch, names))) for pattern in list(patterns)[:50]
     }
-    return sorted(
-        (pattern for pattern in counts if counts[pattern] > 1), key=lambda pattern: -counts[pattern]
-    )
+    found = sorted((pattern for pattern in counts if counts[pattern] > 1), key=lambda one: -counts[one])
+    first = [name for name in names if is_first_visit(name) and field == "{time}"]
+    return [",".join([*first, pattern]) for pattern in found]
 
 
 class WideTable(Table):
@@ -103,6 +104,11 @@ class WideTable(Table):
     def _note_columns(self) -> None:
         used = [self._inner.spelled(name) for name in self._labels]
         self.remarks.append(f"{self._value} from the {len(used)} columns {listed(used, 6)}")
+        if self._fields == ("time",) and (first := list(filter(is_first_visit, self.header))):
+            self.notes.append(
+                f"--wide leaves out the column(s) {listed(first)}; if they are visits, add them to --wide, "
+                "with commas between"
+            )
         stem = _STEM.match(os.path.commonprefix(used))  # noqa: RUF071
         if stem and (others := [name for name in self.header if name.startswith(stem[0])]):
             self.notes.append(

@@ -1,0 +1,72 @@
+"""Visit labels, such as bl, m06 or Week 12: their natural order, and the times that they suggest."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from ovb.data._names import natural_key
+
+_NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
+_SIGNED = rf"(?:(?<![^ _a-z])-)?{_NUMBER}"
+_CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
+_ARM = re.compile(r"_arm_\d+$")  # REDCap ends each event's name so
+_SCREENING = re.compile(r"(ses-)?(sc|scr|screen(ing)?)")
+_BASELINE = re.compile(r"(ses-)?(bl|bsl|base(line)?|pre|pretest|before)")
+_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_MOST_SHOWN = 40
+
+
+def _stem(label: str) -> str:
+    return _ARM.sub("", label.casefold())
+
+
+def _rank(label: str) -> int:
+    stem = _stem(label)
+    return 0 if _SCREENING.fullmatch(stem) else 1 if _BASELINE.fullmatch(stem) else 2
+
+
+def is_first_visit(label: str) -> bool:
+    return _rank(label) < 2
+
+
+def _numbers(stems: list[str]) -> list[float] | None:
+    """The number that tells the labels apart, if nothing else does but a unit of time."""
+    clocks = [clock for stem in stems if (clock := _CLOCK.fullmatch(stem))]
+    if len(clocks) == len(stems):
+        return [int(one[1]) + int(one[2]) / 60 + int(one[3] or 0) / 3600 for one in clocks]
+    units = [re.search("|".join(_DAYS), stem) for stem in stems]
+    days = [_DAYS[unit[0]] for unit in units if unit] if all(units) else [1.0] * len(stems)
+    stems = [re.sub(f"({'|'.join(_DAYS)})s?", "", stem) for stem in stems] if all(units) else stems
+    for number in (_NUMBER, _SIGNED):  # in ses-01 the dash is no sign
+        found = [re.findall(number, stem) for stem in stems]
+        if all(len(own) == 1 for own in found) and len({re.sub(number, "#", stem) for stem in stems}) == 1:
+            return [float(own[0]) * unit / min(days) for own, unit in zip(found, days, strict=True)]
+    return None
+
+
+def implied_times(labels: Sequence[str]) -> dict[str, float] | None:
+    """What the labels seem to say, with a baseline at 0 and a screening at -1. None unless all say a time."""
+    later = [label for label in labels if not is_first_visit(label)]
+    numbers = _numbers(list(map(_stem, later))) if later else []
+    if numbers is None:
+        return None
+    times = {label: _rank(label) - 1.0 for label in labels} | dict(zip(later, numbers, strict=True))
+    return times if len(set(times.values())) == len(times) else None
+
+
+def in_natural_order(labels: Sequence[str]) -> list[str]:
+    times = implied_times(labels)
+    if times:
+        return sorted(labels, key=times.__getitem__)
+    return sorted(labels, key=lambda label: (_rank(label), natural_key(label.casefold())))
+
+
+def times_option(labels: Sequence[str]) -> str:
+    """--times for these labels, to be checked by the user: what they imply, or else their places."""
+    times = implied_times(labels)
+    shown = list(enumerate(labels[:_MOST_SHOWN]))
+    pairs = [f"{label}={times[label] if times else place:.10g}" for place, label in shown]
+    option = "--times " + shlex.quote(",".join(pairs)) + (",..." if len(labels) > len(shown) else "")
+    return option if times else f"{option} (these numbers only count the visits)"
