@@ -112,6 +112,18 @@ def test_uneven_visits_and_gaps_match_dense_algebra_and_a_refit_for_each_resampl
         np.testing.assert_allclose(maps[key].maxima, np.sort(maxima), 1e-3)
 
 
+def test_resamples_of_two_groups_are_welchs_t_of_flipped_residuals():
+    y = np.random.default_rng(9).normal(size=(17, 50))
+    found = maps_of(one_visit(y, "a" * 6 + "b" * 11))["Intercept", "b - a"]
+    signs = _bootstrap.Signs([str(i + 1) for i in range(17)], 99, 0).sums(np.eye(17, dtype=np.float32))
+    flipped = signs[:, :, None] * (y - y.mean(axis=0))[:, None]
+    t = stats.ttest_ind(flipped[:6], flipped[6:], equal_var=False).statistic
+    largest = np.abs(t).max(axis=1)
+    np.testing.assert_allclose(found.maxima, np.sort(_bootstrap.squared_z(largest**2, found.df[0])), 1e-4)
+    counted = (1 + (largest[:, None] >= np.abs(found.t)).sum(axis=0)) / 100
+    np.testing.assert_allclose(found.p_fwe, np.maximum(counted, found.p))
+
+
 def test_order_blocks_tiles_and_threads_change_nothing(monkeypatch):
     rng = np.random.default_rng(3)
     subjects = _uneven(rng)

@@ -22,6 +22,7 @@ from ovb._types import Array
 from ovb.effects.maps._local import LocalEffect
 
 _NEGLIGIBLE = 1e-3  # a share of the variance: the faintest directions of H that sum to less are left out
+_ROUNDING = 1e-9
 _SLAB = 1024  # subjects whose signs are unpacked together
 _PRODUCT_VALUES = 2**20
 # Single precision cannot resolve a smaller share of the variance. Taking it off also makes the resample
@@ -67,39 +68,53 @@ def _directions(effect: LocalEffect, valid: Array) -> Array:
     return np.concatenate([w, (vectors.mT * kept[:, :, None])[:, kept.any(axis=0)]], axis=1)
 
 
-def _terms(effect: LocalEffect, valid: Array) -> Array:
-    """(valid locations, 2, r, n): the subjects' terms of T and D, scaled so that the constant term is 1."""
-    fit, directions = effect.fit, _directions(effect, valid)
-    residuals = fit.residuals + effect.unit_estimate * effect.weights
-    scores = fit.visits.total(effect.weights * residuals)
-    constant = np.where(valid[..., None], scores**2 @ effect.corrections.mT, np.inf)
-    residuals, scores = ((each * constant**-0.5).astype(np.float32) for each in (residuals, scores))
-    along = directions @ fit.basis
-    mixed = directions @ effect.pull_products @ directions.mT @ along
-    pulls = 2 * effect.corrections * (directions @ effect.pulls)
-    along, mixed, pulls = (each.astype(np.float32)[:, None] for each in (along, mixed, pulls))
-    terms = np.empty((*valid.shape, 2, *pulls.shape[2:]), np.float32)
-    for j in range(pulls.shape[2]):
-        terms[:, :, 0, j] = fit.visits.total(along[:, :, j] * residuals) if j else scores
-        terms[:, :, 1, j] = fit.visits.total(mixed[:, :, j] * residuals) - pulls[:, :, j] * scores
-    return terms.reshape(-1, *terms.shape[2:]) if valid.all() else terms[valid]
+class _Sums:
+    """T and D along the `_directions`, scaled so that the variance's constant term is 1."""
 
+    def __init__(self, effect: LocalEffect, valid: Array) -> None:
+        fit, visits, directions = effect.fit, effect.fit.visits, _directions(effect, valid)
+        # Each is a signed sum of the visits' residuals, with these (P, r, N) weights.
+        along = directions @ fit.basis
+        back = directions @ effect.pull_products @ directions.mT @ along
+        back -= 2 * visits.repeat(effect.corrections * (directions @ effect.pulls)) * effect.weights
+        # Where a group's subjects share a design, D is a multiple of T, which saves half of the product.
+        self.rank, multiple = along.shape[1], back[0] @ along[0].T
+        shortcut = len(along) == 1 and np.abs(back - multiple @ along).max() < _ROUNDING * np.abs(back).max()
+        self._multiple = multiple.astype(np.float32) if shortcut else None
+        weights = (along if shortcut else np.concatenate([along, back], axis=1)).astype(np.float32)
+        residuals = fit.residuals + effect.unit_estimate * effect.weights
+        constant = visits.total(effect.weights * residuals) ** 2 @ effect.corrections.mT
+        residuals = np.multiply(
+            residuals, np.where(valid[..., None], constant, np.inf) ** -0.5, dtype=np.float32
+        )
+        terms = visits.total(weights[:, None] * residuals[:, :, None])
+        self._terms = terms.reshape(-1, *terms.shape[2:]) if valid.all() else terms[valid]
 
-def resampled_maxima(effect: LocalEffect, valid: Array, signs: Signs) -> Array:
-    """(resamples,) the largest `squared_z` over the valid locations."""
-    terms, maxima = _terms(effect, valid), np.zeros(signs.resamples)
-    freedom = np.broadcast_to(effect.freedom, valid.shape)[valid].astype(np.float32)[:, None]
-    step = 1 + _PRODUCT_VALUES // (2 * terms.shape[2] * signs.resamples)
-    for start in range(0, len(terms), step):
-        part = terms[start : start + step]
-        sums = signs.sums(part.reshape(-1, part.shape[-1])).reshape(*part.shape[:-1], -1)
-        variance = np.einsum("krb,krb->kb", sums[:, 0], sums[:, 1])
-        variance += 1 - _RESOLUTION
-        squared_t = np.square(sums[:, 0, 0])
-        squared_t /= np.maximum(variance, _RESOLUTION**2, out=variance)
-        if len(valid) == 1:  # one design, so the largest t has the largest z
-            found = squared_z(squared_t.max(axis=0), effect.freedom[0])
+    def squared_t(self, locations: slice, signs: Signs) -> Array:
+        """(locations, resamples), among the valid locations."""
+        terms = self._terms[locations]
+        sums = signs.sums(terms.reshape(-1, terms.shape[-1])).reshape(*terms.shape[:-1], -1)
+        along = sums[:, : self.rank]
+        if self._multiple is None:
+            variance = np.einsum("krb,krb->kb", along, sums[:, self.rank :])
         else:
-            found = squared_z(squared_t, freedom[start : start + step]).max(axis=0)
-        np.maximum(maxima, found, out=maxima)
+            variance = np.einsum(
+                "krb,krb->kb", along, self._multiple @ along if self.rank > 1 else self._multiple * along
+            )
+        variance += 1 - _RESOLUTION
+        return np.divide(
+            np.square(along[:, 0]), np.maximum(variance, _RESOLUTION**2, out=variance), out=variance
+        )
+
+
+def resampled_maxima(effect: LocalEffect, valid: Array, signs: Signs, so_far: Array) -> Array:
+    """(resamples,) the largest `squared_z`: of the valid locations, or `so_far`."""
+    sums, maxima = _Sums(effect, valid), so_far.copy()
+    freedom = np.broadcast_to(effect.freedom, valid.shape)[valid]
+    step = 1 + _PRODUCT_VALUES // (2 * sums.rank * signs.resamples)
+    for start in range(0, len(freedom), step):
+        squared_t = sums.squared_t(slice(start, start + step), signs)
+        rising = np.flatnonzero(squared_t.max(axis=0) > maxima)  # z is below t, so few resamples can change
+        found = squared_z(squared_t[:, rising], freedom[start : start + step, None])
+        maxima[rising] = np.maximum(maxima[rising], found.max(axis=0))
     return maxima

@@ -103,7 +103,7 @@ class _Maps:
                 se = np.sqrt(effect.se**2 + _between_groups(row, effect))
                 found = np.stack(np.broadcast_arrays(effect.estimate, se, effect.freedom))
                 self._values[:, index, start + places[valid]] = found[:, valid]
-                maxima = resampled_maxima(effect, valid, self._signs)
+                maxima = resampled_maxima(effect, valid, self._signs, self._maxima[index])
                 with self._lock:
                     np.maximum(self._maxima[index], maxima, out=self._maxima[index])
 

@@ -81,10 +81,10 @@ class _Rows:
             able = np.array([self._mean(one, column) is not None for one in np.eye(len(groups))])
             sizes = able * groups.sum(axis=1)
             if able.any() and (contrast := self._mean(sizes / sizes.sum(), column)) is not None:
-                yield Row(term, ALL, contrast, column, np.asarray(groups[able].any(axis=0))[None])
+                yield Row(term, ALL, contrast, column, (able @ groups)[None])
         for term, one in zip(self._survey.fixed, self._fixed, strict=True):
             if (contrast := self._contrast(np.zeros((len(groups), len(self._own))), one)) is not None:
-                yield Row(term, ALL, contrast, None, groups.any(axis=0, keepdims=True))
+                yield Row(term, ALL, contrast, None, np.ones((1, groups.shape[1]), bool))
 
     def of_groups(self, names: list[str], reference: str | None) -> Iterator[Row]:
         """Each named group, and then its difference from the reference."""
