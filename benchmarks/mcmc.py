@@ -1,4 +1,4 @@
-"""Hold the default online fit to MCMC on the same synthetic data, and time a sweep.
+"""Hold the online fit to MCMC, both of the paper's model on the same synthetic data, and time a sweep.
 
     python benchmarks/mcmc.py [MODEL ...] [--seed 0] [--iterations 5000] [--threads 1]
 
@@ -27,7 +27,7 @@ JUDGED = ("regression", "spatial")
 def compare(model, seed, iterations, threads):
     """Print the comparison, and return whether every figure is within its limit."""
     subjects = simulate(model, seed=seed, **STUDIES[model]).subjects()
-    settings = {"model": model, "seed": seed, "threads": threads}
+    settings = {"model": model, "seed": seed, "threads": threads, "plain": True}
     online = OnlineVB(**settings).fit(subjects).posterior_
     OnlineVB(method="mcmc", mcmc={"iterations": 24, "burn_in": 0}, **settings).fit(subjects[:8])  # compiles
     schedule = {"chains": 4, "iterations": iterations, "burn_in": iterations // 5}
