@@ -80,7 +80,7 @@ def test_images_are_predicted_on_their_own_grid(scans):
     assert found[["subject", "time"]].to_numpy().tolist() == [["s0", 3], ["s1", 3]]
     truth = nibabel.load("1-3.nii")
     mean, sd, lower, upper = (nibabel.load(Path("out", found[name][1])) for name in found.columns[3:])
-    assert np.array_equal(mean.affine, truth.affine) and not sd.get_fdata()[~mask].any()
+    assert np.array_equal(mean.affine, truth.affine) and np.array_equal(sd.get_fdata() > 0, mask)
     y = truth.get_fdata()[mask]
     assert np.abs(mean.get_fdata()[mask] - y).max() < 0.5
     assert np.mean((lower.get_fdata()[mask] < y) & (y < upper.get_fdata()[mask])) > 0.85

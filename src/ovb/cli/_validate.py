@@ -14,7 +14,7 @@ from ovb.cli._common import option, progress_bar
 from ovb.cli._fit import fit
 from ovb.cli._reading import _pairs, over_config
 
-_ONLY_FIT = ("resume", "maps", "check", "reference")  # they concern a fit's own results
+_ONLY_FIT = ("resume", "maps", "check", "reference", "resamples")  # they concern a fit's own results
 
 
 def _with_fit_options(command: Callable[..., None]) -> Callable[..., None]:

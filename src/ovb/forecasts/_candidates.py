@@ -44,7 +44,7 @@ def _forecasting_default(data: Path | pd.DataFrame, model: str, options: DataOpt
 
 def prepare(data: Path | pd.DataFrame, settings: Mapping[str, Any]) -> Candidate:
     """Check the settings, which are the keys of a config file, and open the study under them."""
-    estimator, options, _ = parse_settings(settings)
+    estimator, options, _ = parse_settings({**settings, "resamples": 19})  # the least: no map is wanted
     model, notes = estimator.get_params()["model"], []
     if options.formula is None and MODELS[model].default_formula is None:
         study = _forecasting_default(data, model, options)

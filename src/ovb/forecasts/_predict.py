@@ -19,12 +19,13 @@ from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._options import DataOptions
 from ovb.data._recipe import _BINDING
+from ovb.data._space import Space, _voxels
 from ovb.data._subject import Subject
 from ovb.data._tables import append_table, write_table
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._rows import open_like
 from ovb.inference._reading import Progress
-from ovb.output._maps import _write_image, file_stems
+from ovb.output._maps import file_stems
 from ovb.output._record import Run, timed, write_record
 from ovb.output._staging import files_in
 from ovb.output._tables import subject_estimates
@@ -195,13 +196,14 @@ def _table_rows(study: LongTable, index: int, values: Mapping[str, Array], wante
 def _image_rows(
     study: Manifest, index: int, values: Mapping[str, Array], wanted: Array, folder: Path, stem: str
 ) -> Rows:
-    """Write an image of each quantity for each visit with a wanted voxel. Other voxels hold 0."""
+    """Write an image of each quantity for each visit with a wanted voxel. Other voxels hold NaN."""
     visits = np.flatnonzero(wanted.any(axis=1))
-    rows = _keys(study, index, visits)
+    rows, layout = _keys(study, index, visits), study.layout(index)
+    space = Space("images", layout.grid, _voxels(layout))
     for quantity, each in values.items():
         files = [f"images/{stem}_visit{visit + 1}_{quantity}.nii.gz" for visit in visits]
         rows[quantity] = np.array(files, object)
         for visit, file in zip(visits, files, strict=True):
             (folder / "images").mkdir(exist_ok=True)
-            _write_image(folder / file, study.layout(index), np.where(wanted[visit], each[visit], 0)[None])
+            space.image(np.where(wanted[visit], each[visit], np.nan)).to_filename(folder / file)
     return rows
