@@ -139,7 +139,7 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
     context = FieldWork(FitOptions(model="spatial", plain=True, solver_tolerance=1e-10), rho)
     short = traces_with(context, *arguments)
     for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
-        monkeypatch.setattr(f"ovb.fields._work.{name}", 0)
+        monkeypatch.setattr(f"ovb.fields._tracers.{name}", 0)
     monkeypatch.setattr("ovb.fields._coarse._LEAST_RHO", 1)
     full = traces_with(context, *arguments)
     # In units of one subject's noise, so that it would take 100,000 subjects for the error to show.
@@ -165,7 +165,7 @@ def test_every_estimate_says_whether_its_solves_converged(plain, iterations, sol
 @pytest.mark.parametrize(
     ("model", "options", "starved"),
     [
-        ("factor", {"factors": 1, "plain": True}, "ovb.fields._work.inverse_diagonal"),
+        ("factor", {"factors": 1, "plain": True}, "ovb.fields._tracers.inverse_diagonal"),
         ("spatial", {"family": "mean-field"}, "ovb.paper._rho.log_determinants"),
     ],
 )

@@ -18,6 +18,6 @@ rule benchmarks:
     params:
         python=PYTHON,
         flags=["--quick"] if config["benchmarks"]["quick"] else [],
-        code=code_hash("ovb._run", "ovb.simulation._files"),
+        code=code_hash("ovb._workflow.run_fit", "ovb._workflow.write_simulation"),
     shell:
         "{params.python:q} {input.script:q} --out {output:q} {params.flags} > {log:q} 2>&1"

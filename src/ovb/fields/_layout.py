@@ -3,7 +3,7 @@
 import itertools
 import math
 import threading
-from functools import cache
+from functools import cache, cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +12,7 @@ from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.kernels._probing import Probes, constant_share
 from ovb.kernels._solver import Links, embed, neighbour_sum
+from ovb.kernels._spectra import distant_colours
 
 SINGLE_PRECISION_FROM = 30_000  # locations; smaller fields fit the cache in double precision
 TRACE_VARIANCE_SHARE = 0.05  # probing may add this share to the variance of the shared parameters' estimates
@@ -50,14 +51,55 @@ class Field:
         degree = neighbour_sum(self.links, inside)
         self.degree = np.where(degree > 0, degree, 1) * inside  # D+; a location with no neighbour has 1
         self.total_degree = float(self.degree.sum(dtype=float))
-        self._linked = degree > 0
+        self.linked = (degree > 0) & (inside > 0)  # the places of the locations that have a neighbour
+        self._colourings: dict[int, tuple[Array, float]] = {}
 
     def constant_share(self, probes: Probes) -> float:
         """What the probes make of a trace of 1: that of the projection on the constant field."""
-        return constant_share(self.degree, self._linked, probes) if probes[2] < self.size else 1.0
+        return constant_share(self.degree, self.linked, probes) if probes[2] < self.size else 1.0
 
     def embed(self, values: Array) -> Array:
         return embed(values, 1.0, self.positions, np.zeros(self.length, self.dtype))
+
+    @cached_property
+    def dense_weights(self) -> Array:
+        """D, of a small graph."""
+        return np.array(
+            [neighbour_sum(self.links, self.embed(row))[self.positions] for row in np.eye(self.size)]
+        )
+
+    def _decay(self, rho: float) -> float:
+        """The rate at which Q^-1 falls with distance, at its slowest."""
+        pull = max(rho, 1e-9) * self.spreads.max() / self.reach**2
+        return 0.7 * math.acosh(1 + (1 - rho) / pull) / self.reach  # slower beside holes and edges
+
+    def _graph_colouring(self, count: int) -> tuple[Array, float]:
+        if count not in self._colourings:
+            self._colourings[count] = distant_colours(*self.links[2:], count)
+        return self._colourings[count]
+
+    def noise_left(self, count: int, rho: float) -> float:
+        """The variance of a score's error under `distant_probes`, as a share of Fisher's information.
+
+        As in `colour_count`, but the pairs within two steps add nothing, since a spectrum has exact moments.
+        """
+        spacing = 0.0
+        if count > 1:
+            spacing = (
+                self._graph_colouring(count)[1] if self.box is None else _lattice(count, self.box.ndim)[1]
+            )
+        distance = self._decay(rho) * max(spacing - self.reach, 1.5 * self.reach)
+        return (1 + distance) * math.exp(-2 * distance) / count
+
+    def distant_probes(self, count: int, rng: np.random.Generator) -> tuple[Probes, Array]:
+        """Probes whose locations lie far apart on any graph, and the number of locations in each."""
+        if count == 1:
+            bits = np.unpackbits(np.frombuffer(rng.bytes(self.length // 8 + 1), np.uint8), count=self.length)
+            return (np.zeros(self.length, np.int32), 2 * bits.view(np.int8) - 1, 1), np.array([self.size])
+        colours, signs, _ = self.probes(count, rng)
+        if self.box is None and count < self.size:
+            colours = self._graph_colouring(count)[0]
+        return (colours, signs, count), np.bincount(colours[self.positions])
 
     def colour_count(self, rho: float, sharers: int) -> int:
         """Colours enough for traces that `sharers` subjects will reuse, whose errors add up in step.
@@ -65,8 +107,7 @@ class Field:
         One probe is as noisy as one subject's score. C colours divide that variance by C, and again by the
         decay of Q^-1 over the distance between locations of one colour.
         """
-        pull = max(rho, 1e-9) * self.spreads.max() / self.reach**2
-        decay = 0.7 * math.acosh(1 + (1 - rho) / pull) / self.reach  # slower beside holes and edges
+        decay = self._decay(rho)
         ladder = (base << power for power in itertools.count() for base in (4, 6))
         for count in itertools.takewhile(lambda count: count < self.size, ladder):
             spacing = 0.0 if self.box is None else _lattice(count, self.box.ndim)[1]

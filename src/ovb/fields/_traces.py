@@ -45,6 +45,17 @@ class Traces:
     solved: bool
     exact: bool
 
+    @property
+    def smoothing(self) -> float:
+        """tr M."""
+        return 2 * self.slope[1]
+
+    def rho_alone(self, observations: float) -> float:
+        """The information about rho's coordinate that is left when s and tau are unknown."""
+        scales = self.information[:2, :2] + np.diag([observations / 2, 0])
+        shared = self.information[2, :2]
+        return self.information[2, 2] - shared @ np.linalg.lstsq(scales, shared)[0]
+
     @classmethod
     def of(cls, log_ratio: float, sums: Sums, rho: float, *, solved: bool, exact: bool) -> "Traces":
         """`log_ratio` is log det A - log det(ratio Q)."""

@@ -18,7 +18,8 @@ Probes = tuple[
 
 
 @kernel
-def _probe(probes: Probes, colour: int, scale: Array) -> Array:
+def probe(probes: Probes, colour: int, scale: Array) -> Array:
+    """One colour's probe, times the square root of `scale`."""
     colours, signs, _ = probes
     out, number = np.empty_like(scale), scale.dtype.type
     for i in range(out.size):
@@ -61,11 +62,11 @@ def fisher_traces(
     solved = True
     for colour in colours:
         # With left = D+^1/2 z and right = D+^-1/2 z, three solves give both sides of every product.
-        right = _probe(probes, colour, inverse_degree)
+        right = probe(probes, colour, inverse_degree)
         pull = neighbour_sum(links, right)
         prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), prior_tolerance, limit, coarse)
         own, _, ok2 = solve(
-            links, diagonal, inverse, ratio * rho, _probe(probes, colour, degree), tolerance, limit
+            links, diagonal, inverse, ratio * rho, probe(probes, colour, degree), tolerance, limit
         )
         pulled, _, ok3 = solve(links, diagonal, inverse, ratio * rho, pull, tolerance, limit)
         solved = solved and ok1 and ok2 and ok3
@@ -93,7 +94,7 @@ def inverse_diagonal(
     solved = True
     for colour in range(count):
         x, _, converged = solve(
-            links, diagonal, inverse, coupling, _probe(probes, colour, diagonal), tolerance, limit
+            links, diagonal, inverse, coupling, probe(probes, colour, diagonal), tolerance, limit
         )
         solved = solved and converged
         for i in range(out.size):
@@ -146,7 +147,7 @@ def log_determinants(
             sizes[probes[0][i]] += 1
     for colour in range(probes[2]):
         _, path, converged = solve(
-            links, diagonal, inverse, coupling, _probe(probes, colour, diagonal), tolerance, limit
+            links, diagonal, inverse, coupling, probe(probes, colour, diagonal), tolerance, limit
         )
         solved = solved and converged
         for j in range(shares.size):
