@@ -28,8 +28,13 @@ class DenseTable:
         strengths = scale * self._values
         smoothing = strengths / (1 + strengths)
         coupling = smoothing * self._coupling.diagonal()
-        squares = smoothing @ smoothing, smoothing @ coupling, smoothing @ self._coupling**2 @ smoothing
-        sums = Sums(smoothing.sum(), coupling.sum(), *squares)
+        sums = Sums(
+            smoothing.sum(),
+            coupling.sum(),
+            (smoothing**2).sum(),
+            (smoothing * coupling).sum(),
+            smoothing @ self._coupling**2 @ smoothing,
+        )
         return Traces.of(np.log1p(strengths).sum(), sums, self._rho, solved=True, exact=True)
 
     def variances(self, scale: float) -> tuple[Array, bool]:

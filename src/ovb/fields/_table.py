@@ -18,7 +18,7 @@ from ovb.fields._layout import Field
 from ovb.fields._spectrum import Spectrum, spectrum, squared
 from ovb.fields._traces import Sums, Traces
 from ovb.kernels._probing import Probes
-from ovb.kernels._solver import reciprocal
+from ovb.kernels._solver import Links, reciprocal
 from ovb.kernels._spectra import classes, components, pair_sums, uniform_sums
 
 _STEP = 0.35  # of the grid, in the logarithm of the ratio
@@ -51,8 +51,8 @@ class Table:
     def __init__(self, layout: Field, pattern: Pattern, rho: float, effort: Effort, seed: list[int]) -> None:
         self._layout, self.pattern, self._rho, self._effort, self._seed = layout, pattern, rho, effort, seed
         dtype = np.float64 if effort.double else layout.dtype
-        self._links = layout.links[0], layout.links[1].astype(dtype, copy=False), *layout.links[2:]
-        self._degree = layout.degree.astype(dtype, copy=False)
+        self._links: Links = layout.links[0], layout.links[1].astype(dtype, copy=False), *layout.links[2:]
+        self._degree: Array = layout.degree.astype(dtype, copy=False)
         parts, probes = (
             components(self._links, self._degree, layout.linked),
             self._probes(effort.prior_colours),
