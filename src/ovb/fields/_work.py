@@ -54,6 +54,7 @@ class FieldWork:
     probe_rho: float | None = None  # sizes the probes, where they must not change with the anchor
     rough: bool = False  # far from the optimum, the fewest probes will do
     with_bound: bool = False
+    rho_scores: Array = field(default_factory=lambda: np.empty(0))
     leeway: Leeway = field(default_factory=Leeway)
     _kept: dict[str, _Kept] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
