@@ -95,13 +95,13 @@ def null(data, draws):
     images, patients = contrasts(data), tract(data, "group == 'MS'")
     centre = np.vstack([each.y for each in images]).mean(axis=0)
     cases = {
-        "contrasts, 15 and 15": lambda rng: drawn(images, rng),
-        "contrasts, 22 and 8 with three times the SD": lambda rng: _unequal(drawn(images, rng, 0.25), centre),
         "tract, 50 and 50": lambda rng: drawn(patients, rng),
         "tract, 90 and 10": lambda rng: drawn(patients, rng, 0.1),
         "tract, 10 and 10, own masks": lambda rng: _with_own_masks(
             drawn([patients[i] for i in rng.choice(100, 20, replace=False)], rng), rng
         ),
+        "contrasts, 22 and 8 with three times the SD": lambda rng: _unequal(drawn(images, rng, 0.25), centre),
+        "contrasts, 15 and 15": lambda rng: drawn(images, rng),
     }
     for name, draw in cases.items():
         rows = [
@@ -114,14 +114,15 @@ def null(data, draws):
 
 
 def patch(data, draws):
-    """Group b gets a patch of two standard deviations in the contrasts, and of 0.03 a year in the tract."""
+    """Group b gets 2 or 3 standard deviations more in the contrasts, and 0.03 a year in the tract."""
     images, patients = contrasts(data), tract(data, "group == 'MS'")
     cube = np.zeros(images[0].locations.mask.shape)
     cube[13:18, 26:31, 21:26] = 1
-    cube = cube[images[0].locations.mask] * 2 * np.vstack([each.y for each in images]).std(axis=0, ddof=1)
+    cube = cube[images[0].locations.mask] * np.vstack([each.y for each in images]).std(axis=0, ddof=1)
     stretch = 0.03 * (np.abs(np.arange(93) - 45) < 10)
     for name, subjects, term, truth in (
-        ("contrasts", images, "Intercept", cube),
+        ("contrasts, 2 SD", images, "Intercept", 2 * cube),
+        ("contrasts, 3 SD", images, "Intercept", 3 * cube),
         ("tract", patients, "time", stretch),
     ):
         rows = []
