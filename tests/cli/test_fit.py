@@ -50,7 +50,7 @@ def test_the_reference_lists_every_option(capsys):
     flags = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.MULTILINE)) - {"--help"}
     assert flags <= set(re.findall(r"^\| `(--[\w-]+)", page, re.MULTILINE))
     for key in OnlineVB().get_params():
-        assert f"--{key}" in flags or f"`{key}" in page
+        assert "--" + key.replace("_", "-") in flags or f"`{key}" in page
 
 
 @pytest.mark.parametrize(
