@@ -1,9 +1,11 @@
 """The spatial fit with its Numba kernels swapped for NumPy and scipy.sparse, as a baseline for speed.
 
-The g x g algebra of a single subject stays compiled, and everything else stays too:
+The small algebra of a single subject or block stays compiled, and everything else stays too:
 the schedule, the shared work, the precision and the stopping rules.
 """
 
+import itertools
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,8 +20,10 @@ _matrices: dict[tuple[bytes, int, str], Any] = {}
 
 
 def _matrix(links: Any, like: Array) -> Any:
-    shifts, weights = links[:2]
-    key = shifts.tobytes(), like.size, like.dtype.str
+    shifts, weights, indptr, indices = links
+    if indptr.size:
+        return sparse.csr_array((weights, indices, indptr), shape=(like.size,) * 2)
+    key = shifts.tobytes() + weights.tobytes(), like.size, like.dtype.str
     if key not in _matrices:
         bands = sparse.diags_array([*weights, *weights], offsets=[*shifts, *-shifts], shape=(like.size,) * 2)
         _matrices[key] = bands.astype(like.dtype).tocsr()
@@ -47,10 +51,10 @@ def solve(
     residual: Array,
     tolerance: float,
     limit: int,
-) -> tuple[Array, None, bool]:
+) -> tuple[Array, Array, bool]:
     x, direction = np.zeros_like(residual), inverse * residual
     norm = _dot(direction, residual)
-    goal = norm * tolerance**2
+    goal, path = norm * tolerance**2, []
     for _ in range(limit):
         if norm <= goal:
             break
@@ -61,39 +65,8 @@ def solve(
         scaled, previous = inverse * residual, norm
         norm = float(scaled @ residual)
         direction = scaled + norm / previous * direction
-    return x, None, norm <= goal
-
-
-def fisher_traces(
-    links: Any,
-    degree: Array,
-    counts: Array,
-    ratio: float,
-    rho: float,
-    probes: Any,
-    coarse: None,
-    colours: Array,
-    prior_tolerance: float,
-    *limits: Any,
-) -> tuple[Array, bool]:
-    diagonal = ratio * degree + counts
-    prior_system = links, degree, reciprocal(degree), rho
-    system = links, diagonal, reciprocal(diagonal), ratio * rho
-    total = np.zeros(5)
-    for colour in colours:
-        right = probes[1] * (probes[0] == colour) * np.sqrt(prior_system[2])
-        pull = neighbour_sum(links, right)
-        prior = solve(*prior_system, pull.copy(), prior_tolerance, limits[1])[0]
-        own, pulled = solve(*system, degree * right, *limits)[0], solve(*system, pull, *limits)[0]
-        f_right, m_left, rest = prior - ratio * pulled, counts * own, right - ratio * own
-        pairs = (
-            (m_left, right),
-            (degree * right, f_right),
-            (m_left, rest + ratio * rho * pulled),
-            (m_left, f_right),
-        )
-        total += [_dot(*pair) for pair in (*pairs, (rest + rho * prior, neighbour_sum(links, f_right)))]
-    return total, True
+        path.append((step, norm / previous))
+    return x, np.array(path), norm <= goal
 
 
 def centre_visits(y: Array) -> tuple[Array, Array, float, float]:
@@ -156,16 +129,11 @@ def smooth(
 @contextmanager
 def without_numba() -> Iterator[None]:
     """For images with no mask, gaps, labels or voxel covariates, and gaussian mixing, as in example 2."""
-    homes = {
-        "data._manifest": [has_infinity],
-        "models._least_squares": [centre_visits],
-        "fields._smoother": [reciprocal, smooth],
-        "fields._layout": [embed, neighbour_sum],
-        "fields._work": [fisher_traces],
-        "mixture._components": [condition, conditional_covariances, invert_all],
-    }
+    swapped = [has_infinity, centre_visits, reciprocal, smooth, solve, embed, neighbour_sum]
+    swapped += [condition, conditional_covariances, invert_all]
+    names = [name for name in sys.modules if name.startswith("ovb.") and not name.startswith("ovb.kernels")]
     with ExitStack() as stack:
-        for module, functions in homes.items():
-            for function in functions:
-                stack.enter_context(patch(f"ovb.{module}.{function.__name__}", function))
+        for name, function in itertools.product(names, swapped):
+            if hasattr(getattr(sys.modules[name], function.__name__, None), "py_func"):
+                stack.enter_context(patch(f"{name}.{function.__name__}", function))
         yield

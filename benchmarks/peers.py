@@ -2,24 +2,35 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
-from scipy import sparse
+from scipy import fft
+from threadpoolctl import threadpool_limits
 
 from ovb import Subject
 from ovb._posterior import Marginals
 from ovb._types import Array
 
-Values = dict[str, float]
-
 
 def voxels(path: Path) -> Array:
     image: Any = nibabel.load(path)
     return np.asanyarray(image.dataobj)
+
+
+def _each(work: Callable[[Path], Any], files: Sequence[Path], threads: int) -> list[Any]:
+    if threads == 1:
+        return list(map(work, files))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, files))
+
+
+def read_and_sum(files: Sequence[Path], threads: int) -> list[float]:
+    return _each(lambda path: voxels(path).sum(), files, threads)
 
 
 def _dirichlet_mixture(points: Array) -> Any:
@@ -29,9 +40,11 @@ def _dirichlet_mixture(points: Array) -> Any:
         return BayesianGaussianMixture(n_components=20, max_iter=500, random_state=0).fit(points)
 
 
-def two_stage(images: Sequence[Path]) -> Marginals:
+def two_stage(images: Sequence[Path], threads: int) -> Marginals:
     """Least squares for each subject, which is each visit's mean, then scikit-learn's mixture."""
-    mixture = _dirichlet_mixture(np.array([voxels(path).mean(axis=(0, 1, 2)) for path in images], float))
+    means = _each(lambda path: voxels(path).mean(axis=(0, 1, 2)), images, threads)
+    with threadpool_limits(threads):
+        mixture = _dirichlet_mixture(np.array(means, float))
     return Marginals(mixture.weights_, mixture.means_, np.sqrt(np.einsum("rjj->rj", mixture.covariances_)))
 
 
@@ -50,83 +63,62 @@ def theta_clusters(step_variances: Array) -> list[float]:
     return sorted(np.exp(-mixture.means_[mixture.weights_ > 0.02, 0]).tolist())
 
 
-def _car_model(subjects: Sequence[Subject]) -> tuple[Callable[[], None], dict[str, Any]]:
-    """The spatial model in NumPyro, made as cheap as it can be, and a start at least squares.
+def _eigenbasis(subjects: Sequence[Subject]) -> tuple[Array, Array, Array, float]:
+    """The grid Laplacian's eigenvalues, D+ and the mean images' power in its basis, and the other squares.
 
-    It gets sufficient statistics, a stencil for D, the graph's eigenvalues, and no clusters to find.
+    That basis is the cosine transform's. D+ is constant but for the edge, and only its diagonal is kept.
+    The constant image is left out, which gives each visit's level a flat prior.
     """
-    import jax.numpy as jnp
+    y = np.array([subject.y for subject in subjects], float)
+    y -= y.mean(axis=2, keepdims=True)
+    side, means = round(y.shape[2] ** 0.5), y.mean(axis=1)
+    power = (fft.dctn(means.reshape(-1, side, side), axes=(1, 2), norm="ortho") ** 2).sum(axis=0)
+    along = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    degree = 2 - 2 * fft.dct(np.eye(side)[0], norm="ortho") ** 2
+    parts = np.add.outer(along, along), np.add.outer(degree, degree), power
+    return *(part.ravel()[1:] for part in parts), float(((y - means[:, None]) ** 2).sum())
+
+
+def numpyro_fit(subjects: Sequence[Subject], threads: int) -> tuple[float, float, str]:
+    """NUTS on (s, tau, rho) of a square grid, with the fields integrated out, and no clusters to find.
+
+    The chains are doubled until every R-hat is below 1.01 and every effective sample above 400. Returns the
+    seconds of that run, those of repeating it once compiled, and what it found.
+    """
     import numpyro
-    from numpyro import distributions as laws
 
-    y, graph = np.array([subject.y for subject in subjects], float), subjects[0].graph
-    assert graph is not None
-    count, visits, size = y.shape
-    side, weights = round(size**0.5), graph.adjacency()
-    degree = weights.sum(axis=1)
-    scaling = sparse.diags_array(degree**-0.5)
-    eigenvalues = np.linalg.eigvalsh((scaling @ weights @ scaling).toarray())
-    levels, means = y.mean(axis=2), y.mean(axis=1)
-    centred = levels - levels.mean(axis=1, keepdims=True)
-    within = ((y - means[:, None] - centred[..., None]) ** 2).sum()
-
-    def model() -> None:
-        noise, tau = (numpyro.sample(name, laws.Gamma(1.0, 0.1)) for name in ("noise_precision", "tau"))
-        rho = numpyro.sample("rho", laws.Uniform(0, 1))
-        beta = numpyro.sample("beta", laws.Normal(0, 10).expand([count, visits]).to_event(2))
-        eta = numpyro.sample("eta", laws.ImproperUniform(laws.constraints.real, (), (count, size)))
-        grid, level = eta.reshape(count, side, side), beta.mean(axis=1, keepdims=True)
-        pull = 2 * ((grid[:, 1:] * grid[:, :-1]).sum() + (grid[:, :, 1:] * grid[:, :, :-1]).sum())
-        log_det = size * jnp.log(tau) + jnp.log1p(-rho * eigenvalues).sum()
-        squares = (
-            within
-            + size * ((centred - beta + level) ** 2).sum()
-            + visits * ((means - level - eta) ** 2).sum()
-        )
-        numpyro.factor("field", (count * log_det - tau * ((degree * eta**2).sum() - rho * pull)) / 2)
-        numpyro.factor("data", (y.size * jnp.log(noise) - noise * squares) / 2)
-
-    eta = means - means.mean(axis=1, keepdims=True)
-    return model, {"noise_precision": 1.0, "tau": 1.0, "rho": 0.5, "beta": levels, "eta": eta}
-
-
-def numpyro_estimates(subjects: Sequence[Subject], method: str) -> Iterator[tuple[float, Values]]:
-    """Without end: the seconds spent, compiling aside, and the estimates so far. `method` is SVI or NUTS."""
+    numpyro.set_host_device_count(threads)
+    numpyro.enable_x64()
     import jax
-    import numpyro
+    import jax.numpy as jnp
+    from numpyro import distributions as laws
     from numpyro import infer
 
-    numpyro.enable_x64()
-    model, start = _car_model(subjects)
-    names, at_start = ("noise_precision", "tau", "rho"), infer.init_to_value(values=start)
-    if method == "SVI":
-        guide = infer.autoguide.AutoNormal(model, init_loc_fn=at_start)
-        svi = infer.SVI(
-            model, guide, numpyro.optim.Adam(lambda step: 0.05 / (1 + step / 200)), infer.Trace_ELBO()
-        )
-        state = svi.init(jax.random.key(0))
-        advance = jax.jit(lambda state: jax.lax.fori_loop(0, 10, lambda _, now: svi.update(now)[0], state))
+    count, visits = len(subjects), len(subjects[0].y)
 
-        def values(state: Any) -> Any:
-            return guide.median(svi.get_params(state))
-    else:
-        sampler = infer.NUTS(model, init_strategy=at_start, max_tree_depth=8)
-        state = sampler.init(jax.random.key(0), 150, model_args=(), model_kwargs={})
-        advance, constrain = (
-            jax.jit(lambda state: sampler.sample(state, (), {})),
-            sampler.postprocess_fn((), {}),
-        )
+    def model(laplacian: Array, degree: Array, power: Array, within: float) -> None:
+        noise, tau = (numpyro.sample(name, laws.Gamma(0.01, 0.01)) for name in ("noise_precision", "tau"))
+        rho = numpyro.sample("rho", laws.Uniform(0, 1))
+        variance = 1 / (visits * noise) + 1 / (tau * (rho * laplacian + (1 - rho) * degree))
+        numpyro.factor("means", -(count * jnp.log(variance) + power / variance).sum() / 2)
+        numpyro.factor("rest", (count * (visits - 1) * power.size * jnp.log(noise) - noise * within) / 2)
 
-        def values(state: Any) -> Any:
-            return constrain(state.z)
-
-    jax.block_until_ready(advance(state))
-    spent, path = 0.0, []
-    while True:
+    def run(sampler: Any) -> float:
         began = time.perf_counter()
-        state = jax.block_until_ready(advance(state))
-        spent += time.perf_counter() - began
-        found = values(state)
-        path.append([float(found[name]) for name in names])
-        recent = path[-1:] if method == "SVI" else path[len(path) // 2 :]
-        yield spent, dict(zip(names, np.mean(recent, axis=0).tolist(), strict=True))
+        sampler.run(jax.random.key(0), *_eigenbasis(subjects))
+        jax.block_until_ready(sampler.get_samples())
+        return time.perf_counter() - began
+
+    for draws in 250 * 2 ** np.arange(8):
+        kernel = infer.NUTS(model, dense_mass=True)
+        schedule = {"num_warmup": int(draws), "num_samples": int(draws), "num_chains": max(threads, 2)}
+        sampler = infer.MCMC(kernel, **schedule, progress_bar=False, jit_model_args=True)
+        seconds, found = run(sampler), numpyro.diagnostics.summary(sampler.get_samples(group_by_chain=True))
+        r_hat, effective = max(v["r_hat"] for v in found.values()), min(v["n_eff"] for v in found.values())
+        if converged := r_hat < 1.01 and effective > 400:
+            break
+    text = ", ".join(
+        f"{name} {values['mean']:.5g} (SD {values['std']:.2g})" for name, values in found.items()
+    )
+    text += f"; R-hat {r_hat:.3f}, ESS {effective:.0f}" + ("" if converged else "; not converged")
+    return seconds, run(sampler), text
