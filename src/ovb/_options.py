@@ -9,7 +9,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from ovb._errors import InputError
 from ovb.models import MODELS
 
-Model = Literal["regression", "temporal", "spatial", "factor"]
 Positive = Annotated[float, Field(gt=0)]
 ShapeRate = tuple[Positive, Positive]
 Covariance = Positive | list[Positive] | list[list[float]]  # a variance, a diagonal or a matrix
@@ -88,6 +87,9 @@ class FitOptions(Settings):
     tolerance: Positive = 1e-6
     solver_tolerance: float = Field(default=1e-6, gt=0, lt=1)
     solver_iterations: int = Field(default=20_000, ge=1)
+    trace_error: float = Field(
+        default=0.1, gt=0, le=1
+    )  # in standard errors of s, tau and rho; not when plain
     max_passes: int = Field(default=200, ge=1)
     priors: PriorOptions = PriorOptions()
     mcmc: SamplerOptions = SamplerOptions()

@@ -6,7 +6,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betaln, stdtrit
 
+from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
 
@@ -117,13 +119,21 @@ class Posterior:
     # over subjects. A key is absent where the data cannot tell.
     variation: dict[str, float] = field(default_factory=dict)
     outliers: tuple[Outlier, ...] = ()
+    atoms: bool = False  # a cluster's members share one beta
+    fixed: tuple[str, ...] = ()  # the names of the columns whose coefficients all subjects share
+    pooled: Pooled | None = None  # what a new subject is read under
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, less the timings."""
-        clusters = []
-        for cluster in self.clusters:
+        from ovb.mixture._separation import separation
+
+        clusters, modes = [], separation(self.clusters, self.atoms).modes
+        for place, cluster in enumerate(self.clusters):
             entry: dict[str, Any] = {"weight": float(cluster.weight), "size": float(cluster.size)}
             entry |= {"beta_mean": cluster.beta_mean.tolist(), "beta_cov": cluster.beta_cov.tolist()}
+            for name in ("weight_interval", "beta_mean_interval"):
+                entry |= {} if (interval := getattr(cluster, name)) is None else {name: interval.tolist()}
+            entry["mode"] = next((number for number, mode in enumerate(modes) if place in mode), None)
             clusters.append(entry | ({"theta": asdict(cluster.theta)} if cluster.theta else {}))
         return {
             "format": SUMMARY_FORMAT,
@@ -134,6 +144,10 @@ class Posterior:
             "coefficients": list(self.coefficients),
             **{name: asdict(estimate) for name, estimate in self.shared.items()},
             "clusters": clusters,
+            "plain": self.plain,
+            "effects": [row._asdict() for row in self.effects],
+            "variation": self.variation,
+            "outliers": [outlier._asdict() for outlier in self.outliers],
             "warnings": list(self.warnings),
             "diagnostics": self.diagnostics,
         }
@@ -149,3 +163,34 @@ class Prediction:
     fitted: Array  # (T, K): the posterior mean of y less its noise, at gaps too
     fields: Array | None = None  # (m, K): eta, with m = 1 in the spatial model
     walks: Array | None = None  # mu: (T, K) in the temporal model, (T, m) in the factor model
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A new observation at each of a subject's (T, K) places is a Student t with this mean and sd."""
+
+    mean: Array
+    sd: Array
+    degrees: float  # of freedom; infinite for a Gaussian
+    membership: Array  # (clusters,)
+    beta_mean: Array  # (g,)
+    beta_sd: Array
+    noise_sd: float
+
+    @property
+    def _scale(self) -> Array:
+        return self.sd * np.sqrt(1 - 2 / self.degrees)
+
+    @property
+    def lower(self) -> Array:
+        """With `upper`, the 95% interval."""
+        return self.mean - stdtrit(self.degrees, 0.975) * self._scale
+
+    @property
+    def upper(self) -> Array:
+        return 2 * self.mean - self.lower
+
+    def log_density(self, y: Array) -> Array:
+        degrees = min(self.degrees, 1e9)
+        constant = betaln(0.5, degrees / 2) + np.log(degrees) / 2 + np.log(self._scale)
+        return -constant - (degrees + 1) / 2 * np.log1p(((y - self.mean) / self._scale) ** 2 / degrees)

@@ -54,7 +54,7 @@ class Autoregressive(Model):
         sums = np.array([z.T @ z, lagged + lagged.T, z[1:-1].T @ z[1:-1]])
         return {"origin": origin, "observations": len(y), "sums": sums}
 
-    def evidence(self, summaries):
+    def evidence(self, summaries, pooled):
         return AutoregressiveEvidence(summaries)
 
     def surface(self, subject, belief, context):

@@ -63,11 +63,12 @@ def fit_batch(read: Reader) -> Posterior:
         return model.stacked(read(partial(model.summarise, context=context)))
 
     if not model.anchored:  # the summaries are exact, so later passes need not read again
-        problem = problem_of(one_pass(model.unanchored()), model, None)
+        summaries = one_pass(model.unanchored())
+        problem = problem_of(summaries, model, None, groups=list(read.roster.groups.values()))
         fit, converged = _refit.polish(problem, _refit.start(problem, None, None), record)
         return finish(problem, fit, read.roster, history, unsettled(converged))
 
     sharers = Counter(filter(None, read(model.structure)))
     first = warm_up(read.sample(), model, read.roster.workers(read.threads))
-    last, converged = batch_passes(one_pass, first, model, sharers, record)
+    last, converged = batch_passes(one_pass, first, model, sharers, list(read.roster.groups.values()), record)
     return finish(last.problem, last.fit, read.roster, history, unsettled(converged))

@@ -9,6 +9,7 @@ from scipy.special import polygamma
 from ovb._errors import InputError
 from ovb._posterior import Posterior
 from ovb._types import Array
+from ovb.inference._findings import with_findings
 from ovb.inference._reading import Roster
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Mixture, Problem
@@ -40,13 +41,13 @@ def check_identified(precisions: Array, coefficients: Sequence[str]) -> None:
         names = ", ".join(name for name, known in zip(coefficients, found, strict=True) if not known)
         raise InputError(
             f"no subject's data identify {names}: within every subject these columns are zero or collinear. "
-            "A covariate that is constant within a subject belongs in `group`, not in the design"
+            "A covariate that is constant within a subject belongs in `fixed` or `group`, not in the design"
         )
 
 
 def noise_warning(posterior: Posterior) -> list[str]:
     usable = (posterior.observations >= 10) & (posterior.misfit > 0)
-    if usable.sum() < 3:
+    if usable.sum() < 3 or not posterior.plain:
         return []
     logs = np.log(posterior.misfit[usable])
     chance = float(polygamma(1, posterior.observations[usable] / 2).mean())
@@ -73,20 +74,22 @@ def finish(
     names, groups = list(roster.groups), list(roster.groups.values())
     intervals = intervals or laplace_intervals(problem, fit)
     posterior = report(problem, fit, intervals, names, groups, roster.coefficients)
+    if problem.options.family == "structured":
+        posterior = with_findings(replace(posterior, fixed=roster.fixed), problem, fit, intervals)
     failures = list(failures)
     if unsolved := [names[index] for index in np.flatnonzero(~problem.evidence.solved)]:
         failures.append(
             f"a solve did not converge for {len(unsolved)} subjects, first for {unsolved[0]!r}; "
             "raise solver_iterations"
         )
-    warnings = failures + noise_warning(posterior) + problem.evidence.warnings()
+    warnings = failures + noise_warning(posterior) + problem.evidence.warnings(fit.mixture.shared)
     if len(posterior.clusters) >= problem.options.truncation:
         warnings.append(
             f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the "
             "data may hold more; raise truncation"
             + (" or use gaussian mixing" if problem.options.mixing == "atoms" else "")
         )
-    warnings += intervals.warnings
+    warnings += [*intervals.warnings, *posterior.warnings]
     return replace(
         posterior,
         converged=not failures,

@@ -12,8 +12,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
-
 from ovb._errors import InputError
 from ovb._posterior import Posterior
 from ovb.data._subject import Source
@@ -68,7 +66,9 @@ class StructuredStream(Stream):
         self.anchor, self.block, self._context = anchor or self.anchor, (count, count + size), None
 
     def _problem(self, shared: Shared | None) -> Problem:
-        problem = problem_of(self.summaries.stacked(), self.model, shared)
+        problem = problem_of(
+            self.summaries.stacked(), self.model, shared, groups=list(self.roster.groups.values())
+        )
         return problem if shared is None else near(problem, shared, TRUST_RADIUS)
 
     def _refreshed(self) -> Anchor | None:
@@ -79,16 +79,18 @@ class StructuredStream(Stream):
             if len(self.summaries) > 1 or self.model.anchored:
                 problem = self._problem(shared)
                 start = _refit.start(problem, previous if self.options.uses_moves else None, shared)
-                return Anchor(_refit.refresh(problem, start).mixture, problem.priors)
+                return Anchor.of(problem, _refit.refresh(problem, start))
         return None
 
     def _block_context(self) -> Context:
         if self.anchor is None or not self.model.anchored:
             return self.model.unanchored()
         # A block is no larger than all before it, so those say how many subjects will share each structure.
-        structures = self.summaries.stacked().columns.get("structure", np.empty(0))
-        sharers = Counter(structures[: self.block[0]].tolist())
-        return self.anchor.context(self.model, block=self.block[0] + (self.shard << 32), sharers=sharers)
+        structures, scores = (
+            self.summaries.stacked().get(name)[: self.block[0]] for name in ("structure", "lean")
+        )
+        block, sharers = self.block[0] + (self.shard << 32), Counter(filter(None, structures.tolist()))
+        return self.anchor.context(self.model, block=block, sharers=sharers, rho_scores=scores)
 
     def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
         if len(self.summaries) >= self.block[1]:

@@ -13,10 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
+from ovb.effects._population import Groups
 from ovb.fields._layout import TRACE_VARIANCE_SHARE
+from ovb.inference._findings import with_fixed
 from ovb.inference._reading import discounts, in_order
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
@@ -24,6 +27,7 @@ from ovb.mixture._belief import Population
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._defaults import resolve_priors
 from ovb.models._context import Context
+from ovb.models._evidence import Cohort
 from ovb.models._model import Model
 from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries
@@ -41,10 +45,17 @@ class Anchor:
 
     mixture: Mixture
     priors: Priors
+    pooled: Pooled | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, fit: Fit) -> "Anchor":
+        return cls(fit.mixture, problem.priors, problem.evidence.pooled)
 
     def context(self, model: Model, **settings: Any) -> Context:
         population = Population.of_mixture(self.mixture, self.priors)
-        return Context(model.options, self.mixture.shared, self.priors, population.believe, **settings)
+        return Context(
+            model.options, self.mixture.shared, self.priors, population.believe, self.pooled, **settings
+        )
 
 
 def _anchored(model: Model) -> Array:
@@ -57,11 +68,17 @@ def near(problem: Problem, shared: Shared, radius: float) -> Problem:
 
 
 def problem_of(
-    summaries: Summaries, model: Model, shared: Shared | None, priors: Priors | None = None
+    summaries: Summaries,
+    model: Model,
+    shared: Shared | None,
+    priors: Priors | None = None,
+    groups: Groups | None = None,
 ) -> Problem:
-    evidence = model.evidence(summaries)
+    """The `groups` matter only to the fixed terms, which are adjusted for them."""
+    weights = discounts(model.options, len(summaries))
+    evidence = model.evidence(summaries, model.pool(summaries, Cohort(weights, partial(with_fixed, groups))))
     priors = priors or resolve_priors(evidence, model, shared)
-    return Problem.of(model, evidence, discounts(model.options, len(summaries)), priors)
+    return Problem.of(model, evidence, weights, priors)
 
 
 def _information(problem: Problem, step: Array) -> float:
@@ -128,17 +145,23 @@ def warm_up(
             fit, _ = _refit.polish(problem, fit)
             step = _step(model, fit, shared)
             if _settled(problem, step):
-                return WarmUp(summaries, Anchor(fit.mixture, problem.priors), converged=True)
-        mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor(fit.mixture, problem.priors)
+                return WarmUp(summaries, Anchor.of(problem, fit), converged=True)
+        mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor.of(problem, fit)
         region.follow(step)
         rough, probe_rho = context.rough, context.probe_rho
+        scores = summaries.get("lean") if rough else context.rho_scores
         if rough and np.abs(step).max() < _CLOSE:
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
             # From here the probes stay the same, or a change in their number could keep passes from settling.
             rough, probe_rho, region = False, shared.get("rho"), _Region()
         context = anchor.context(
-            model, sharers=sharers, rough=rough, probe_rho=probe_rho, earlier=context.earlier
+            model,
+            sharers=sharers,
+            rough=rough,
+            probe_rho=probe_rho,
+            earlier=context.earlier,
+            rho_scores=scores,
         )
     return WarmUp(summaries, anchor, converged=False)
 
@@ -155,18 +178,27 @@ def batch_passes(
     first: WarmUp,
     model: Model,
     sharers: Counter[str],
+    groups: Groups,
     record: Callable[[Fit, float], None],
 ) -> tuple[Pass, bool]:
     """Batch VB with anchored parameters. `read` makes one pass; a pass that lowers the bound is not kept."""
-    probe_rho = first.anchor.mixture.shared.get("rho")
-    walks: dict[str | None, Any] = {}
     anchor, region, best = first.anchor, _Region(), None
+    settings: dict[str, Any] = {
+        "sharers": sharers,
+        "probe_rho": anchor.mixture.shared.get("rho"),
+        "earlier": {},
+    }
+    settings["rho_scores"] = first.summaries.get("lean")
+    if anchor.pooled is not None:  # bounds compare only once every subject's noise level is known
+        shared = anchor.mixture.shared
+        problem = near(
+            problem_of(read(anchor.context(model, **settings)), model, shared), shared, TRUST_RADIUS
+        )
+        anchor = Anchor.of(problem, _refit.refresh(problem, _refit.start(problem, None, shared), moves=False))
     for number in range(model.options.max_passes):
         shared = anchor.mixture.shared
-        summaries = read(
-            anchor.context(model, sharers=sharers, probe_rho=probe_rho, with_bound=True, earlier=walks)
-        )
-        problem = problem_of(summaries, model, shared, best.problem.priors if best else None)
+        summaries = read(anchor.context(model, with_bound=True, **settings))
+        problem = problem_of(summaries, model, shared, best.problem.priors if best else None, groups)
         held, tolerance = near(problem, shared, 0.0), _refit.tolerance(problem)
         fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
         error = 0.0
@@ -195,6 +227,6 @@ def batch_passes(
                 wide = near(best.problem, best.fit.mixture.shared, TRUST_RADIUS)
                 left = climb(wide, proposal, tolerance)[0].bound - best.fit.bound
                 return best, left < _STALLED + 20 * tolerance
-        anchor = Anchor(proposal.mixture, best.problem.priors)
+        anchor = Anchor.of(best.problem, proposal)
     assert best is not None
     return best, False

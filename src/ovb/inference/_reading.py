@@ -39,6 +39,10 @@ def load(source: Source, position: int, model: Model, roster: "Roster | None" = 
         raise InputError(
             f"subject {subject.name!r}: the {model.options.model} model needs a graph of neighbours"
         )
+    if design_of(subject).fixed_names and not model.takes_fixed:
+        papers = "the paper's model (plain, which mcmc and mean-field imply)"
+        lacking = papers if model.options.plain else f"the {model.options.model} model"
+        raise InputError(f"{lacking} has no fixed terms; leave them out, or fit the default model")
     return subject if roster is None else subject.ordered_as(roster.coefficients, roster.fixed)
 
 
@@ -176,5 +180,7 @@ def in_order(
 
 def discounts(options: FitOptions, subjects: int) -> Array:
     """d(i, n): the share of subject i's statistics that is left after the n-th."""
+    if not options.forgetting(2):
+        return np.ones(subjects)
     kept = 1 - np.array([options.forgetting(position) for position in range(subjects, 1, -1)])
     return np.append(kept.cumprod()[::-1], 1.0)

@@ -15,12 +15,13 @@ def invert(matrix: Array) -> float:
     log_det = 0.0
     for p in range(size):
         log_det += np.log(matrix[p, p])
-        _sweep(matrix, p)
+        sweep(matrix, p)
     return log_det
 
 
 @kernel
-def _sweep(matrix: Array, p: int) -> None:
+def sweep(matrix: Array, p: int) -> None:
+    """Swept columns hold their block's inverse, and their rows the regressions of the other columns."""
     pivot = 1 / matrix[p, p]
     matrix[p, p] = 1.0
     for j in range(len(matrix)):
@@ -42,7 +43,7 @@ def generalised_inverse(gram: Array) -> tuple[Array, int]:
     for p in range(len(gram)):
         if gram[p, p] > 0 and out[p, p] > RANK_TOLERANCE * gram[p, p]:
             kept[p] = 1
-            _sweep(out, p)
+            sweep(out, p)
     for i in range(len(gram)):
         for j in range(len(gram)):
             out[i, j] *= kept[i] * kept[j]

@@ -67,6 +67,11 @@ class Population:
         log_weights = np.log([max(cluster.weight, 1e-300) for cluster in clusters])
         return cls(shared, log_weights, components, thetas, np.zeros(len(clusters)), posterior.priors)
 
+    def spread(self, membership: Array) -> Array:
+        """The covariance of beta within a cluster, averaged by `membership`."""
+        components = self.components
+        return np.tensordot(membership, components.spreads() if components.gaussian else components.covs, 1)
+
     def believe(self, evidence: Evidence) -> Belief:
         """For the evidence of a single subject."""
         messages = evidence.messages(self.shared, self.thetas, self.priors)

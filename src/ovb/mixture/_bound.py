@@ -66,6 +66,9 @@ class Problem:
     @classmethod
     def of(cls, model: Model, evidence: Evidence, discounts: Array, priors: Priors) -> "Problem":
         lower, upper = np.array([parameter.limits for parameter in model.parameters]).T
+        for axis, parameter in enumerate(model.parameters):
+            if parameter.name in evidence.ceilings:
+                upper[axis] = parameter.coordinate(evidence.ceilings[parameter.name])
         return cls(model, evidence, discounts, priors, lower, upper)
 
     def within(self, centre: Shared, reach: Array) -> "Problem":

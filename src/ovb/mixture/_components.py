@@ -86,6 +86,8 @@ class Components:
     dof: Array  # (R,) of q(S_r^-1)
     psi: Array  # E[Psi]
     psi_dof: float
+    # (R,) clusters with one number share one S. With None each has its own, and always will.
+    families: Array | None = None
 
     @classmethod
     def at_prior(cls, priors: Priors, clusters: int, gaussian: bool) -> "Components":
@@ -106,9 +108,21 @@ class Components:
 
     def take(self, index: Array) -> "Components":
         precisions = self.precisions[index] if self.gaussian else self.precisions
-        return replace(
-            self, means=self.means[index], covs=self.covs[index], precisions=precisions, dof=self.dof[index]
+        families = None if self.families is None else self.families[index]
+        return Components(
+            self.means[index], self.covs[index], precisions, self.dof[index], self.psi, self.psi_dof, families
         )
+
+    @cached_property
+    def _kin(self) -> Array:
+        """(R, R): whether two clusters share their S."""
+        families = np.arange(len(self.means)) if self.families is None else self.families
+        return np.asarray(families[:, None] == families)
+
+    @cached_property
+    def _heads(self) -> Array:
+        """The first cluster of each family."""
+        return np.flatnonzero(self._kin.argmax(axis=1) == np.arange(len(self.means)))
 
     def widened(self, log_factor: float, along: Array | None = None) -> "Components":
         """Every S_r and Psi with their variances multiplied, in all directions or `along` one.
@@ -178,14 +192,16 @@ class Components:
         covs = inverse(prior_precision + counts * self.precisions)
         step = times(covs, gradient)
         scatter = statistics.about(step, self).scatter + counts * covs
-        dof = size + 2 + statistics.counts
-        precisions = dof[:, None, None] * inverse(self.psi + scatter)
-        psi_dof = float(size + len(dof) * (size + 2))
-        psi = psi_dof * inverse(size * inverse(priors.spread) + precisions.sum(axis=0))
+        dof = size + 2 + self._kin @ statistics.counts
+        precisions = dof[:, None, None] * inverse(
+            self.psi + (self._kin @ scatter.reshape(len(dof), -1)).reshape(scatter.shape)
+        )
+        psi_dof = float(size + len(self._heads) * (size + 2))
+        psi = psi_dof * inverse(size * inverse(priors.spread) + precisions[self._heads].sum(axis=0))
         if newton:
             step = times(inverse(prior_precision + statistics.curvature), gradient)
         covs = inverse(prior_precision + counts * precisions)
-        return Components(self.means + step, covs, precisions, dof, psi, psi_dof)
+        return Components(self.means + step, covs, precisions, dof, psi, psi_dof, self.families)
 
     def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
         """The bound's terms in the factor of `widened`, less the subjects', as a Gamma (shape, rate)."""
@@ -206,6 +222,7 @@ class Components:
         if self.gaussian:
             of_psi = _wishart_terms(np.array([self.psi_dof]), self.psi[None])
             rate, log_det = _inverted(priors.spread / size)
-            total += _wishart_divergence(self.precisions, self._terms, size + 2, self.psi, of_psi[0])
+            terms = self._terms[0][self._heads], self._terms[1][self._heads]
+            total += _wishart_divergence(self.precisions[self._heads], terms, size + 2, self.psi, of_psi[0])
             total += _wishart_divergence(self.psi, of_psi, size, rate, -log_det)
         return total

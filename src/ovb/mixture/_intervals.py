@@ -1,21 +1,25 @@
 """95% intervals for the shared parameters and the thetas, from the marginal likelihood's joint information.
 
 The Gamma factors of q are far too narrow for this: they treat the fields, walks and labels as known.
+The information is itself too hopeful where the model is only roughly true. So by default a variance is never
+less than the sandwich estimate, which takes the scatter of the subjects' scores as it finds it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp, stdtrit
 
 from ovb._posterior import Estimate
 from ovb._types import Array
 from ovb.mixture._bound import Fit, Problem
-from ovb.mixture._information import curvature, spread_axes
+from ovb.mixture._information import Curvature, curvature, spread_axes
 from ovb.models._parameters import Correlation
 
 _Z = 1.959963984540054
 _WIDEST = 30.0  # half an interval, in the logarithm, where the data say nothing
+_FEWEST_DEGREES = 3
+_UNSEEN = 100.0  # a precision at its ceiling is reported as within this factor of it
 _TURNED = 0.05  # the share of a variance that may come from upward curvature without a warning
 
 
@@ -24,6 +28,10 @@ class Intervals:
     shared: dict[str, Estimate]
     thetas: list[Estimate] | None
     warnings: tuple[str, ...] = ()
+    # (n,) an estimate of each subject's log theta that is not shrunk, at the shared parameters' estimates;
+    # and the variance that those add to its mean.
+    log_thetas: Array | None = None
+    shared_doubt: float = 0.0
 
 
 def _positive(log_mode: float, variance: float) -> Estimate:
@@ -60,17 +68,51 @@ def _off_peak(names: list[str]) -> tuple[str, ...]:
     )
 
 
+def _robust(problem: Problem, fit: Fit, local: Curvature, cov: Array) -> Array:
+    """`cov`, with each variance raised to the sandwich's, and that widened as Student's t would."""
+    coupling, discounts = problem.evidence.coupling(problem.discounts), problem.discounts
+    inverse, shared = cov, slice(len(fit.mixture.shared))
+    if coupling is not None:  # the inverse Jacobian of the scores, which is block triangular
+        inverse = cov - cov[:, shared] @ coupling @ cov[shared]
+        passed = (inverse - cov)[:, shared]
+        cov = cov + passed @ local.information[shared, shared] @ passed.T
+    influence = inverse @ local.subject_scores
+    influence = (influence - (influence @ discounts)[:, None] / discounts.sum()) * discounts
+    subjects = np.full(len(cov), discounts.sum() ** 2 / (discounts @ discounts))
+    if problem.model.has_walks:
+        subjects[len(local.axes) :] = np.tile(fit.mixture.sticks.counts, 2)
+    degrees = np.maximum(subjects - 1, _FEWEST_DEGREES)
+    sandwich = (influence**2).sum(axis=1) * (1 + 1 / degrees) * (stdtrit(degrees, 0.975) / _Z) ** 2
+    factors = np.sqrt(np.maximum(sandwich / np.maximum(cov.diagonal(), 1e-300), 1))
+    return np.asarray(cov * np.outer(factors, factors))
+
+
+def _log_thetas(fit: Fit, local: Curvature, cov: Array) -> tuple[Array, float]:
+    """The population's mean log theta, plus n times each subject's influence on it."""
+    counts, logs, first = fit.mixture.sticks.counts, np.log(fit.mixture.thetas), len(local.axes)
+    shares = counts / counts.sum()
+    gradient = np.concatenate([np.zeros(first), shares, shares * (logs - shares @ logs)])
+    given = local.covariance(np.arange(len(cov)) >= first)
+    values = shares @ logs + counts.sum() * gradient @ given @ local.subject_scores
+    follows = gradient @ given @ local.information[:, :first]
+    return values, max(float(follows @ cov[:first, :first] @ follows), 0.0)
+
+
 def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
     mixture, parameters = fit.mixture, fit.mixture.shared.parameters
     local = curvature(problem, fit, [*range(len(parameters)), *spread_axes(fit)])
     centre, free = np.zeros(len(local.score)), np.ones(len(local.score), bool)
     centre[: len(parameters)] = mixture.shared.coordinates
+    ceilings = problem.evidence.ceilings
+    capped = {name: value for name, value in ceilings.items() if mixture.shared[name] >= 0.999 * value}
+    free[: len(parameters)] = [parameter.name not in capped for parameter in parameters]
     correlations = [axis for axis, parameter in enumerate(parameters) if isinstance(parameter, Correlation)]
     for axis in correlations:
         if centre[axis] > 0:
             # Where the data only bound it from below, 1 - rho is exponential: its logarithm has curvature 1.
             local.information[axis, axis] += max(1 - 1 / local.covariance(free)[axis, axis], 0)
     cov = local.covariance(free)
+    cov = cov if problem.options.plain else _robust(problem, fit, local, cov)
     variances, found = cov.diagonal().copy(), {}
     for axis in correlations:  # the others follow the cut
         found[axis], draws = _correlation(centre[axis], local.score[axis], cov[axis, axis])
@@ -81,6 +123,7 @@ def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
         parameter.name: found.get(axis) or _positive(centre[axis], variances[axis])
         for axis, parameter in enumerate(parameters)
     }
+    shared |= {name: Estimate(value, value / _UNSEEN, value * _UNSEEN) for name, value in capped.items()}
     turned = local.turned_share(free) > _TURNED
     doubted = [parameter.name for axis, parameter in enumerate(parameters) if turned[axis]]
     if not problem.model.has_walks:
@@ -88,4 +131,6 @@ def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
     own = slice(len(local.axes), len(local.axes) + len(mixture))
     doubted += ["theta"] * bool(turned[own][mixture.sticks.counts >= 1].any())
     pairs = zip(np.log(mixture.thetas) + centre[own], variances[own], strict=True)
-    return Intervals(shared, [_positive(*pair) for pair in pairs], _off_peak(doubted))
+    return Intervals(
+        shared, [_positive(*pair) for pair in pairs], _off_peak(doubted), *_log_thetas(fit, local, cov)
+    )

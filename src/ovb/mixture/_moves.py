@@ -1,4 +1,6 @@
-"""Split, merge and delete moves. Each is kept only if it raises the bound."""
+"""Moves that split, merge and delete clusters, and tie or untie their covariances. Each is kept only if it
+raises the bound.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -9,8 +11,8 @@ import numpy as np
 from ovb._types import Array
 from ovb.mixture._ascent import climb, conjugate_update
 from ovb.mixture._bound import Fit, Mixture, Problem, normalise
-from ovb.mixture._components import Components
-from ovb.mixture._partitions import halvings, k_means
+from ovb.mixture._components import Components, inverse
+from ovb.mixture._partitions import halvings, k_means, tied_halvings
 from ovb.models._evidence import Messages
 
 SEARCH_TOLERANCE = 0.02  # in the bound: enough to compare two fits
@@ -25,10 +27,17 @@ def _taken(mixture: Mixture, parents: Array) -> Mixture:
 
 
 def _regrouped(
-    problem: Problem, fit: Fit, parents: Array, membership: Array, thetas: Array | None = None
+    problem: Problem,
+    fit: Fit,
+    parents: Array,
+    membership: Array,
+    thetas: Array | None = None,
+    families: Array | None = None,
 ) -> Fit:
     """New clusters that start as copies of `parents` and settle on the given members."""
     mixture = _taken(fit.mixture, parents)
+    if families is not None:
+        mixture = replace(mixture, components=replace(mixture.components, families=families))
     if thetas is None:
         messages = Messages(*(part if len(part) == 1 else part[parents] for part in fit.messages))
     else:
@@ -64,8 +73,13 @@ def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fi
         sides = halvings(points, weights, tries)
         if not fit.mixture.components.gaussian:
             sides.insert(0, k_means(points, weights, 2) > 0)
+        families = fit.mixture.components.families
+        if families is not None:  # halves that share a covariance cost only one more mean
+            for share in tied_halvings(points, weights, tries):
+                yield _regrouped(problem, fit, *_divided(fit, cluster, share))
+            families = np.append(families, families.max() + 1)
         for side in sides:
-            yield _regrouped(problem, fit, *_divided(fit, cluster, side))
+            yield _regrouped(problem, fit, *_divided(fit, cluster, side), families=families)
     if problem.model.has_walks:
         factors = np.exp([-_THETA_SPLIT, _THETA_SPLIT])
         pair = _taken(fit.mixture, np.array([cluster, cluster]))
@@ -94,13 +108,40 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
         membership[kept] += membership[gone]
         thetas[kept] = np.exp(np.average(np.log(thetas[[gone, kept]]), weights=counts[[gone, kept]]))
         left = np.delete(everyone, gone)
-        yield _regrouped(
-            problem, fit, left, membership[left], thetas[left] if problem.model.has_walks else None
-        )
+        merged = left, membership[left], thetas[left] if problem.model.has_walks else None
+        yield _regrouped(problem, fit, *merged)
+        families = fit.mixture.components.families
+        if families is not None and np.count_nonzero(families[left] == families[kept]) > 1:
+            yield _regrouped(
+                problem, fit, *merged, np.where(left == kept, families.max() + 1, families[left])
+            )
     for gone in np.argsort(counts)[: min(2, len(counts) - 2)]:
         left = np.delete(everyone, gone)
         membership = normalise(fit.log_evidence[left] + fit.mixture.sticks.log_weights[left, None])[0]
         yield _regrouped(problem, fit, left, membership)
+
+
+def _retyings(problem: Problem, fit: Fit) -> Iterator[Fit]:
+    """The same clusters, with two families made one, or with a cluster leaving its family."""
+    families, everyone = fit.mixture.components.families, np.arange(len(fit.mixture))
+    if families is None:
+        return
+    numbers, heads, sizes = np.unique(families, return_index=True, return_counts=True)
+    precisions = fit.mixture.components.precisions[heads]
+    unlike = np.einsum("rab,sab->rs", precisions, inverse(precisions))
+    pairs = sorted(itertools.combinations(range(len(numbers)), 2), key=(unlike + unlike.T).__getitem__)
+    options = [np.where(families == numbers[a], numbers[b], families) for a, b in pairs[:_MERGES_TRIED]]
+    for number, size in zip(numbers, sizes, strict=True):
+        leavers = everyone[families == number][: size if size > 2 else size - 1]
+        options += [np.where(everyone == cluster, numbers[-1] + 1, families) for cluster in leavers]
+    for option in options:
+        yield _regrouped(problem, fit, everyone, fit.membership, families=option)
+
+
+def _retied(problem: Problem, fit: Fit) -> Fit:
+    while better := _first_better(problem, fit, _retyings(problem, fit)):
+        fit = better
+    return fit
 
 
 def _first_better(
@@ -136,12 +177,12 @@ def search(problem: Problem, fit: Fit, *, tries: int = 1) -> Fit:
         for cluster in np.argsort(-fit.mixture.sticks.counts):
             if len(fit.mixture) < problem.options.truncation:
                 better = _first_better(problem, fit, _splits(problem, fit, cluster, tries))
-                fit, grown = better or fit, grown or better is not None
+                fit, grown = (_retied(problem, better), True) if better else (fit, grown)
         if not grown:
             pruned = _prune(problem, fit)
             if pruned is fit or round_ >= problem.options.truncation:
                 return pruned
-            fit = pruned
+            fit = _retied(problem, pruned)
     return _prune(problem, fit)
 
 

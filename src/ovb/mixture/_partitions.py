@@ -1,13 +1,16 @@
 """Guesses at how points divide, to start the moves from. None depends on the points' order or units."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from ovb._types import Array
 
 # What halving one Gaussian costs a point: log 2 for its label, less what the narrower halves gain.
 _HALVING_LOSS = round(math.log(2) + math.log(1 - 2 / math.pi) / 2, 2)
+_EM_ROUNDS = 25
 
 
 def _standardise(points: Array, weights: Array) -> Array:
@@ -35,16 +38,21 @@ def _best_cuts(projections: Array, weights: Array) -> tuple[Array, Array]:
     return (ranked[best, columns] + ranked[best + 1, columns]) / 2, gains[best, columns]
 
 
-def halvings(points: Array, weights: Array, count: int) -> list[Array]:
-    """Up to `count` different ways to cut the weighted points in two, the most promising first."""
+class _Cuts(NamedTuple):
+    rounded: Array  # (n, rank): the points, whitened
+    sides: Array  # (n, directions): the best cut along each
+    gains: Array  # (directions,)
+
+
+def _cuts(points: Array, weights: Array) -> _Cuts | None:
     members = weights > 1e-3 * weights.max()
     if members.sum() < 2:
-        return []
+        return None
     standard, mass = _standardise(points, weights), weights[members]
     inside = standard[members]
     sizes, axes = np.linalg.eigh((inside.T * mass) @ inside / mass.sum())
     if sizes[-1] <= 0:
-        return []
+        return None
     white = (axes / np.sqrt(np.maximum(sizes, 1e-300)))[:, sizes > 1e-9 * sizes[-1]]
     rounded = inside @ white
     # Clusters can hide along a short axis, where fourth moments still show them (Cardoso, 1989).
@@ -52,17 +60,50 @@ def halvings(points: Array, weights: Array, count: int) -> list[Array]:
     directions = np.column_stack([white[:, ::-1], white @ fourth, np.eye(points.shape[1])])
     projections = _standardise(standard @ directions, weights * members)
     cuts, gains = _best_cuts(projections[members], mass)
-    found: list[Array] = []
+    return _Cuts(standard @ white, projections > cuts, gains)
+
+
+def _different(sides: Array, gains: Array, weights: Array, count: int) -> list[int]:
+    """Up to `count` columns of `sides` that cut in different ways, those that gain most first."""
+    found: list[int] = []
     for column in np.argsort(-gains, kind="stable"):
-        side = projections[:, column] > cuts[column]
-        overlaps = [weights @ (side == other) / weights.sum() for other in found]
-        if (
-            len(found) < count
-            and np.isfinite(gains[column])
-            and all(0.1 < overlap < 0.9 for overlap in overlaps)
-        ):
-            found.append(side)
+        if len(found) == count or not np.isfinite(gains[column]):
+            break
+        overlaps = weights @ (sides[:, found] == sides[:, [column]]) / weights.sum()
+        found += [column] if ((overlaps > 0.1) & (overlaps < 0.9)).all() else []
     return found
+
+
+def halvings(points: Array, weights: Array, count: int) -> list[Array]:
+    """Up to `count` different ways to cut the weighted points in two, the most promising first."""
+    cuts = _cuts(points, weights)
+    return (
+        [] if cuts is None else [cuts.sides[:, j] for j in _different(cuts.sides, cuts.gains, weights, count)]
+    )
+
+
+def tied_halvings(points: Array, weights: Array, count: int) -> list[Array]:
+    """Likewise, as probabilities: two Gaussians with one covariance, by EM from a cut along every axis.
+
+    For whitened points, with shares p and 1 - p whose means differ by d, that covariance is I - p (1 - p) d
+    d'. So only the projection on d matters, and all the starts can run side by side.
+    """
+    if (cuts := _cuts(points, weights)) is None:
+        return []
+    rounded, mass = cuts.rounded, weights / weights.sum()
+    shares = np.column_stack([cuts.sides, rounded > 0]).astype(float)
+    for _ in range(_EM_ROUNDS):
+        p = np.clip(mass @ shares, 1e-9, 1 - 1e-9)
+        gap = (rounded.T * mass) @ shares / (p * (1 - p))
+        length = (gap**2).sum(axis=0)
+        left = np.maximum(1 - p * (1 - p) * length, 1e-9)  # of the variance along d
+        along = rounded @ gap
+        logits = (along - (0.5 - p) * length) / left + np.log(p / (1 - p))
+        shares = expit(logits)
+    first = np.log1p(-p) - (along + p * length) ** 2 / (2 * left * np.maximum(length, 1e-300))
+    gains = mass @ (first + np.logaddexp(0, logits)) - np.log(left) / 2
+    gains[np.minimum(p, 1 - p) * weights.sum() < 0.5 * weights.max()] = -np.inf
+    return [shares[:, j] for j in _different(shares > 0.5, gains, weights, count)]
 
 
 def k_means(points: Array, weights: Array, count: int) -> Array:

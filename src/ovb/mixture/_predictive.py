@@ -114,6 +114,8 @@ def predictive(problem: Problem, views: Sequence[View], groups: Sequence[str | N
             weights[kept] / weights[kept].sum(), np.vstack([*means, priors.beta_mean])[kept], sds[kept]
         )
 
+    if len(set(groups)) == 1:
+        return dict.fromkeys(["all", *filter(None, groups[:1])], marginals(None))
     names, weighted = np.array(groups, object), fit.membership * problem.discounts
     named = sorted({group for group in groups if group is not None})
     return {"all": marginals(None)} | {group: marginals(weighted * (names == group)) for group in named}

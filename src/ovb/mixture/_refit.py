@@ -16,6 +16,8 @@ _SEARCHED_SUBJECTS = 1024  # along the stream, moves stop here; the final fit al
 
 def one_cluster(problem: Problem, shared: Shared, theta: float) -> Fit:
     components = Components.at_prior(problem.priors, 1, problem.options.mixing == "gaussian")
+    if components.gaussian and problem.options.uses_moves and not problem.options.plain:
+        components = replace(components, families=np.zeros(1, int))
     sticks = problem.sticks(np.array([problem.discounts.sum()]), 1.0)
     mixture = Mixture(problem.clipped(shared), sticks, components, np.array([theta]), np.ones(1))
     fit = problem.evaluate(mixture)

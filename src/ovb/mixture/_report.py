@@ -5,10 +5,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from ovb._posterior import Cluster, Posterior
+from ovb._types import Array
 from ovb.mixture._bound import Fit, Problem
+from ovb.mixture._cluster_intervals import ClusterIntervals, cluster_intervals
+from ovb.mixture._components import times
 from ovb.mixture._intervals import Intervals
-from ovb.mixture._predictive import predictive, subject_betas, views_of
+from ovb.mixture._predictive import View, predictive, subject_betas, views_of
 from ovb.mixture._sticks import concentration
+
+
+def _cluster_intervals(
+    problem: Problem, views: Sequence[View], listed: Array, weights: Array
+) -> ClusterIntervals:
+    fit, view = views[0].fit, max(views, key=lambda view: view.weight)
+    components, messages = view.components, fit.messages
+    if components.gaussian:
+        scores = view.deviations @ components.precisions
+    else:
+        scores = messages.linear - times(
+            messages.precision, components.means[:, None] - problem.evidence.origin
+        )
+    covs = np.tensordot([each.weight for each in views], [each.components.covs for each in views], 1)
+    found = fit.membership[listed], problem.discounts, scores[listed], covs[listed]
+    return cluster_intervals(weights, components.means[listed], *found, gaussian=components.gaussian)
 
 
 def report(
@@ -25,15 +44,19 @@ def report(
     listed = order[: max(np.count_nonzero(sizes >= 1 - 1e-9), 1)]
     views = views_of(problem, fit)
     beta_covs = components.spreads() if components.gaussian else components.covs
+    weights = mixture.sticks.weights[listed] / mixture.sticks.weights[listed].sum()
+    ranges = _cluster_intervals(problem, views, listed, weights)
     clusters = tuple(
         Cluster(
-            weight=float(mixture.sticks.weights[r] / mixture.sticks.weights[listed].sum()),
+            weight=float(weights[place]),
             size=round(float(sizes[r]), 8),
             beta_mean=components.means[r],
             beta_cov=beta_covs[r],
             theta=intervals.thetas[r] if intervals.thetas else None,
+            weight_interval=ranges.weights[place],
+            beta_mean_interval=ranges.means[place],
         )
-        for r in listed
+        for place, r in enumerate(listed)
     )
     means, sds = subject_betas(views)
     squares, freedom = problem.evidence.misfit(mixture.shared, mixture.thetas, problem.priors, fit.membership)
@@ -55,4 +78,6 @@ def report(
         observations=np.maximum(freedom, 0),
         priors=problem.priors,
         converged=True,
+        plain=problem.evidence.pooled is None,
+        atoms=problem.options.mixing == "atoms",
     )

@@ -21,15 +21,34 @@ import numpy as np
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.fields._work import Traces
-from ovb.kernels._small import profile_forms
+from ovb.kernels._small import generalised_inverse, profile_forms
 from ovb.models._evidence import Evidence, Messages, Scale
 from ovb.models._least_squares import LeastSquares, residual_scale
 from ovb.models._parameters import FIELD_PARAMETERS, NOISE, RHO, TAU, Shared
 from ovb.models._summaries import Summaries, Summary
 
 _NOISE, _TAU, _RHO = map(FIELD_PARAMETERS.index, (NOISE, TAU, RHO))
+LIKELIHOOD = (
+    "anchor",
+    "value",
+    "slope",
+    "misfit",
+    "direction",
+    "curvature",
+    "lean",
+    "freedom",
+    "field_values",
+    "solved",
+    "exact",
+)
 _PLATEAU = 5.0  # a whole study with less information than this about rho's coordinate only bounds it below
 _STRETCHED = 0.25  # the root mean square distance from their anchors at which summaries stop being reliable
+
+
+def _rates(anchor: Shared) -> Array:
+    """The derivatives of (s, tau, -tau rho) in each coordinate, a row for each."""
+    noise, tau, rho = anchor.values()
+    return np.array([[noise, 0, 0], [0, tau, -tau * rho], [0, 0, -tau * (1 - rho)]])
 
 
 def profile(
@@ -39,9 +58,7 @@ def profile(
 
     `forms` (3, g + 1, g + 1) are in (X, y - X fit.beta). They and the parts multiply (s, tau, -tau rho).
     """
-    noise, tau, rho = anchor.values()
-    count = fit.observations
-    rates = np.array([[noise, 0, 0], [0, tau, -tau * rho], [0, 0, -tau * (1 - rho)]])
+    noise, count, rates = anchor[NOISE.name], fit.observations, _rates(anchor)
     # Rounding leaves dust in columns that the subject lacks. Inverted, it would pass for information.
     shift, parts, squares, first, second, rank = profile_forms(
         forms, rates, fit.gram.diagonal() > 0, fit.kept
@@ -73,6 +90,16 @@ def profile(
         "solved": solved and all(part.solved for part in traces),
         "exact": all(part.exact for part in traces),
     }
+
+
+def restricted(summary: Summary, anchor: Shared, kept: Array) -> tuple[Summary, Array]:
+    """A `profile` with beta integrated out under a flat prior, as in REML, and beta's covariance."""
+    slopes = np.tensordot(_rates(anchor), summary["parts"][..., :-1], 1) * np.outer(kept, kept)
+    cov = generalised_inverse(slopes[_NOISE] + slopes[_TAU])[0]
+    known = cov.diagonal() > 0
+    value = summary["value"] + 0.5 * np.linalg.slogdet(cov[np.ix_(known, known)])[1]
+    found = {"value": value, "slope": summary["slope"] - 0.5 * np.einsum("jab,ab->j", slopes, cov)}
+    return {name: summary[name] for name in LIKELIHOOD} | found, cov
 
 
 def without_tau(summary: Summary) -> Summary:
@@ -111,33 +138,54 @@ def _lean_share(score: float, information: float) -> float:
 
 
 class AnchoredLikelihood:
-    """The likelihoods of n subjects. `exact_in_tau` holds where tau acts only through the walks' prior."""
+    """The likelihoods of n subjects, or of those that are `used`.
 
-    def __init__(self, summaries: Summaries, *, exact_in_tau: bool = False) -> None:
-        self._exact_in_tau = exact_in_tau
-        self._anchor, self._value, self._slope = (summaries[name] for name in ("anchor", "value", "slope"))
-        self._misfit, self._direction = summaries["misfit"], summaries["direction"]
-        self._curvature, lean = summaries["curvature"], summaries["lean"]
+    `exact_in_tau` holds where tau acts only through the walks' prior. `noise` holds each subject's log s at a
+    value of its own.
+    """
+
+    def __init__(
+        self,
+        summaries: Summaries,
+        *,
+        exact_in_tau: bool = False,
+        noise: Array | None = None,
+        used: Array | bool = True,
+    ) -> None:
+        self._exact_in_tau, self._noise, self._used = exact_in_tau, noise, used
+        self._anchor, self._direction = summaries["anchor"], summaries["direction"]
+        self._value, self._slope, self._misfit, self._curvature, lean = (
+            (summaries[name].T * used).T for name in ("value", "slope", "misfit", "curvature", "lean")
+        )
         self._lean = lean * _lean_share(float(lean.sum()), float(self._curvature[:, _RHO, _RHO].sum()))
 
-    def misfits(self, shared: Shared) -> Array:
+    def _step(self, shared: Shared) -> Array:
         step = shared.coordinates - self._anchor
+        if self._noise is not None:
+            step[:, _NOISE] = self._noise - self._anchor[:, _NOISE]
+        return step * np.reshape(self._used, (-1, 1))
+
+    def _misfits(self, step: Array) -> Array:
         return self._misfit * np.exp(np.einsum("ia,ia->i", self._direction, step))
 
+    def misfits(self, shared: Shared) -> Array:
+        return self._misfits(self._step(shared))
+
     def __call__(self, shared: Shared) -> Array:
-        step = shared.coordinates - self._anchor
+        step = self._step(shared)
         gradient = self._slope - 0.5 * np.einsum("iab,ib->ia", self._curvature, step)
-        total = self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self.misfits(shared)
+        total = self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self._misfits(step)
         return total - self._lean * (np.expm1(-step[:, _RHO]) + step[:, _RHO])
 
-    def information(self) -> Array:
+    def information(self, weights: Array | float = 1.0) -> Array:
         """Summed over the subjects, each at its own anchor."""
-        total = self._curvature.sum(axis=0) + (self._direction.T * self._misfit / 2) @ self._direction
+        total = (self._curvature.T * weights).T.sum(axis=0)
+        total += (self._direction.T * self._misfit * weights / 2) @ self._direction
         total[_RHO, _RHO] += max(self._lean.sum(), 0)
         return total
 
     def stretched(self, shared: Shared, weights: Array) -> bool:
-        step = shared.coordinates - self._anchor
+        step = self._step(shared)
         distances = np.array([step[:, _NOISE] - step[:, _TAU] * (not self._exact_in_tau), step[:, _RHO]])
         # Near rho = 1 its coordinate can move far and change nothing that the data can tell.
         allowed = _STRETCHED, max(_STRETCHED, 4 / math.sqrt(abs(self.information()[_RHO, _RHO]) + 1e-9))

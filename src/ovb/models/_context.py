@@ -5,8 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ovb._options import FitOptions
+from ovb._pooled import Pooled
 from ovb._priors import Priors
+from ovb._types import Array
 from ovb.fields._work import FieldWork
 from ovb.models._evidence import Belief, Evidence
 from ovb.models._parameters import Shared
@@ -16,20 +20,22 @@ from ovb.models._parameters import Shared
 class Context:
     """Summaries made under one context depend on their own subject alone, so threads cannot change them.
 
-    The settings from `block` to `with_bound` are those of `FieldWork`.
+    The settings from `block` to `rho_scores` are those of `FieldWork`.
     """
 
     options: FitOptions
     shared: Shared  # the anchor; models whose summaries are exact do not look at it
     priors: Priors | None = None  # with `believe`, known once there is a fit
     believe: Callable[[Evidence], Belief] | None = None  # one subject's evidence -> the mixture's view of it
+    pooled: Pooled | None = None  # likewise, in a model that pools
     earlier: dict[str | None, Any] | None = None  # over several passes: where each subject's iterations ended
     block: int = 0
     sharers: Counter[str] = field(default_factory=Counter)
     probe_rho: float | None = None
     rough: bool = False
     with_bound: bool = False
+    rho_scores: Array = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
-        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound
+        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.rho_scores
         self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings)

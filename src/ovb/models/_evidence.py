@@ -1,14 +1,21 @@
 """What the mixture needs from the subjects, whatever their model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.models._parameters import NOISE, Shared
+
+if TYPE_CHECKING:
+    from ovb.models.visits._outliers import Visits
+
+NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
 
 class Messages(NamedTuple):
@@ -42,6 +49,38 @@ class Belief(NamedTuple):
     bound: float = 0.0  # the subject's terms in the bound
 
 
+class Coefficients(NamedTuple):
+    """The Gaussian law of a subject's (beta, gamma)."""
+
+    mean: Array
+    cov: Array
+
+
+class Forms(NamedTuple):
+    """log p(y_i) = constant - (d, -1)' form_i (d, -1) / 2, in d = (beta - origin_i, gamma)."""
+
+    origin: Array  # (n, g)
+    forms: Array  # (n, g + f + 1, g + f + 1)
+
+
+class Cohort(NamedTuple):
+    """What pooling needs besides the summaries."""
+
+    discounts: Array
+    with_fixed: Callable[[Pooled, Forms], Pooled]  # adds the fixed terms' estimates
+
+
+class Findings(NamedTuple):
+    """What a fit reports of the visits and the noise."""
+
+    visits: "Visits"
+    kept: Array  # over the visits: it has data, and is no outlier
+    # Some subjects -> the design's mean row at each of their visits. None where that is not the mean course.
+    mean_rows: Callable[[Array], Array] | None
+    noise_sd: Array | None
+    variation: dict[str, float]
+
+
 class Evidence(ABC):
     """The likelihoods of n subjects, from their summaries.
 
@@ -52,13 +91,17 @@ class Evidence(ABC):
         walk_steps: (n,) the latent steps whose precision is theta.
         solved: (n,) whether every solve behind the summary converged.
         exact: whether no trace was estimated.
+        pooled: what the summaries were read under, in a model that pools.
+        ceilings: by name, the largest value of a shared precision that the data could still tell from others.
     """
 
     exact = True
+    pooled: Pooled | None = None
 
     def __init__(self, origin: Array, observations: Array) -> None:
         self.origin, self.observations = origin, np.asarray(observations, float)
         self.governed = {NOISE.name: self.observations}
+        self.ceilings: dict[str, float] = {}
         self.walk_steps, self.solved = np.zeros(len(origin)), np.ones(len(origin), bool)
 
     def __len__(self) -> int:
@@ -79,7 +122,22 @@ class Evidence(ABC):
         """The bound's terms for a correlation: the log density of its coordinate under the uniform prior."""
         return -coordinate
 
-    def warnings(self) -> list[str]:
+    def forms(self, shared: Shared, messages: Messages, membership: Array, priors: Priors) -> Forms:
+        """For population effects. Unless a model says otherwise, the messages in each subject's cluster."""
+        lanes = membership.argmax(axis=0) if len(messages.precision) > 1 else 0
+        forms = np.zeros((len(self), *np.add(messages.precision.shape[2:], 1)))
+        forms[:, :-1, :-1] = messages.precision[lanes, np.arange(len(self))]
+        forms[:, :-1, -1] = forms[:, -1, :-1] = messages.linear[lanes, np.arange(len(self))]
+        return Forms(self.origin, forms)
+
+    def findings(self, shared: Shared) -> Findings | None:
+        return None
+
+    def coupling(self, discounts: Array) -> Array | None:
+        """Minus the derivatives of the shared scores in estimates that the messages hold fixed."""
+        return None
+
+    def warnings(self, shared: Shared) -> list[str]:
         """What the summaries themselves give cause to doubt."""
         return []
 

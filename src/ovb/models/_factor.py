@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb.data._subject import Subject
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Evidence
@@ -25,7 +26,7 @@ class Factor(FieldModel):
     def summarise(self, subject: Subject, context: Context) -> Summary:
         return Ascent(subject, context).run()[0]
 
-    def evidence(self, summaries: Summaries) -> Evidence:
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
         return FactorEvidence(summaries)
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:

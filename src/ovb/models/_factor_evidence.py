@@ -63,5 +63,5 @@ class FactorEvidence(AnchoredEvidence):
         rest = super().messages(shared, thetas, priors)
         return rest._replace(constant=rest.constant + self._walks.log_evidence(shared["tau"], thetas, priors))
 
-    def warnings(self) -> list[str]:
+    def warnings(self, shared: Shared) -> list[str]:
         return self._walks.warnings()

@@ -123,3 +123,12 @@ def posterior_field(subject: Subject, beta: Array, shared: Shared, work: FieldWo
     unit = math.sqrt(shared["noise_precision"])
     smoother = work.smoother(layout, counts, shared["tau"] / shared["noise_precision"])
     return smoother(means, unit)[1][layout.positions].astype(float) / unit
+
+
+def field_variance(subject: Subject, counts: Array, shared: Shared, work: FieldWork) -> Array:
+    """Var[eta], (K,), given beta and each location's count of observations."""
+    layout, noise = field_of(subject.graph), shared["noise_precision"]
+    counts, ratio = layout.embed(counts), shared["tau"] / noise
+    variances = work.tracer(layout, "", subject.name).variances(counts, ratio)[0][layout.positions]
+    # An estimate by probing may fall below the variance that the neighbours, if known, would leave.
+    return np.maximum(variances, 1 / (ratio * layout.degree + counts)[layout.positions]).astype(float) / noise

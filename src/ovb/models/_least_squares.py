@@ -13,8 +13,8 @@ from ovb.kernels._small import generalised_inverse
 from ovb.models._summaries import Summaries, Summary
 
 _NO_LABELS = np.empty(0, np.int32)
-_LARGEST_VALUE = 1e100
-_ROUNDING = 1e-24  # a smaller share of the sum of squares is rounding error, not data
+LARGEST_VALUE = 1e100
+ROUNDING = 1e-24  # a smaller share of the sum of squares is rounding error, not data
 
 
 def design_of(subject: Subject) -> Design:
@@ -44,7 +44,7 @@ def check_values(subject: Subject, observations: float, total: float) -> None:
     """Refuse a subject, given the count and the sum of its observed values."""
     if not observations:
         raise InputError(f"subject {subject.name!r}: no value is observed")
-    if not abs(total) < _LARGEST_VALUE:
+    if not abs(total) < LARGEST_VALUE:
         raise InputError(
             f"subject {subject.name!r}: y has infinite or enormous values; mark missing ones as NaN"
         )
@@ -80,6 +80,11 @@ class LeastSquares:
         return int(self.visit_counts.sum())
 
     @cached_property
+    def locations(self) -> int:
+        """Those with data."""
+        return self.counts.size if self.whole_visits else int(np.count_nonzero(self.counts))
+
+    @cached_property
     def whole_visits(self) -> bool:
         """Whether each visit is either complete or absent."""
         return self.observations == np.count_nonzero(self.visit_counts) * self.counts.size
@@ -94,14 +99,14 @@ def residual_scale(summaries: Summaries) -> float:
 
 
 @lru_cache(maxsize=2)
-def _full_counts(visits: int, locations: int) -> Array:
+def full_counts(visits: int, locations: int) -> Array:
     return np.full(locations, visits, np.float32)
 
 
 def _of_complete(subject: Subject, rows: Array) -> LeastSquares | None:
     """The usual case, in one pass: no gaps, and one row of the design for each visit."""
     levels, means, squares, between = centre_visits(subject.y)
-    if not abs(levels.sum()) < _LARGEST_VALUE:
+    if not abs(levels.sum()) < LARGEST_VALUE:
         return None
     visits, locations = subject.y.shape
     gram = rows.T @ rows
@@ -112,9 +117,9 @@ def _of_complete(subject: Subject, rows: Array) -> LeastSquares | None:
     if abs(shift) > 1e-12 * np.abs(levels).max():  # the design has no intercept
         means += shift
     squares, between = squares + locations * (missed @ missed), between + subject.y.size * shift**2
-    if squares <= _ROUNDING * locations * (levels @ levels):
+    if squares <= ROUNDING * locations * (levels @ levels):
         squares = between = 0.0
-    counts = np.full(visits, float(locations)), _full_counts(visits, locations)
+    counts = np.full(visits, float(locations)), full_counts(visits, locations)
     return LeastSquares(
         beta,
         locations * gram,
@@ -147,7 +152,7 @@ def least_squares(subject: Subject) -> LeastSquares:
     means, seen, squares, between = residual_means(
         subject.y, labels, table @ beta[:columns], voxel, beta[columns:]
     )
-    if squares <= _ROUNDING * (beta @ cross):
+    if squares <= ROUNDING * (beta @ cross):
         squares = between = 0.0
     return LeastSquares(
         beta,

@@ -1,5 +1,6 @@
 """All that the rest of the package may ask of a model. docs/layout.md shows how to add one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,11 +10,12 @@ import numpy as np
 
 from ovb._errors import InputError
 from ovb._options import FitOptions
+from ovb._pooled import Pooled
 from ovb._types import Array
 from ovb.data._subject import Design, Subject
 from ovb.models import MODELS
 from ovb.models._context import Context
-from ovb.models._evidence import Belief, Evidence, Scale
+from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Scale
 from ovb.models._parameters import NOISE, Parameter, Shared
 from ovb.models._summaries import Summaries, Summary
 
@@ -24,6 +26,15 @@ class Surface(NamedTuple):
     fitted: Array
     fields: Array | None = None
     walks: Array | None = None
+
+
+class Outlook(NamedTuple):
+    """The law of a new observation at each of a subject's (T, K) places."""
+
+    mean: Array
+    variance: Array
+    noise: float  # the subject's noise variance, which `variance` includes
+    degrees: float = math.inf  # of freedom, where that is uncertain
 
 
 @lru_cache(maxsize=64)
@@ -46,6 +57,8 @@ class Model(ABC):
         has_walks: each cluster has a theta, and the gaps between times matter.
         default_formula: "0", "1", or None for a coefficient at each visit.
         ragged: the arrays of a summary whose shapes differ between subjects.
+        takes_fixed: it can fit columns whose coefficients all subjects share.
+        plain: the paper's form of the model, where that differs.
         clusters_move_shared: the clusters sway the shared parameters, so a move must refit them.
         noise_rate: the rate of the noise precision's default prior, over the data's variance. It acts as a
             sum of squares, and must stay far below the noise's own.
@@ -57,6 +70,8 @@ class Model(ABC):
     has_walks: ClassVar[bool] = False
     default_formula: ClassVar[str | None] = None
     ragged: ClassVar[tuple[str, ...]] = ()
+    takes_fixed: ClassVar[bool] = False
+    plain: ClassVar["type[Model] | None"] = None
     clusters_move_shared: ClassVar[bool] = False
     noise_rate: ClassVar[float] = 1e-4
 
@@ -71,10 +86,28 @@ class Model(ABC):
     def summarise(self, subject: Subject, context: Context) -> Summary: ...
 
     @abstractmethod
-    def evidence(self, summaries: Summaries) -> Evidence: ...
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence: ...
 
     @abstractmethod
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface: ...
+
+    def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled | None:
+        """What the subjects tell together before they are clustered, for `evidence` to read them under."""
+        return None
+
+    def latent_variance(self, subject: Subject, belief: Belief, context: Context) -> Array | float:
+        """The variance of `surface` given the coefficients, which `forecast` needs."""
+        raise InputError(f"the {self.options.model} model cannot forecast")
+
+    def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Outlook:
+        """The surface is linear in beta, so a step along each axis of beta's law gives that axis's share."""
+        noise, own = 1 / context.shared["noise_precision"], len(belief.beta_mean)
+        mean = self.surface(subject, belief, context).fitted
+        variance = np.zeros_like(mean) + self.latent_variance(subject, belief, context) + noise
+        for step in square_root(law.cov[:own, :own]).T:
+            moved = belief._replace(beta_mean=belief.beta_mean + step)
+            variance += (self.surface(subject, moved, context).fitted - mean) ** 2
+        return Outlook(mean, variance, noise)
 
     def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
         """Where the warm-up starts. A model with anchored parameters must give it."""
@@ -96,11 +129,19 @@ class Model(ABC):
 
 
 def model_of(options: FitOptions) -> Model:
-    return MODELS[options.model](options)
+    kind = MODELS[options.model]
+    return (kind.plain if options.plain and kind.plain else kind)(options)
+
+
+def square_root(cov: Array) -> Array:
+    """L with L L' = cov, whatever the units, and also where it is singular."""
+    units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    sizes, vectors = np.linalg.eigh(cov / np.outer(units, units))
+    return (units[:, None] * vectors)[:, sizes > 0] * np.sqrt(sizes[sizes > 0])
 
 
 def checked_scale(evidence: Evidence) -> Scale:
     scale = evidence.scale()
     if not scale.variance > 0:
-        raise InputError("y is constant, or the design explains it exactly, so there is no noise to estimate")
+        raise InputError(NO_NOISE)
     return scale

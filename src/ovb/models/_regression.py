@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
@@ -13,6 +14,8 @@ from ovb.models._least_squares import design_times, least_squares, residual_scal
 from ovb.models._model import Model, Surface
 from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries, Summary
+from ovb.models.visits._cells import Cells, cells_of, single_summary
+from ovb.models.visits._levelled import LevelledModel
 
 
 class LeastSquaresEvidence(Evidence):
@@ -32,7 +35,7 @@ class LeastSquaresEvidence(Evidence):
         return shared["noise_precision"] * self._summaries["squares"], self._summaries["freedom"]
 
 
-class Regression(Model):
+class PlainRegression(Model):
     def start(self, scale: Scale) -> tuple[Shared, float]:
         return Shared.of(self.parameters, {"noise_precision": 1 / scale.variance}), 1.0
 
@@ -40,8 +43,26 @@ class Regression(Model):
         fit = least_squares(subject)
         return fit.summary() | {"gram": fit.gram}
 
-    def evidence(self, summaries: Summaries) -> Evidence:
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
         return LeastSquaresEvidence(summaries)
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
         return Surface(design_times(subject, belief.beta_mean))
+
+    def latent_variance(self, subject: Subject, belief: Belief, context: Context) -> float:
+        return 0.0
+
+
+class Regression(LevelledModel, PlainRegression):
+    plain = PlainRegression
+
+    def noise_sums(self, subject: Subject, cells: Cells) -> tuple[tuple[float, float], tuple[float, float]]:
+        """What stays the same at a location counts as noise here, but cancels between two visits."""
+        return cells.residual, cells.within
+
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        return (
+            single_summary(subject)
+            if subject.y.shape[1] == 1
+            else self.cell_summary(subject, cells_of(subject))
+        )

@@ -92,6 +92,10 @@ class Summaries:
     def __getitem__(self, name: str) -> Any:
         return self.columns[name]
 
+    def get(self, name: str) -> Array:
+        """A column that only some models have."""
+        return self.columns.get(name, np.empty(0))
+
     def take(self, index: Array) -> Summaries:
         columns = self.columns.items()
         return Summaries({name: c.take(index) if isinstance(c, Ragged) else c[index] for name, c in columns})

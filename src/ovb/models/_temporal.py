@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb.data._subject import Subject
 from ovb.kernels._walks import smooth_series
 from ovb.models._context import Context
@@ -26,7 +27,7 @@ class Temporal(Model):
     def summarise(self, subject: Subject, context: Context) -> Summary:
         return summarise_series(subject)
 
-    def evidence(self, summaries: Summaries) -> Evidence:
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
         return SeriesEvidence(summaries)
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:

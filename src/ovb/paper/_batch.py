@@ -25,7 +25,9 @@ _CYCLES = 2  # of a subject's local step in one pass; the next pass goes on from
 
 def fit_batch(read: Reader) -> Posterior:
     model, options, simple = read.model, read.model.options, scale_model(read.model)
-    rough = simple.evidence(simple.stacked(read(partial(simple.summarise, context=simple.unanchored()))))
+    rough = simple.evidence(
+        simple.stacked(read(partial(simple.summarise, context=simple.unanchored()))), None
+    )
     priors, grid = resolve_priors(rough, model), RhoGrid(options)
     shared, theta = model.start(rough.scale())
     # The first pass is made under one wide cluster, so that no field takes over a subject's coefficients.

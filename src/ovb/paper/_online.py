@@ -76,7 +76,9 @@ class MeanFieldStream(Stream):
             return
         options, grid = self.options, self._grid
         simple, context = self._scale_model, self._scale_model.unanchored()
-        rough = simple.evidence(simple.stacked([simple.summarise(subject, context) for subject in self.held]))
+        rough = simple.evidence(
+            simple.stacked([simple.summarise(subject, context) for subject in self.held]), None
+        )
         self.priors = priors = resolve_priors(rough, self.model)
         # The means of the default priors are far out in their tails, so those give way to the data's scale.
         shared, step = self.model.start(rough.scale())

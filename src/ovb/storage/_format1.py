@@ -101,10 +101,11 @@ def _stream(node: Node, options: Node) -> Node:
 def upgraded(document: Node, pools: dict[str, Array]) -> Node:
     content = _untagged(document["content"], pools)
     stream, posterior = content["stream"], content["posterior"]
+    kind = {"plain": True, "atoms": content["options"]["mixing"] == "atoms"}
     return {
         "format": 2,
         "options": content["options"] | {"plain": True},
         "identity": content["identity"],
         "stream": stream and _stream(stream, content["options"]),
-        "posterior": posterior and _renamed(posterior, observations="degrees_of_freedom") | {"plain": True},
+        "posterior": posterior and _renamed(posterior, observations="degrees_of_freedom") | kind,
     }

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ovb._options import FitOptions
+from ovb._pooled import Fences, NoiseLaw, Pooled
 from ovb._posterior import Cluster, Course, Effect, Estimate, Marginals, Outlier, Posterior
 from ovb._priors import Priors
 from ovb.data._graph import Graph
@@ -51,6 +52,16 @@ _PRIORS = record(
     **dict.fromkeys(("noise_precision", "tau", "theta", "alpha"), TUPLE),
     **_as_is("beta_mean", "beta_cov", "spread", "walk_mean", "walk_variance"),
 )
+_NOISE_LAW = record(NoiseLaw, **_as_is("mean", "scale", "weight", "scatter"))
+_POOLED = record(
+    Pooled,
+    noise=_NOISE_LAW,
+    level_noise=_NOISE_LAW,
+    fences=record(Fences, **_as_is("centre", "reach", "residual")),
+    visit_variances=("variances", AS_IS),
+    visit_power=("power", AS_IS),
+    **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained"),
+)
 _CLUSTER = record(
     Cluster,
     **_as_is("weight", "size", "beta_mean", "beta_cov", "weight_interval", "beta_mean_interval"),
@@ -63,14 +74,15 @@ _COURSE = record(
 )
 _POSTERIOR = record(
     Posterior,
-    **_as_is("model", "method", "plain", "converged", "history", "diagnostics", "variation"),
-    **dict.fromkeys(("coefficients", "subjects", "groups", "warnings"), TUPLE),
+    **_as_is("model", "method", "plain", "atoms", "converged", "history", "diagnostics", "variation"),
+    **dict.fromkeys(("coefficients", "fixed", "subjects", "groups", "warnings"), TUPLE),
     **_as_is("membership", "beta_mean", "beta_sd", "misfit", "noise_sd"),
     degrees_of_freedom=("observations", AS_IS),
     shared=by_name(_ESTIMATE),
     clusters=each(_CLUSTER),
     predictive=by_name(record(Marginals, **_as_is("weights", "means", "sds"))),
     priors=_PRIORS,
+    pooled=optional(_POOLED),
     effects=each(record(Effect, **_as_is("term", "group", "estimate", "se", "lower", "upper", "p"))),
     courses=each(_COURSE),
     subject_courses=each(_COURSE),
@@ -133,7 +145,7 @@ def _stream(options: FitOptions) -> Codec:
         sticks=record(Sticks, **_as_is("counts", "log_weights", "weights", "divergence"), alpha=TUPLE),
         clusters=(
             "components",
-            record(Components, **_as_is("means", "covs", "precisions", "dof", "psi", "psi_dof")),
+            record(Components, **_as_is("means", "covs", "precisions", "dof", "psi", "psi_dof", "families")),
         ),
         **_as_is("thetas", "theta_shapes"),
     )
@@ -147,7 +159,7 @@ def _stream(options: FitOptions) -> Codec:
         return record(
             partial(StructuredStream, options),
             **common,
-            anchor=optional(record(Anchor, mixture=mixture, priors=_PRIORS)),
+            anchor=optional(record(Anchor, mixture=mixture, priors=_PRIORS, pooled=optional(_POOLED))),
             block_span=("block", TUPLE),
             warm_up_guess=optional(shared),
             **_as_is("warm_up_multiple", "warm_up_converged", "shard"),

@@ -1,0 +1,62 @@
+"""How alike a subject's neighbouring locations are, by moments that take no solve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.data._subject import Subject
+from ovb.fields._layout import Field, field_of
+from ovb.kernels._solver import neighbour_sum, reciprocal
+from ovb.models._least_squares import LeastSquares
+
+LEAST_NOISE = 0.01  # of the roughness: the noise variance in images that are too smooth to show theirs
+_RHO_RANGE = 0.1, 1 - 1e-4
+
+
+def _dot(left: Array, right: Array) -> float:
+    return float(np.einsum("k,k->", left, right, dtype=float))
+
+
+def roughness(layout: Field, rest: LeastSquares) -> float:
+    """Half the mean squared difference between neighbours, which bounds the noise's variance from above."""
+    unit = np.sqrt(rest.between / rest.observations) or 1.0
+    z, seen = layout.embed(rest.means / unit), layout.embed((rest.counts > 0).astype(np.float32))
+    around = neighbour_sum(layout.links, seen)
+    pairs = _dot(seen, around)
+    return unit**2 * max(_dot(z, z * around - neighbour_sum(layout.links, z)), 0) / pairs if pairs else 0.0
+
+
+def field_moments(
+    subjects: Sequence[Subject], rests: Sequence[LeastSquares], noise: float
+) -> dict[str, float]:
+    """Values of s, tau and rho to start from, for one field. `noise` is its variance, or 0 if unknown.
+
+    Under a CAR law, rho is the regression of a value on its neighbours' mean (Besag, 1975). It exceeds 1 only
+    in images that are smoother than the model can be, even without noise.
+    """
+    sums = []
+    for subject, rest in zip(subjects, rests, strict=True):
+        layout = field_of(subject.graph, double=True)
+        z, inverse = layout.embed(rest.means), reciprocal(layout.degree)
+        errors = layout.embed(
+            np.random.default_rng(0).choice([-1.0, 1.0], layout.size) / np.sqrt(np.maximum(rest.counts, 1))
+        )
+        around, of_errors = (neighbour_sum(layout.links, x) for x in (z, errors))
+        own = _dot(z, z * layout.degree), _dot(z, around), _dot(around, around * inverse)
+        of_noise = _dot(errors, errors * layout.degree), 0.0, _dot(of_errors, of_errors * inverse)
+        sums.append(np.array([*own, *of_noise, roughness(layout, rest) * layout.size]) / layout.size)
+    *typical, rough = np.median(sums, axis=0)
+    seen, of_noise = np.reshape(typical, (2, 3))
+    noise = noise or rough * (LEAST_NOISE if seen[1] > seen[2] else 0.5)
+    own, cross, around = np.maximum(seen - noise * of_noise, 0.1 * seen * [1, 0, 1] + 1e-3 * noise * of_noise)
+    rho = float(np.clip(cross / around if around else 0, *_RHO_RANGE))
+    return (
+        {
+            "noise_precision": 1 / noise,
+            "tau": 1 / max(own - rho * cross, 0.1 * (seen[0] - seen[1]), 1e-3 * noise),
+            "rho": rho,
+        }
+        if noise
+        else {}
+    )

@@ -1,0 +1,113 @@
+"""The subjects' likelihoods for beta and s, from their cells.
+
+Where the noise is settled, the cells' weights do not depend on s. A subject then adds k (log s - s w) / 2,
+where w is its own mean square and k what that is worth. The estimate of s is one over a weighted mean of the
+w, whatever their law, and with equal noise this is the exact likelihood of the residuals.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ovb._pooled import Pooled
+from ovb._priors import Priors
+from ovb._types import Array
+from ovb.kernels._cells import CLASS, COMMON
+from ovb.models._evidence import Evidence, Findings, Forms, Messages, Scale
+from ovb.models._parameters import NOISE, Shared
+from ovb.models._summaries import Summaries
+from ovb.models.visits._noise_levels import noise_range
+from ovb.models.visits._pooling import NOISE_SUMS, cell_noise, equal_noise_forms, residuals_of
+from ovb.models.visits._table import CellTable
+
+
+class CellEvidence(Evidence):
+    pooled: Pooled
+
+    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
+        self._table = table = CellTable(summaries)
+        self._found = found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
+        fit = table.fit(
+            found.kept, pooled.fixed, *cell_noise(pooled, found.sums, pooled.power), pooled.variances
+        )  # type: ignore[call-arg,arg-type,misc]
+        super().__init__(fit.origin, summaries["observations"])
+        self.pooled, self._summaries, own = pooled, summaries, table.own
+        self._linear, self._precision = (
+            fit.forms[None, :, :own, -1].copy(),
+            fit.forms[None, :, :own, :own].copy(),
+        )
+        self._cell_squares, self._cell_freedom = fit.forms[:, -1, -1].copy(), fit.freedom
+        self._squares, self._freedom = found.sums[NOISE_SUMS]
+        if pooled.settled:
+            self._count = pooled.noise.worth(self._freedom)
+            self._scaled = self._count * self._squares / np.maximum(self._freedom, 1)
+        else:
+            self._count = fit.cells + self._freedom * ~found.of_cells
+            self._scaled = pooled.noise.mean * self._cell_squares + self._squares * ~found.of_cells
+        self.governed[NOISE.name] = self._count
+
+    @cached_property
+    def noise_variances(self) -> Array:
+        return self.pooled.noise.variances(self._squares, self._freedom)
+
+    def _factor(self, shared: Shared) -> float:
+        return 1.0 if self.pooled.settled else shared["noise_precision"] * self.pooled.noise.mean
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+        noise = shared["noise_precision"]
+        constant = 0.5 * (self._count * math.log(noise / (2 * math.pi)) - noise * self._scaled)[None]
+        if self.pooled.settled:
+            return Messages(constant - 0.5 * self._cell_squares, self._linear, self._precision)
+        factor = self._factor(shared)
+        return Messages(constant, factor * self._linear, factor * self._precision)
+
+    def scale(self) -> Scale:
+        return Scale(self.pooled.unexplained)
+
+    def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+        return shared["noise_precision"] * self._squares, self._freedom
+
+    def forms(self, shared: Shared, messages: Messages, membership: Array, priors: Priors) -> Forms:
+        origin, forms = equal_noise_forms(self._table, self._found.kept, self.pooled)
+        return Forms(origin, forms * self._factor(shared))
+
+    def _visit_sd(self) -> float:
+        slots = self._summaries["slots"]
+        levels = np.concatenate(
+            [slots[i][0, slots[i][1] > 0] for i in np.flatnonzero(~self._table.single)[:100]]
+        )
+        variances = self.pooled.variances
+        return math.sqrt(
+            variances[COMMON] + np.where(levels >= CLASS, variances[levels.astype(int)], 0).mean()
+        )
+
+    def findings(self, shared: Shared) -> Findings:
+        pooled = self.pooled
+        variation = noise_range(pooled.noise) if pooled.settled else {}
+        if len(pooled.variances):
+            variation["visit_sd"] = self._visit_sd() / math.sqrt(self._factor(shared))
+        noise_sd = np.sqrt(self.noise_variances) if pooled.noise.weight else None
+        return Findings(self._table.visits, self._found.kept, self._table.mean_rows, noise_sd, variation)
+
+    def warnings(self, shared: Shared) -> list[str]:
+        table, lone = self._table, self._found.of_cells.all()
+        if self._cell_freedom.any():
+            return []
+        if lone and table.own:
+            return [
+                "every value has a coefficient of its own, so the noise cannot be told from the subjects' "
+                'spread; the effects hold, but for the rest give a formula with fewer columns, such as "1 + '
+                'time" or "1"'
+            ]
+        repeated = np.flatnonzero(table.visits.counted(self._found.kept) > 1)[:100]
+        if (
+            len(repeated)
+            and (np.count_nonzero(table.mean_rows(repeated)[:, : table.own], axis=0) > len(repeated)).any()
+            and table.own == table.visits.counted(self._found.kept).max()
+        ):
+            return [
+                "no subject has more visits than coefficients, so the shift of a single visit cannot be told "
+                "from a trend; the effects hold, but each subject's own coefficients include those shifts"
+            ]
+        return []
