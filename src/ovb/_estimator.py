@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ovb._errors import InputError
 from ovb._options import FitOptions
-from ovb._posterior import Posterior, Prediction
+from ovb._posterior import Forecast, Posterior, Prediction
 from ovb._types import Array
 from ovb.data._subject import Source
 from ovb.inference._methods import fit_whole_study, new_stream
@@ -282,6 +282,13 @@ class OnlineVB:
             return self._predictor().infer(subject)
         departure = self._common.departure(subject)
         return self._common.restored(departure, self._predictor().infer(departure))
+
+    def forecast(self, subject: Source) -> Forecast:
+        """The law of a new observation at each of the subject's visits and locations, from its other values.
+
+        Give NaN for a later visit, a missing location, or all of a new subject.
+        """
+        return self._predictor().forecast(subject)
 
     def predictive_density(self, coefficient: str | int, x: ArrayLike, group: str = "all") -> Array:
         """The density at `x` of one coefficient, by name or index, for a new subject of `group`."""

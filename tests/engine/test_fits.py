@@ -50,7 +50,7 @@ def test_the_batch_bound_with_probed_traces_is_close_to_the_exact_one(monkeypatc
 @pytest.mark.parametrize("model", ["regression", "temporal", "spatial"])
 def test_mean_field_bound_is_below_the_structured_one_and_equal_where_nothing_is_latent(model):
     priors = {"beta_mean": 0, "beta_cov": 4, "spread": 2, "noise_precision": (1, 1), "tau": (1, 1)}
-    options = {"method": "batch", "truncation": 1, "priors": priors}
+    options = {"method": "batch", "plain": True, "truncation": 1, "priors": priors}
     structured, mean_field = (
         OnlineVB(model, family=family, **options).fit(small(model)).posterior_.diagnostics["bound"]
         for family in ("structured", "mean-field")
@@ -144,7 +144,7 @@ def test_units_and_offsets_leave_the_clusters_alone(model, mixing):
 @pytest.mark.parametrize("model", ["spatial", "temporal"])
 def test_fitted_values_are_the_dense_posterior_mean(model):
     subjects = [awkward_subject(seed, name=str(seed)) for seed in range(6)]
-    fit = OnlineVB(model, truncation=1).fit(subjects)
+    fit = OnlineVB(model, truncation=1, plain=True).fit(subjects)
     posterior, subject = fit.posterior_, awkward_subject(9)
     shared, cluster = {name: value.mean for name, value in posterior.shared.items()}, posterior.clusters[0]
     theta, start = (cluster.theta.mean, posterior.priors.walk_mean) if cluster.theta else (1, 0)
@@ -176,7 +176,7 @@ def test_warnings_name_what_to_doubt():
     assert not posterior.converged and any("solve did not converge" in text for text in posterior.warnings)
     assert "truncation" in OnlineVB("spatial", truncation=2).fit(subjects).posterior_.warnings[0]
     uneven = [Subject(s.y * (1 + i % 3), graph=s.graph) for i, s in enumerate(subjects)]
-    assert "noise levels" in OnlineVB("spatial").fit(uneven).posterior_.warnings[0]
+    assert "noise levels" in OnlineVB("spatial", plain=True).fit(uneven).posterior_.warnings[0]
 
 
 def test_one_pass_admits_it_when_the_field_changes_late():

@@ -18,7 +18,7 @@ from ovb import Graph, OnlineVB, Subject, read_study
 def test_visual_fields_match_dense_maximum_likelihood(shuffle):
     folder = Path(os.environ["OVB_TEST_DATA"], "visual-fields")
     study = read_study(folder / "fields.csv", "spatial", formula="1", graph=folder / "fields.gal")
-    posterior = OnlineVB("spatial", shuffle=shuffle).fit(study).posterior_
+    posterior = OnlineVB("spatial", shuffle=shuffle, plain=True).fit(study).posterior_
     assert posterior.shared["noise_precision"].mean == pytest.approx(0.1868, rel=0.05)
     assert posterior.shared["tau"].mean == pytest.approx(0.03026, rel=0.05)
     assert posterior.shared["rho"].mean == pytest.approx(0.986, abs=0.01)

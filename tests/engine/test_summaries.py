@@ -43,7 +43,7 @@ def summarise(subject, context):
 
 def evidence_of(summaries, name):
     model = model_of(FitOptions(model=name, plain=True))
-    return model.evidence(model.stacked(summaries))
+    return model.evidence(model.stacked(summaries), None)
 
 
 SHARED = pack(1.7, 0.6, 0.8)

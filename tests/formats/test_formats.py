@@ -20,6 +20,8 @@ EXPECTED = json.loads((FOLDER / "resumed/expected.json").read_text())
 def test_a_saved_fit_opens_predicts_and_goes_on(name):
     fit, stored = OnlineVB.load(FOLDER / f"{name}.npz"), SUMMARIES[name]
     found = fit.posterior_.summary()
+    for cluster in found["clusters"]:
+        del cluster["mode"]
     assert {key: found[key] for key in stored} == stored
     subject = Subject(np.random.default_rng(0).normal(size=(3, 16)), graph=Graph.grid((4, 4)), name="new")
     assert np.isfinite(fit.infer(subject).fitted).all()

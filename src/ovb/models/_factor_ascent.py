@@ -7,9 +7,11 @@ sum_t E[mu_t mu_t'] is diagonal. Without gaps the m fields are then independent;
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ovb._options import FitOptions
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
@@ -22,6 +24,7 @@ from ovb.models._context import Context
 from ovb.models._evidence import Belief, step_gaps
 from ovb.models._factor_evidence import FactorEvidence, packed_sites
 from ovb.models._least_squares import design_arrays, design_times, least_squares
+from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries, Summary
 
 _MAX_ROUNDS = 200
@@ -41,6 +44,13 @@ class Walks:
     @property
     def moments(self) -> Array:
         return self.covs + self.means[:, :, None] * self.means[:, None]
+
+    def variance(self, fields: Array, variances: Array) -> Array:
+        """Of eta mu_t, as (T, K), for fields with these means and variances, (m, K)."""
+        return (
+            np.einsum("ak,tab,bk->tk", fields, self.covs, fields)
+            + np.einsum("tjj->tj", self.moments) @ variances
+        )
 
     def transformed(self, matrix: Array) -> "Walks":
         log_det = self.log_det - 2 * len(self.means) * np.linalg.slogdet(matrix)[1]
@@ -75,15 +85,38 @@ def best_rescaling(field_moment: Array, walk_moment: Array, excess: int) -> Arra
     return np.sqrt(squares)[:, None] * (root @ vectors).T
 
 
+def whole_structure(subject: Subject, options: FitOptions) -> str:
+    """Subjects with one graph and no gaps within a visit share their traces. Plain fits probe for each."""
+    assert subject.graph is not None
+    missing = np.isnan(subject.y)
+    return "" if options.plain or (missing != missing[:, :1]).any() else f"{subject.graph._key}:whole"
+
+
+class Site(NamedTuple):
+    """What q(eta, beta) says about each mu_t, and the fields mixed by E[b b']."""
+
+    precision: Array
+    linear: Array
+    mixed: Array
+
+    def gradient(self, walks: Walks) -> Array:
+        return self.linear - np.einsum("tab,tb->ta", self.precision, walks.means)
+
+
 class Ascent:
-    def __init__(self, subject: Subject, context: Context) -> None:
-        self.subject, self.context = subject, context
+    first_gap = 1.0  # between mu_0 and the first visit
+
+    def __init__(self, subject: Subject, context: Context, anchor: Shared) -> None:
+        self.subject, self.context, self.anchor = subject, context, anchor
         self.fit, self.layout = least_squares(subject), field_of(subject.graph, double=True)
-        self.noise, self.tau, self.rho = context.shared.values()
+        self.noise, self.tau, self.rho = anchor.values()
         self.seen = (~np.isnan(subject.y)).astype(float)
         self.residuals = np.nan_to_num(subject.y - design_times(subject, self.fit.beta))
         self.gaps = step_gaps(subject.times)
-        self.tracer = context.fields.tracer(self.layout, "", subject.name)
+        self.shortest_gap = self.gaps.min()
+        self.tracer = context.fields.tracer(
+            self.layout, whole_structure(subject, context.options), subject.name
+        )
         self.walk_variance = context.priors.walk_variance if context.priors else 1.0
         self.solved = True
 
@@ -94,7 +127,7 @@ class Ascent:
         )
         # A smoother that trusts these means turns them into a q with some variance.
         precision = np.tile(np.eye(factors) * self.noise * self.layout.size, (len(means), 1, 1))
-        links = 1e-3 * self.noise / self.gaps * min(1.0, self.gaps.min())
+        links = 1e-3 * self.noise / self.gaps * self.shortest_gap
         return Walks(*smooth_factors(precision, means * precision[0, 0, 0], links))
 
     def update_fields(self, walks: Walks) -> tuple[Array, Array, Array]:
@@ -140,8 +173,7 @@ class Ascent:
         self.solved &= all(solved for _, solved in found)
         return np.array([variances for variances, _ in found]) / self.noise
 
-    def site(self, fields: Array, variances: Array, belief: Belief) -> tuple[Array, Array, Array]:
-        """What q(eta, beta) says about each mu_t, as (precision, linear), and the fields mixed by E[b b']."""
+    def site(self, fields: Array, variances: Array, belief: Belief) -> Site:
         residual = np.append(self.fit.beta - belief.beta_mean, 1.0)
         moment = np.outer(residual, residual)
         moment[:-1, :-1] += belief.beta_cov
@@ -152,30 +184,43 @@ class Ascent:
         for j, variance in enumerate(variances):
             products[j, j] += variance[self.layout.positions]
         precision = (self.seen @ products.reshape(-1, self.layout.size).T).reshape(-1, *products.shape[:2])
-        return self.noise * precision, self.noise * linear, mixed
+        return Site(self.noise * precision, self.noise * linear, mixed)
 
-    def with_walks(self, summary: Summary, walks: Walks, precision: Array, linear: Array) -> Summary:
+    def with_walks(self, summary: Summary, walks: Walks, site: Site) -> Summary:
         """Let each cluster integrate the walks under its own theta, in place of the q(mu) in the forms."""
-        gradient = linear - np.einsum("tab,tb->ta", precision, walks.means)
-        value = summary["value"] + float((precision * walks.covs).sum()) / 2
-        return summary | {"value": value, "sites": packed_sites(precision, gradient, walks.means, self.gaps)}
+        value = summary["value"] + float((site.precision * walks.covs).sum()) / 2
+        sites = packed_sites(site.precision, site.gradient(walks), walks.means, self.gaps)
+        return summary | {"value": value, "sites": sites}
 
     def summary(self, forms: Array, traces: list[Traces]) -> Summary:
-        anchor = self.context.shared.with_values(tau=1.0)
+        anchor = self.anchor.with_values(tau=1.0)
         return without_tau(profile(forms, self.fit, anchor, traces, self.layout.size, self.solved))
 
-    def own_belief(self, summary: Summary, walks: Walks) -> Belief:
+    def own_belief(self, beta: Array, walks: Walks) -> Belief:
         """The subject's own estimates, for want of a mixture."""
         theta = walks.means.size / (np.einsum("tjj->t", walks.steps) / self.gaps).sum() / self.tau
-        return Belief(
-            summary["origin"], np.zeros((len(summary["origin"]),) * 2), np.ones(1), np.array([theta])
-        )
+        return Belief(beta, np.zeros((len(beta),) * 2), np.ones(1), np.array([theta]))
 
-    def update_walks(self, site: tuple[Array, Array, Array], hidden: Array, belief: Belief) -> Walks:
+    def believed(
+        self, fields: Array, forms: Array, variances: Array, walks: Walks, belief: Belief | None
+    ) -> tuple[Site, Belief]:
+        """The site and the belief, which depend on each other, a round on from the last `belief`."""
+        rough, believe = self.summary(forms, [_NO_TRACES]), self.context.believe
+        belief = belief if belief and believe else self.own_belief(rough["origin"], walks)
+        site = self.site(fields, variances, belief)
+        if believe:
+            belief = believe(FactorEvidence(Summaries.of([self.with_walks(rough, walks, site)], ["sites"])))
+            site = self.site(fields, variances, belief)
+        return site, belief
+
+    def traces(self, counts: Array) -> Traces:
+        return self.tracer.traces(counts, 1 / self.noise)
+
+    def update_walks(self, site: Site, hidden: Array, belief: Belief) -> Walks:
         """q(mu), at its best scale. `hidden` is each field's tr(Q Cov[eta])."""
         precision, linear, mixed = site
         links = self.tau * (belief.membership @ belief.thetas) / self.gaps
-        links[0] = self.tau * belief.membership @ (1 / (self.walk_variance + 1 / belief.thetas))
+        links[0] = self.tau * belief.membership @ (1 / (self.walk_variance + self.first_gap / belief.thetas))
         walks = Walks(*smooth_factors(precision, linear, links))
         field_moment = np.einsum("cik,cjk->ij", self._smoothness, mixed) + np.diag(np.maximum(hidden, 1e-9))
         walk_moment = np.einsum("t,tab->ab", links, walks.steps)
@@ -186,21 +231,16 @@ class Ascent:
         signs = np.where(walks.means.sum(axis=0) @ vectors < 0, -1.0, 1.0)
         return walks.transformed((vectors * signs).T)
 
-    def run(self) -> tuple[Summary, Array, Walks]:
+    def run(self) -> tuple[Summary, Array, Walks, Array]:
+        """The summary, the fields of X's columns and y, the walks, and the fields' variances."""
         context, change, belief = self.context, math.inf, None
         walks = (context.earlier or {}).get(self.subject.name) or self.rotated(self.start())
         # The scale of the walks carries the score for rho, whose noise is about 1 / sqrt(K).
         tolerance = (1e-4 if context.with_bound else 1e-2) / math.sqrt(self.layout.size)
         for remaining in range(_MAX_ROUNDS, -1, -1):
             fields, forms, counts = self.update_fields(walks)
-            variances, rough = self.field_variances(counts), self.summary(forms, [_NO_TRACES])
-            belief = belief if belief and context.believe else self.own_belief(rough, walks)
-            site = self.site(fields, variances, belief)
-            if context.believe:
-                belief = context.believe(
-                    FactorEvidence(Summaries.of([self.with_walks(rough, walks, *site[:2])], ["sites"]))
-                )
-                site = self.site(fields, variances, belief)
+            variances = self.field_variances(counts)
+            site, belief = self.believed(fields, forms, variances, walks, belief)
             if change < tolerance or not remaining:
                 break
             hidden = self.layout.size - self.noise * (variances * counts).sum(axis=1)
@@ -208,9 +248,13 @@ class Ascent:
             change = _relative_change(before, walks)
         if context.earlier is not None:
             context.earlier[self.subject.name] = walks
-        traces = [self.tracer.traces(n, 1 / self.noise) for n in counts]
-        summary = self.with_walks(self.summary(forms, traces), walks, *site[:2])
-        return summary | {"settled": bool(change < tolerance)}, fields, walks
+        summary = self.with_walks(self.summary(forms, [self.traces(n) for n in counts]), walks, site)
+        return (
+            summary | {"settled": bool(change < tolerance)},
+            fields,
+            walks,
+            variances[:, self.layout.positions],
+        )
 
 
 def _relative_change(before: Walks, after: Walks) -> float:

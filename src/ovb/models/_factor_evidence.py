@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.kernels._walks import factor_evidence
 from ovb.models._anchored import AnchoredEvidence
-from ovb.models._evidence import Messages
+from ovb.models._evidence import Messages, Scale
+from ovb.models._levelled_field import FieldEvidence
 from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries
+from ovb.models.visits._cell_evidence import CellEvidence
 
 _IDLE_SHARE = 0.25  # of the subjects may have a factor too weak to see, without a warning
 
@@ -20,13 +23,13 @@ def packed_sites(precision: Array, gradient: Array, means: Array, gaps: Array) -
 
 
 class WalkSites:
-    def __init__(self, summaries: Summaries) -> None:
-        self._sites, self._summaries = summaries["sites"], summaries
+    def __init__(self, summaries: Summaries, first_gap: float) -> None:
+        self._sites, self._summaries, self._first_gap = summaries["sites"], summaries, first_gap
         self.steps = self._sites.shapes[:, :2].prod(axis=1).astype(float)
 
     def log_evidence(self, tau: float, thetas: Array, priors: Priors) -> Array:
         """(clusters, n)."""
-        first = tau / (priors.walk_variance + 1 / thetas)
+        first = tau / (priors.walk_variance + self._first_gap / thetas)
         return factor_evidence(self._sites.rows, self._sites.row_starts, first, tau * thetas)
 
     def _is_idle(self, index: int) -> bool:
@@ -56,7 +59,7 @@ class WalkSites:
 class FactorEvidence(AnchoredEvidence):
     def __init__(self, summaries: Summaries) -> None:
         super().__init__(summaries, exact_in_tau=True)
-        self._walks = WalkSites(summaries)
+        self._walks = WalkSites(summaries, 1.0)
         self.walk_steps = self._walks.steps
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
@@ -65,3 +68,36 @@ class FactorEvidence(AnchoredEvidence):
 
     def warnings(self, shared: Shared) -> list[str]:
         return self._walks.warnings()
+
+
+class CentredFactorEvidence(FieldEvidence):
+    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
+        super().__init__(summaries, pooled, exact_in_tau=True)
+        self._walks = WalkSites(summaries, 0.0)
+        shapes = summaries["sites"].shapes
+        self.walk_steps = (self._walks.steps - shapes[:, 1]) * self._found.sound
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+        rest, walks = (
+            super().messages(shared, thetas, priors),
+            self._walks.log_evidence(shared["tau"], thetas, priors),
+        )
+        return rest._replace(constant=rest.constant + np.where(self._found.sound, walks, 0))
+
+    def scale(self) -> Scale:
+        return Scale(self.pooled.unexplained, 1 / self._table.visits.mean_gap())
+
+    def warnings(self, shared: Shared) -> list[str]:
+        return super().warnings(shared) + self._walks.warnings()
+
+
+class OneSubject(CellEvidence):
+    """As much of one subject's evidence as tells its cluster, while its `sites` still change."""
+
+    sites: Array
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+        rest, starts = super().messages(shared, thetas, priors), np.array([0, len(self.sites)])
+        first = np.full(len(thetas), shared["tau"] / priors.walk_variance)
+        self.walk_steps[:] = (len(self.sites) - 1) * self.sites.shape[1]
+        return rest._replace(constant=factor_evidence(self.sites, starts, first, shared["tau"] * thetas))

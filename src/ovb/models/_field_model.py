@@ -20,7 +20,9 @@ class FieldModel(Model):
     def start(self, scale: Scale, degree: float = 4.0) -> tuple[Shared, float]:
         """The variance is split evenly between the noise and a field whose locations have this `degree`."""
         noise = 2 / scale.variance
-        return Shared.of(self.parameters, {"noise_precision": noise, "tau": noise / degree, "rho": 0.5}), 1.0
+        return Shared.of(
+            self.parameters, {"noise_precision": noise, "tau": noise / degree, "rho": 0.5}
+        ), 1 / scale.step_variance
 
     def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
         summaries = Summaries.of([least_squares(subject).summary() for subject in subjects])

@@ -1,6 +1,7 @@
 """What the default models with fields have in common: each subject is anchored at its own noise level."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from ovb.fields._layout import field_of
 from ovb.models._anchored import AnchoredLikelihood
 from ovb.models._context import Context
 from ovb.models._evidence import Messages
+from ovb.models._field_model import FieldModel
 from ovb.models._parameters import FIELD_PARAMETERS, NOISE, TAU, Shared
 from ovb.models._summaries import Summaries, Summary
-from ovb.models._texture import LEAST_NOISE, roughness
+from ovb.models._texture import LEAST_NOISE, field_moments, roughness
 from ovb.models.visits._cell_evidence import CellEvidence
-from ovb.models.visits._cells import Cells
+from ovb.models.visits._cells import Cells, cells_of
+from ovb.models.visits._levelled import LevelledModel
 from ovb.models.visits._pooling import NOISE_SUMS
 
 _NOISE = FIELD_PARAMETERS.index(NOISE)
@@ -103,3 +106,12 @@ class FieldEvidence(CellEvidence):
                 "for a mean that all subjects share at each location, use common_space"
             )
         return found
+
+
+class LevelledFieldModel(LevelledModel, FieldModel):
+    def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
+        cells = [cells_of(subject) for subject in subjects]
+        sums = [self.noise_sums(subject, each)[0] for subject, each in zip(subjects, cells, strict=True)]
+        own = [squares / freedom for squares, freedom in sums if freedom]
+        found = field_moments(subjects, [each.rest for each in cells], float(np.median(own)) if own else 0.0)
+        return Shared.of(self.parameters, found) if found else super().first_anchor(subjects)

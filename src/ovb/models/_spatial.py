@@ -5,7 +5,6 @@ leave tells tau and rho, by its restricted likelihood.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +18,12 @@ from ovb.models._evidence import Belief, Evidence
 from ovb.models._field_forms import field_forms, field_variance, mean_design, posterior_field, structure_of
 from ovb.models._field_model import FieldModel
 from ovb.models._least_squares import design_times, least_squares
-from ovb.models._levelled_field import FieldEvidence, own_anchor, with_roughness
+from ovb.models._levelled_field import FieldEvidence, LevelledFieldModel, own_anchor, with_roughness
 from ovb.models._model import Surface
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
 from ovb.models._summaries import Summaries, Summary
-from ovb.models._texture import field_moments
 from ovb.models.visits._cells import Cells, beside_field, cells_of
-from ovb.models.visits._levelled import LevelledModel, Rest
+from ovb.models.visits._levelled import Rest
 
 
 class PlainSpatial(FieldModel):
@@ -74,17 +72,11 @@ def _beside_cells(
     return likelihood | {"structure": structure}, cells, summary["origin"]
 
 
-class Spatial(LevelledModel, PlainSpatial):
+class Spatial(LevelledFieldModel, PlainSpatial):
     plain = PlainSpatial
 
     def noise_sums(self, subject: Subject, cells: Cells) -> tuple[tuple[float, float], tuple[float, float]]:
         return cells.within, cells.within
-
-    def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
-        cells = [cells_of(subject) for subject in subjects]
-        own = [squares / freedom for each in cells for squares, freedom in [each.within] if freedom]
-        found = field_moments(subjects, [each.rest for each in cells], float(np.median(own)) if own else 0.0)
-        return Shared.of(self.parameters, found) if found else super().first_anchor(subjects)
 
     def summarise(self, subject: Subject, context: Context) -> Summary:
         cells = cells_of(subject)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Rest(NamedTuple):
 
 
 class LevelledModel(Model):
-    ragged: tuple[str, ...] = RAGGED  # type: ignore[misc]
+    ragged: ClassVar[tuple[str, ...]] = RAGGED
     takes_fixed = True
 
     @abstractmethod

@@ -54,6 +54,15 @@ class Visits:
     def seen(self) -> Array:
         return ~np.isnan(self.means)
 
+    def mean_gap(self) -> float:
+        """Between a subject's visits; 1 where none has two."""
+        steps = len(self.times) - (len(self.starts) - 1)
+        return (
+            float((self.times[self.starts[1:] - 1] - self.times[self.starts[:-1]]).sum() / steps)
+            if steps
+            else 1.0
+        )
+
     def owners(self, visits: Array) -> Array:
         return np.searchsorted(self.starts, visits, side="right") - 1
 

@@ -1,0 +1,57 @@
+"""The factor model's ascent on what a subject's cells leave. Its fields then have no level."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ovb._types import Array
+from ovb.data._subject import Design, Subject
+from ovb.fields._traces import Sums, Traces
+from ovb.models._context import Context
+from ovb.models._evidence import Belief
+from ovb.models._factor_ascent import Ascent, Site, Walks
+from ovb.models._factor_evidence import packed_sites
+from ovb.models._parameters import Shared
+
+_NO_BETA = Belief(np.zeros(0), np.zeros((0, 0)), np.ones(1), np.ones(1))
+
+
+class CentredAscent(Ascent):
+    """`believe` gives the mixture's view of the subject, from its walks' packed sites."""
+
+    first_gap = 0.0
+
+    def __init__(
+        self,
+        subject: Subject,
+        residuals: Array,
+        anchor: Shared,
+        context: Context,
+        believe: Callable[[Array], Belief] | None,
+    ) -> None:
+        design = Design((), np.empty((len(residuals), 1, 0)))
+        centred = Subject(residuals, design, times=subject.times, graph=subject.graph, name=subject.name)
+        super().__init__(centred, context, anchor)
+        self._believe = believe
+        # The first gap now serves only to start from, and must have the unit of the others.
+        self.gaps[0] = self.gaps[1:].mean() if len(self.gaps) > 1 else 1.0
+        self.shortest_gap = self.gaps.min()
+
+    def believed(
+        self, fields: Array, forms: Array, variances: Array, walks: Walks, belief: Belief | None
+    ) -> tuple[Site, Belief]:
+        site = self.site(fields, variances, _NO_BETA)
+        if self._believe is None:
+            return site, self.own_belief(_NO_BETA.beta_mean, walks)
+        return site, self._believe(packed_sites(site.precision, site.gradient(walks), walks.means, self.gaps))
+
+    def traces(self, counts: Array) -> Traces:
+        """Less the constant field's share. Its mean is zero by construction, which says nothing about rho."""
+        whole, gap = super().traces(counts), 1 - self.rho
+        seen = float(counts.sum()) * self.noise / (gap * self.layout.total_degree)
+        share = seen / (1 + seen)
+        sums = Sums(share, share / gap, share**2, share**2 / gap, (share / gap) ** 2)
+        own = Traces.of(math.log1p(seen), sums, self.rho, solved=True, exact=True)
+        left = whole.value - own.value, whole.slope - own.slope, whole.information - own.information
+        return Traces(*left, whole.solved, whole.exact)
