@@ -61,3 +61,9 @@ class Pooled:
     fixed_cov: Array = field(default_factory=partial(np.zeros, (0, 0)))
     overlap: Array = field(default_factory=partial(np.zeros, (0, 0)))  # (g, f): fixed columns on own ones
     unexplained: float = 0.0  # the variance of a value about its visit's level, field and noise together
+    # In the temporal model: the mean of a first value, and the variances of `models/walks/_table.py`; then
+    # one step variance for all the subjects, and the mean gap.
+    start: float = 0.0
+    starts: Array = field(default_factory=partial(np.zeros, 0))
+    step: float = 0.0
+    gap: float = 1.0

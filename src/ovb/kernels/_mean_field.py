@@ -17,7 +17,7 @@ def mean_field_walks(
     and the terms of the bound without s or theta: the entropy, mu_0's prior and the steps' normalisers.
     """
     steps, width = y.shape
-    means = smooth_series(y, gaps, start, start_variance, 1 / noise_precision, 1 / theta)
+    means = smooth_series(y, gaps, start, start_variance, 1 / noise_precision, 1 / theta)[0]
     first_variance = 1 / (1 / start_variance + theta / gaps[0])
     hidden = squares = value = 0.0
     for k in range(width):

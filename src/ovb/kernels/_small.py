@@ -107,3 +107,17 @@ def profile_forms(
                     for b in range(3):
                         second[a, b] += relative[a, i, j] * relative[b, j, i]
     return shift[:size], parts, squares, first, second, rank
+
+
+@kernel
+def eliminate_all(forms: Array, count: int) -> Array:
+    """Minimise each form over its first `count` columns, in place, and return their log-determinants."""
+    log_dets, diagonal = np.zeros(len(forms)), np.empty(count)
+    for r in range(len(forms)):
+        for p in range(count):
+            diagonal[p] = forms[r, p, p]
+        for p in range(count):
+            if diagonal[p] > 0 and forms[r, p, p] > RANK_TOLERANCE * diagonal[p]:
+                log_dets[r] += np.log(forms[r, p, p])
+                sweep(forms[r], p)
+    return log_dets

@@ -15,34 +15,32 @@ def filter_block(
     starts: Array,
     copies: Array,
     owners: Array,
-    start_variance: float,
-    noise_variance: float,
-    step_variance: float,
+    variances: Array,
     gram: Array,
     log_det: Array,
 ) -> None:
     """Add Z' V^-1 Z and log det V of S series to their owners' entries, filtering the series side by side.
 
     `values` is (T, columns, S), with y last. `seen` (0 or 1) and `gaps` are (T, S), or (T, 1) for series
-    that share them, and so share their gains. y's walk starts from `starts`, and a series' determinant
-    counts `copies` times.
+    that share them, and so share their gains. `variances`, of the start, the noise and a step, are (3, S) or
+    (3, 1) likewise. y's walk starts from `starts`, and a series' determinant counts `copies` times.
     """
     (steps, columns, width), patterns = values.shape, seen.shape[1]
     state, error = np.zeros((columns, width)), np.empty((columns, width))
     sums = np.zeros((columns, columns, width))
-    variance, weight, gain = np.full(patterns, start_variance), np.empty(patterns), np.empty(patterns)
+    variance, weight, gain = variances[0].copy(), np.empty(patterns), np.empty(patterns)
     product, logs, total_seen = np.ones(patterns), np.zeros(patterns), np.zeros(patterns)
     for i in range(width):
         state[-1, i] = starts[i]
-    noise_precision = 1 / noise_variance
+    noise_precision, step_variance = 1 / variances[1], variances[2]
     for t in range(steps):
         large = 0
         for i in range(patterns):
-            predicted = variance[i] + gaps[t, i] * step_variance
-            growth = 1 + seen[t, i] * predicted * noise_precision
+            predicted = variance[i] + gaps[t, i] * step_variance[i]
+            growth = 1 + seen[t, i] * predicted * noise_precision[i]
             shrink = 1 / growth
             variance[i] = predicted * shrink
-            weight[i] = seen[t, i] * noise_precision * shrink
+            weight[i] = seen[t, i] * noise_precision[i] * shrink
             gain[i] = predicted * weight[i]
             product[i] *= growth
             large += product[i] > 1e200
@@ -61,10 +59,10 @@ def filter_block(
             for d in range(c):
                 for i in range(width):
                     sums[c, d, i] += (one_weight if alike else weight[i]) * error[c, i] * error[d, i]
-    log_noise = np.log(noise_variance)
+    log_noise = np.log(variances[1])
     for i in range(width):
         pattern = min(i, patterns - 1)
-        log_det[owners[i]] += copies[i] * (logs[pattern] + total_seen[pattern] * log_noise)
+        log_det[owners[i]] += copies[i] * (logs[pattern] + total_seen[pattern] * log_noise[pattern])
         for c in range(columns):
             for d in range(columns):
                 gram[owners[i], c, d] += sums[max(c, d), min(c, d), i]
@@ -115,8 +113,8 @@ def step_grams(values: Array) -> tuple[Array, Array]:
 @kernel
 def smooth_series(
     y: Array, gaps: Array, start: float, start_variance: float, noise_variance: float, step_variance: float
-) -> Array:
-    """The posterior means of K separate walks, from y (T, K) with NaN where missing."""
+) -> tuple[Array, Array]:
+    """The posterior means and variances of K separate walks, from y (T, K) with NaN where missing."""
     steps, width = y.shape
     means, variances = np.empty((steps, width)), np.empty((steps, width))
     for t in range(steps):
@@ -129,9 +127,11 @@ def smooth_series(
             means[t, k], variances[t, k] = mean, variance
     for t in range(steps - 2, -1, -1):
         for k in range(width):
-            gain = variances[t, k] / (variances[t, k] + gaps[t + 1] * step_variance)
+            predicted = variances[t, k] + gaps[t + 1] * step_variance
+            gain = variances[t, k] / predicted
             means[t, k] += gain * (means[t + 1, k] - means[t, k])
-    return means
+            variances[t, k] += gain**2 * (variances[t + 1, k] - predicted)
+    return means, variances
 
 
 @kernel

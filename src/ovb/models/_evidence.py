@@ -55,6 +55,11 @@ class Coefficients(NamedTuple):
     mean: Array
     cov: Array
 
+    @classmethod
+    def known(cls, belief: Belief, pooled: Pooled) -> "Coefficients":
+        mean = np.concatenate([belief.beta_mean, pooled.fixed])
+        return cls(mean, np.zeros((len(mean), len(mean))))
+
 
 class Forms(NamedTuple):
     """log p(y_i) = constant - (d, -1)' form_i (d, -1) / 2, in d = (beta - origin_i, gamma)."""

@@ -6,7 +6,8 @@ first replaced by at most one series more than they have columns, with the same 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ovb.kernels._walks import filter_block, start_and_step_sums, step_grams
 from ovb.models._evidence import Evidence, Messages, Scale, step_gaps
 from ovb.models._least_squares import check_values, design_arrays, design_of
 from ovb.models._parameters import Shared
-from ovb.models._summaries import Summaries, Summary
+from ovb.models._summaries import Ragged, Summaries, Summary
 
 _BLOCK_VALUES = 1 << 15  # of series filtered side by side, so that they stay in the cache
 _CHUNK_VALUES = 1 << 21  # of the design, spelled out at one time
@@ -63,7 +64,7 @@ def _compress(subject: Subject, locations: Array) -> tuple[Array, Array]:
     return values, roles
 
 
-def _by_gaps(subject: Subject) -> Iterator[tuple[Array, Array]]:
+def by_gaps(subject: Subject) -> Iterator[tuple[Array, Array]]:
     seen = ~np.isnan(subject.y)
     packed = np.ascontiguousarray(np.packbits(seen, axis=0).T)
     _, pattern, sizes = np.unique(
@@ -93,7 +94,7 @@ def summarise_series(subject: Subject) -> Summary:
             "series": subject.y[:, None].astype(float),
             "roles": _ONE_SERIES,
         }
-    values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*_by_gaps(subject), strict=True))
+    values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*by_gaps(subject), strict=True))
     # The steps say what they can about beta; the first values settle the rest, such as an intercept.
     values = np.ascontiguousarray(values, float)
     of_steps, of_starts = step_grams(values)
@@ -104,51 +105,78 @@ def summarise_series(subject: Subject) -> Summary:
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class Block:
+    """Series of one length, which the filter takes side by side."""
+
     values: Array
     seen: Array  # with `gaps`, a single column where the series agree in both
     gaps: Array
-    levels: Array
-    copies: Array
+    roles: Array  # a column for each series
     owners: Array
 
+    @cached_property
+    def widened(self) -> "Block":
+        seen, gaps = (
+            np.ascontiguousarray(np.broadcast_to(x, self.values[:, 0].shape)) for x in (self.seen, self.gaps)
+        )
+        return replace(self, seen=seen, gaps=gaps)
 
-def _blocks(summaries: Summaries) -> Iterator[_Block]:
-    """The series, by length, in blocks that the filter takes side by side."""
-    for members, times in summaries["times"].by_shape():
-        length, own = times.shape[1], summaries["series"].take(members)
+    @cached_property
+    def alike_roles(self) -> Array:
+        """`roles`, as a single column where they agree."""
+        return self.roles[:, :1] if (self.roles == self.roles[:, :1]).all() else self.roles
+
+    def filter(
+        self,
+        means: Array | float,
+        copies: Array | float,
+        start: Array | float,
+        noise: Array | float,
+        step: Array | float,
+        gram: Array,
+        log_det: Array,
+    ) -> None:
+        """`filter_block`, with numbers where the series agree."""
+        block = self if np.size(start) == np.size(noise) == np.size(step) == 1 else self.widened
+        variances, each = np.empty((3, block.seen.shape[1])), np.empty((2, len(self.owners)))
+        variances[0], variances[1], variances[2], each[0], each[1] = start, noise, step, means, copies
+        filter_block(
+            block.values, block.seen, block.gaps, each[0], each[1], self.owners, variances, gram, log_det
+        )
+
+
+def blocks(series: Ragged, roles: Ragged, times: Ragged, first_gap: float) -> Iterator[Block]:
+    """The subjects' `series` (T, columns, S) and their `roles` (., S), by length."""
+    for members, own_times in times.by_shape():
+        length = own_times.shape[1]
         # Side by side, the series of one subject after another.
         sides = [
-            (np.repeat(index, stack.shape[-1]), np.moveaxis(stack, 0, -2), roles.swapaxes(0, 1))
-            for index, stack in own.by_shape()
-            for roles in [summaries["roles"].take(members[index]).values.reshape(len(index), 2, -1)]
+            (np.repeat(index, stack.shape[-1]), np.moveaxis(stack, 0, -2), own_roles.swapaxes(0, 1))
+            for index, stack in series.take(members).by_shape()
+            if stack.size
+            for own_roles in [roles.take(members[index]).values.reshape(len(index), -1, stack.shape[-1])]
         ]
+        if not sides:
+            continue
         owners = np.concatenate([side[0] for side in sides])
         values = np.concatenate([side[1].reshape(*side[1].shape[:2], -1) for side in sides], axis=2)
-        levels, copies = np.concatenate([side[2].reshape(2, -1) for side in sides], axis=1)
-        gaps = step_gaps(times)[owners].T
+        listed = np.concatenate([side[2].reshape(len(side[2]), -1) for side in sides], axis=1)
         seen = ~np.isnan(values[:, -1])
-        arrays = (
-            np.where(seen[:, None], values, 0),
-            seen.astype(float),
-            gaps,
-            levels,
-            copies,
-            members[owners],
-        )
+        gaps = step_gaps(own_times, first_gap)[owners].T
+        arrays = np.where(seen[:, None], values, 0), seen.astype(float), gaps, listed, members[owners]
         width = max(_BLOCK_VALUES // (length * values.shape[1]), 64)
-        for start in range(0, len(levels), width):
+        for start in range(0, len(owners), width):
             parts = [array[..., start : start + width] for array in arrays]
             if all((part == part[:, :1]).all() for part in parts[1:3]):
                 parts[1:3] = (part[:, :1] for part in parts[1:3])
-            yield _Block(*map(np.ascontiguousarray, parts))
+            yield Block(*map(np.ascontiguousarray, parts))
 
 
 class SeriesEvidence(Evidence):
     def __init__(self, summaries: Summaries) -> None:
         super().__init__(summaries["origin"], summaries["observations"])
         self.walk_steps = self.observations  # steps between observations merge into one
-        self._blocks = list(_blocks(summaries))
+        self._blocks = list(blocks(summaries["series"], summaries["roles"], summaries["times"], 1.0))
 
     def _filter(self, shared: Shared, thetas: Array, priors: Priors) -> tuple[Array, Array]:
         columns = self.origin.shape[1] + 1
@@ -156,18 +184,11 @@ class SeriesEvidence(Evidence):
             np.zeros((len(thetas), len(self), columns, columns)),
             np.zeros((len(thetas), len(self))),
         )
-        variances = float(priors.walk_variance), 1 / shared["noise_precision"]
+        noise = 1 / shared["noise_precision"]
         for block in self._blocks:
-            series = (
-                block.values,
-                block.seen,
-                block.gaps,
-                priors.walk_mean * block.levels,
-                block.copies,
-                block.owners,
-            )
+            start = priors.walk_mean * block.roles[0], block.roles[1], priors.walk_variance
             for r, theta in enumerate(thetas):
-                filter_block(*series, *variances, 1 / theta, gram[r], log_det[r])
+                block.filter(*start, noise, 1 / theta, gram[r], log_det[r])
         return gram, log_det
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
@@ -179,7 +200,7 @@ class SeriesEvidence(Evidence):
         sums = np.zeros(6)
         for block in self._blocks:
             y = np.ascontiguousarray(block.values[:, -1])
-            sums += start_and_step_sums(y, block.seen, block.gaps, block.levels, block.copies)
+            sums += start_and_step_sums(y, block.seen, block.gaps, block.roles[0], block.roles[1])
         series, first, first_squares, steps, step_squares, span = sums
         mean = first / series
         spread = max(first_squares / series - mean**2, 0.0)

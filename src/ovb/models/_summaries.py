@@ -50,6 +50,8 @@ class Ragged:
         return self.values[self.starts[index] : self.starts[index + 1]].reshape(self.shapes[index])
 
     def take(self, index: Array) -> Ragged:
+        if len(index) == len(self) and (index == np.arange(len(self))).all():
+            return self
         sizes = np.diff(self.starts)[index]
         places = np.repeat(self.starts[index] - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
         return Ragged(self.values[places], self.shapes[index])

@@ -60,7 +60,7 @@ _POOLED = record(
     fences=record(Fences, **_as_is("centre", "reach", "residual")),
     visit_variances=("variances", AS_IS),
     visit_power=("power", AS_IS),
-    **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained"),
+    **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained", "start", "starts", "step", "gap"),
 )
 _CLUSTER = record(
     Cluster,

@@ -95,8 +95,7 @@ class LevelledModel(Model):
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
         assert context.pooled is not None
-        mean = np.concatenate([belief.beta_mean, context.pooled.fixed])
-        return self._outlook(subject, Coefficients(mean, np.zeros((len(mean),) * 2)), context, doubt=False)[0]
+        return self._outlook(subject, Coefficients.known(belief, context.pooled), context, doubt=False)[0]
 
     def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Outlook:
         return self._outlook(subject, law, context, doubt=True)[1]

@@ -1,0 +1,116 @@
+"""Each subject's own noise variance in the temporal model, by Rao's MINQUE.
+
+The steps have the covariance v N + w S, for the noise variance v and the step variance w. Under working
+values that give V, the forms y' V^-1 N V^-1 y and y' V^-1 S V^-1 y have expectations that are linear in (v,
+w). Solving for those is unbiased whatever the working values, so a subject's theta cannot pass for its noise.
+The traces in those expectations are derivatives of log det V, and the forms those of y' V^-1 y, in the log of
+w / v.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ovb._pooled import NoiseLaw
+from ovb._types import Array
+
+# The ratios w / v, for all or for each subject -> each one's y' V^-1 y and log det V at v = 1, with the
+# starts and its coefficients integrated out.
+Restricted = Callable[[Array | float], tuple[Array, Array]]
+
+_STEP = 0.05
+_RANGE = 1e4  # of the working ratio, either side of 1 for the mean gap
+_TRUSTED_STEPS = 20  # a subject with this many gets a working ratio halfway to its own
+_SIGNIFICANT = 3.0
+_PLAIN = 0.4  # the least scatter of the subjects' variances, over chance's, that is not the approximation's
+
+
+class OwnNoise(NamedTuple):
+    variances: Array  # (n,) unbiased, and so at times negative
+    freedom: Array  # what each is worth
+    noise: float  # of all subjects together
+    step: float
+
+
+def _equations(restricted: Restricted, ratios: Array | float, counts: Array) -> tuple[Array, Array]:
+    """(n, 2, 2) and (n, 2), whose solution is (v, w)."""
+    (low, low_det), (squares, log_det), (high, high_det) = (
+        restricted(ratios * np.exp(x)) for x in (-_STEP, 0, _STEP)
+    )
+    of_steps, first = (low - high) / (2 * _STEP), (high_det - low_det) / (2 * _STEP)
+    mixed = (high_det - 2 * log_det + low_det) / _STEP**2
+    traces = np.array(
+        [[counts - first - mixed, mixed * ratios**-1], [mixed / ratios, (first - mixed) / ratios**2]]
+    )
+    forms = np.array([squares - of_steps, of_steps / ratios])
+    return np.moveaxis(traces * (counts > 0), -1, 0), (forms * (counts > 0)).T
+
+
+def _solved(traces: Array, forms: Array) -> tuple[Array, Array, Array]:
+    """v, w and v's degrees of freedom, which are 0 where the two cannot be told apart."""
+    (a, b), (_, c) = np.moveaxis(traces, (-2, -1), (0, 1))
+    determinant = a * c - b * b
+    told = (determinant > 1e-3 * a * c) & (a > 0) & (c > 0)
+    inverse = told / np.where(told, determinant, 1)
+    noise, step = c * forms[..., 0] - b * forms[..., 1], a * forms[..., 1] - b * forms[..., 0]
+    return noise * inverse, step * inverse, np.where(told, determinant / np.where(told, c, 1), 0)
+
+
+def own_noise(restricted: Restricted, counts: Array, gap: float, ratio: float | None = None) -> OwnNoise:
+    """`counts` are the subjects' free steps. Without a `ratio` to start from, the subjects' own gives one."""
+    noise = step = 0.0
+    for _ in range(3 if ratio is None else 0):
+        traces, forms = (part.sum(axis=0) for part in _equations(restricted, ratio or 1 / gap, counts))
+        noise, step, told = map(float, _solved(traces, forms))
+        if not told or min(noise, step) <= 0:  # the steps' variance goes to the one, or half to each
+            whole = float(forms[0] + forms[1] * (ratio or 1 / gap)) / max(float(counts.sum()), 1)
+            noise, step = (
+                (whole, whole / gap)
+                if not told
+                else (whole, 0.0)
+                if noise > 0
+                else (0.0, forms[1] / traces[1, 1])
+            )
+        if not max(noise, step) > 0:
+            return OwnNoise(0 * counts, 0 * counts, 0.0, 0.0)
+        noise, step = max(noise, step * gap / _RANGE), max(step, noise / gap / _RANGE)
+        ratio = step / noise
+    assert ratio is not None
+    ratios: Array | float = ratio
+    for last in (False, False, True):
+        variances, steps, freedom = _solved(*_equations(restricted, ratios, counts))
+        if last or not freedom.any():
+            break
+        total, trust = (
+            np.maximum(variances, 0) + np.maximum(steps, 0) * gap,
+            counts / (counts + _TRUSTED_STEPS),
+        )
+        own = np.where(total > 0, np.maximum(steps, 0) * gap / np.where(total > 0, total, 1), 0.5)
+        share = np.clip(
+            trust * own + (1 - trust) * ratio * gap / (1 + ratio * gap), 1 / _RANGE, 1 - 1 / _RANGE
+        )
+        ratios = share / (1 - share) / gap
+    return OwnNoise(variances, freedom, noise, step)
+
+
+def moment_law(found: OwnNoise, discounts: Array) -> NoiseLaw:
+    """The subjects' noise levels, which differ only where their scatter is clearly beyond chance."""
+    used = (found.freedom >= 1) & (discounts > 0)
+    variances, freedom, law = found.variances[used], found.freedom[used], NoiseLaw(found.noise)
+    if used.sum() < 3:
+        return law
+    for _ in range(3):
+        weights = discounts[used] * law.worth(freedom)
+        mean = float(np.average(variances, weights=weights))
+        if not mean > 0:
+            return NoiseLaw(found.noise)
+        chance = float(np.average(2 / freedom, weights=weights))
+        scatter = (float(np.average((variances / mean - 1) ** 2, weights=weights)) - chance) / (1 + chance)
+        error = float(np.sqrt(weights**2 @ ((8 + 48 / freedom) / freedom**2)) / weights.sum())
+        if not law.weight and scatter < max(_SIGNIFICANT * error, _PLAIN * chance) / (1 + chance):
+            return law
+        scatter = float(np.clip(scatter, 1e-6, 10))
+        weight = scatter / (2 + 4 * scatter)
+        law = NoiseLaw(mean, mean * (1 - 2 * weight), weight, scatter)
+    return law

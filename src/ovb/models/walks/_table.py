@@ -1,0 +1,153 @@
+"""The series of many subjects, in blocks for the filter, without the visits that were set aside."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ovb._pooled import Fences
+from ovb._types import Array
+from ovb.models._series import Block, blocks
+from ovb.models._summaries import Ragged, Summaries
+from ovb.models.visits._outliers import Visits, kept_visits
+from ovb.models.walks._summary import BY_OWN, KIND, KINDS, LEVEL, SIZE, SPANNED
+
+
+class Variances(NamedTuple):
+    """`noise`, `step` and `factor` are numbers, or arrays with one for each subject."""
+
+    noise: Array | float
+    step: Array | float
+    starts: Array  # for each kind and then for a departure; the former are those of a mean over the locations
+    shifts: Array = np.zeros(KINDS)  # of the visit effects
+    factor: Array | float = 1.0  # on the shifts
+    everywhere: bool = False  # every walk has the last of the `starts`, whatever the design
+
+
+def _of(values: Array | float, owners: Array) -> Array | float:
+    return values[owners] if isinstance(values, np.ndarray) else values
+
+
+def start_variances(roles: Array, variances: Variances) -> Array | float:
+    """A series to which its subject's own columns can add any constant starts at zero."""
+    if variances.everywhere:
+        return float(variances.starts[-1])
+    return np.maximum(roles[SIZE], 1) * variances.starts[roles[KIND].astype(int)] * (roles[SPANNED] != BY_OWN)
+
+
+class SeriesTable:
+    def __init__(self, summaries: Summaries) -> None:
+        self.summaries, self.origin = summaries, summaries["origin"]
+        self.own, self.fixed = (int(count) for count in summaries["columns"][0])
+        series: Ragged = summaries["series"]
+        lengths, (columns, widths) = series.shapes[:, 0], series.shapes[:, 1:].T.astype(np.int64)
+        self._places = np.arange(series.row_starts[-1]) - np.repeat(series.row_starts[:-1], lengths)
+        first = np.repeat(series.starts[:-1] + (columns - 1) * widths, lengths) + self._places * np.repeat(
+            columns * widths, lengths
+        )
+        # Each visit's mean, less what the subject's own rough fit explains.
+        self._levels = series.values[first] / np.repeat(
+            summaries["roles"].values[summaries["roles"].starts[:-1]], lengths
+        )
+        values = self._levels.copy()
+        for column in range(self.own + self.fixed):
+            values += series.values[first - np.repeat((columns - 1 - column) * widths, lengths)] * np.repeat(
+                self.origin[:, column], lengths
+            )
+        single = np.repeat(summaries["visits"].shapes[:, 1] == 1, lengths)
+        self.visits = Visits.of(summaries["visits"], values[single])
+        self.kept = self.visits.seen
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    def spikes(self, kept: Array, subjects: Array) -> Array:
+        """How far each visit of these subjects juts out from both its neighbours, or at an end from
+        its one.
+        """
+        chosen = np.zeros(len(self), bool)
+        chosen[subjects] = True
+        owners = np.repeat(np.arange(len(self)), np.diff(self.visits.starts))
+        rows, sizes = np.flatnonzero(kept & chosen[owners] & ~np.isnan(self._levels)), np.zeros(len(kept))
+        if len(rows) > 1:
+            steps = np.diff(self._levels[rows]) / np.sqrt(
+                1 + np.abs(np.diff(self.visits.times[rows])) / self.visits.mean_gap()
+            )
+            steps[np.diff(owners[rows]) != 0] = np.nan
+            before, after = np.append(np.nan, steps), np.append(steps, np.nan)
+            sizes[rows] = np.where(
+                before * after > 0, 0, np.nan_to_num(np.fmin(np.abs(before), np.abs(after)))
+            )
+        return sizes
+
+    def screen(self, fences: Fences, sizes: Array | None = None) -> None:
+        """Set the outliers aside. It must come before any filtering."""
+        self.kept = kept_visits(self.visits, fences, self.spikes, sizes)
+
+    def _blocks(self, name: str, roles: str) -> Iterator[Block]:
+        times = Ragged(self.visits.times, self.summaries["series"].shapes[:, :1])
+        dropped = self.visits.seen & ~self.kept
+        for block in blocks(self.summaries[name], self.summaries[roles], times, 0.0):
+            if dropped.any():
+                gone = dropped[self.visits.starts[block.owners] + np.arange(len(block.values))[:, None]]
+                if gone.any():
+                    wide = block.widened
+                    block = replace(wide, values=wide.values * ~gone[:, None], seen=wide.seen * ~gone)
+            yield block
+
+    @cached_property
+    def cells(self) -> list[Block]:
+        return list(self._blocks("series", "roles"))
+
+    @cached_property
+    def departures(self) -> list[Block]:
+        return list(self._blocks("departures", "copies"))
+
+    def about(self, fixed: Array, start: float, *, with_fixed: bool = False) -> list[Block]:
+        """The cells' blocks, with y less the own origin, the fixed terms at `fixed`, and the mean `start`."""
+        found = []
+        for block in self.cells:
+            values, own = block.values.copy(), self.own
+            values[:, -1] += np.einsum(
+                "tcs,sc->ts", values[:, own:-1], self.origin[block.owners, own:] - fixed
+            )
+            values[:, -1] -= start * block.roles[LEVEL] * (block.roles[SPANNED] != BY_OWN) * block.seen
+            columns = slice(None) if with_fixed else [*range(own), -1]
+            found.append(replace(block, values=np.ascontiguousarray(values[:, columns])))
+        return found
+
+    def filter_cells(self, cells: list[Block], variances: Variances) -> tuple[Array, Array]:
+        """Each subject's Z' V^-1 Z and log det V."""
+        columns = cells[0].values.shape[1] if cells else self.own + 1
+        gram, log_det = np.zeros((len(self), columns, columns)), np.zeros(len(self))
+        for block in cells:
+            roles, owners = block.alike_roles, block.owners
+            noise = _of(variances.noise, owners)
+            if variances.shifts.any():
+                noise = (
+                    noise
+                    + _of(variances.factor, owners) * roles[SIZE] * variances.shifts[roles[KIND].astype(int)]
+                )
+            block.filter(
+                0.0, 1.0, start_variances(roles, variances), noise, _of(variances.step, owners), gram, log_det
+            )
+        return gram, log_det
+
+    def filter_departures(self, variances: Variances) -> tuple[Array, Array]:
+        gram, log_det = np.zeros((len(self), 1, 1)), np.zeros(len(self))
+        for block in self.departures:
+            own = (_of(variance, block.owners) for variance in (variances.noise, variances.step))
+            block.filter(0.0, block.roles[0], variances.starts[-1], *own, gram, log_det)  # type: ignore[call-arg,arg-type]
+        return gram[:, 0, 0], log_det
+
+    def step_counts(self, some: list[Block], *, copied: bool = False) -> Array:
+        """(n,) the steps between observed values."""
+        total = np.zeros(len(self))
+        for block in some:
+            steps = np.maximum(block.seen.sum(axis=0) - 1, 0) * (
+                block.roles[0] if copied else np.ones(len(block.owners))
+            )
+            total += np.bincount(block.owners, steps, len(self))
+        return total
