@@ -12,16 +12,20 @@ if TYPE_CHECKING:
     from ovb.data._graph import Graph
     from ovb.data._study import read_study
     from ovb.data._subject import Subject
+    from ovb.forecasts._predict import predict
+    from ovb.forecasts._validate import validate
 
 __version__ = "0.1.0"
-__all__ = ["Graph", "InputError", "OnlineVB", "Subject", "read_study"]
+__all__ = ["Graph", "InputError", "OnlineVB", "Subject", "predict", "read_study", "validate"]
 
 _HOMES = {
     "Graph": "ovb.data._graph",
     "InputError": "ovb._errors",
     "OnlineVB": "ovb._estimator",
     "Subject": "ovb.data._subject",
+    "predict": "ovb.forecasts._predict",
     "read_study": "ovb.data._study",
+    "validate": "ovb.forecasts._validate",
 }
 
 
