@@ -1,0 +1,219 @@
+"""Whether effects and the judgement of clusters can be trusted: the figures of docs/effects.md."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from copy import copy
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from parts import Rows, main, real_file
+
+from ovb import OnlineVB, Subject, read_study
+from ovb._posterior import Effect
+from ovb.mixture._separation import separation
+from ovb.simulation._simulation import simulate
+
+STUDIES = 400
+LINE = "1 + time"
+# By file: the formula, the fixed terms, and for each term the estimate of statsmodels' REML fit, its
+# standard error, and the cluster-robust standard error of least squares.
+MIXED_MODELS = {
+    "sleep": (LINE, None, {"Intercept": (251.405, 6.82, 6.84), "time": (10.467, 1.546, 1.550)}),
+    "jaws": (
+        LINE,
+        "time * sex",
+        {"time": (0.4795, 0.104, 0.065), "time:sex[T.Male]": (0.3048, 0.135, 0.121)},
+    ),
+    "pigs": ("1", "time", {"Intercept": (15.7235, 0.788, 0.548), "time": (6.9425, 0.033, 0.081)}),
+}
+
+# Where a fit calls the work on effects: during its passes for the fixed terms, and at its end for the rest.
+EFFECT_STEPS = ("ovb.inference._passes.with_fixed", "ovb.inference._finish.with_findings")
+
+
+def effects(study: Any, model: str = "regression", **options: Any) -> dict[tuple[str, str], Effect]:
+    posterior = OnlineVB(model, threads=1, **options).fit(study).posterior_
+    return {(row.term, row.group): row for row in posterior.effects}
+
+
+def references() -> Rows:
+    """Estimates beside those of mixed models."""
+    for name, (formula, fixed, terms) in MIXED_MODELS.items():
+        found = effects(
+            read_study(real_file(f"growth/{name}.csv"), "regression", formula=formula, fixed=fixed)
+        )
+        for term, (estimate, *errors) in terms.items():
+            row = found[term, "all"]
+            yield {"study": name, "term": term, **row._asdict()} | {
+                "off, in SE": abs(row.estimate - estimate) / errors[0],
+                "SE outside the range, factor": max(row.se / max(errors), min(errors) / row.se, 1),
+            }
+    for model in ("regression", "spatial"):
+        study = read_study(
+            real_file("tract/profiles.csv"), model, formula=LINE, graph=real_file("tract/profiles.gal")
+        )
+        patients = (set(study.groups) - {"control"}).pop()
+        row = effects(study, model, reference=patients)["Intercept", f"control - {patients}"]
+        yield {"study": f"tract, {model}", **row._asdict()}
+
+
+def _on_lines(rng: np.random.Generator, betas: np.ndarray, sizes: tuple[int, int]) -> list[Subject]:
+    """Four visits with unit noise. Each but the first is missed with the chance 0.15."""
+    design = np.vander(np.arange(4.0), 2, increasing=True)
+    y = betas @ design.T + rng.standard_normal((len(betas), 4))
+    y[:, 1:][rng.random((len(betas), 3)) < 0.15] = np.nan
+    groups = np.repeat(["A", "B"], sizes)
+    return [
+        Subject(y[i], design, group=groups[i], coefficients=["Intercept", "time"])
+        for i in rng.permutation(len(y))
+    ]
+
+
+def small(rng: np.random.Generator) -> tuple[list[Subject], np.ndarray]:
+    """27 subjects: 11 and 16"""
+    gap = np.array([1.0, 0.3])
+    return _on_lines(
+        rng, rng.normal(0, [2, 0.5], (27, 2)) + np.outer(np.arange(27) >= 11, gap), (11, 16)
+    ), gap
+
+
+def skewed(rng: np.random.Generator) -> tuple[list[Subject], np.ndarray]:
+    """lognormal subjects: 60 and 20"""
+    factor = np.where(np.arange(80) >= 60, 1.5, 1)[:, None]
+    betas = factor * [3, 1] * rng.lognormal(0, 0.6, (80, 2))
+    return _on_lines(rng, betas, (60, 20)), 0.5 * np.array([3, 1]) * np.exp(0.6**2 / 2)
+
+
+def weights(rng: np.random.Generator) -> tuple[list[Subject], np.ndarray]:
+    """a cluster holds 20% of 40 and 60% of 40"""
+    apart = np.array([6.0, 2.0])
+    member = rng.random(80) < np.repeat([0.2, 0.6], 40)
+    return _on_lines(rng, rng.normal(0, [1, 0.3], (80, 2)) + np.outer(member, apart), (40, 40)), 0.4 * apart
+
+
+def coverage() -> Rows:
+    """How often the 95% interval of a difference between groups holds the truth."""
+    for kind in (small, skewed, weights):
+        covered = []
+        for seed in range(STUDIES):
+            subjects, truth = kind(np.random.default_rng(seed))
+            found = effects(subjects)
+            rows = [found[term, "B - A"] for term in ("Intercept", "time")]
+            covered.append([row.lower <= gap <= row.upper for row, gap in zip(rows, truth, strict=True)])
+        level, slope = np.mean(covered, axis=0)
+        yield {"studies": kind.__doc__, "count": STUDIES, "level": level, "slope": slope}
+
+
+def chance() -> Rows:
+    """How often a difference is significant at 5%, between random thirds and the rest of real subjects."""
+    tract, eyes = (
+        ("tract/profiles.csv", "tract/profiles.gal"),
+        ("visual-fields/fields.csv", "visual-fields/fields.gal"),
+    )
+    studies = [((f"growth/{name}.csv", None), "regression", 200) for name in MIXED_MODELS]
+    studies += [(files, model, 100) for files in (tract, eyes) for model in ("regression", "spatial")]
+    for (table, graph), model, draws in studies:
+        study = read_study(real_file(table), model, formula=LINE, graph=graph and real_file(graph))
+        subjects, rng, p = [copy(source()) for source in study], np.random.default_rng(0), []
+        for _ in range(draws):
+            for subject, place in zip(subjects, rng.permutation(len(subjects)), strict=True):
+                subject.group = "B" if place < len(subjects) / 3 else "A"
+            found = effects(subjects, model)
+            p += [found[term, "B - A"].p for term in ("Intercept", "time")]
+        yield {
+            "study": table,
+            "model": model,
+            "differences": len(p),
+            "significant": np.mean(np.less(p, 0.05)),
+        }
+
+
+def _lognormal(seed: int, count: int, spread: float) -> list[Subject]:
+    rng = np.random.default_rng(seed)
+    y = rng.lognormal(0, spread, (count, 1)) + rng.normal(0, 0.2, (count, 5))
+    return [Subject(values, np.ones((5, 1))) for values in y]
+
+
+def clusters() -> Rows:
+    """In how many of ten runs the fit has several clusters, and in how many it calls them separate."""
+    kinds: dict[str, tuple[str, Callable[[int], Any]]] = {
+        f"{count} lognormal subjects, log SD {spread}": (
+            "regression",
+            partial(_lognormal, count=count, spread=spread),
+        )
+        for count, spread in ((100, 1.0), (400, 0.5), (400, 1.0), (2000, 1.0))
+    }
+    kinds["example 2"] = "spatial", lambda seed: simulate("spatial", seed=seed)
+    for name, (model, make) in kinds.items():
+        fits = [OnlineVB(model, threads=1).fit(make(seed)).posterior_ for seed in range(10)]
+        yield {
+            "study": name,
+            "several clusters": sum(len(fit.clusters) > 1 for fit in fits),
+            "called separate": sum(len(separation(fit.clusters).modes) > 1 for fit in fits),
+        }
+
+
+@contextmanager
+def _time_in_findings() -> Iterator[list[float]]:
+    """The CPU seconds of each call that works out effects, with their courses and the list of outliers."""
+    seconds = []
+
+    def timed(function: Callable[..., Any], *arguments: Any) -> Any:
+        start = time.process_time()
+        found = function(*arguments)
+        seconds.append(time.process_time() - start)
+        return found
+
+    with ExitStack() as stack:
+        for target in EFFECT_STEPS:
+            stack.enter_context(mock.patch(target, partial(timed, resolve_name(target))))
+        yield seconds
+
+
+def _many_lines(count: int) -> pd.DataFrame:
+    """Subjects of 10 values on lines of their own, in two groups and of different ages."""
+    rng = np.random.default_rng(0)
+    level, slope, age = rng.normal([10, 1, 50], [2, 0.5, 10], (count, 3)).repeat(10, axis=0).T
+    subject, times = np.arange(count).repeat(10), np.tile(np.arange(10.0), count)
+    y = level + (slope + 0.1 * (subject % 2)) * times + 0.05 * age + rng.standard_normal(10 * count)
+    groups = np.where(subject % 2, "B", "A")
+    return pd.DataFrame({"subject": subject, "time": times, "y": y, "group": groups, "age": age})
+
+
+def speed() -> Rows:
+    """CPU seconds of a fit and of its effects, as the median of three, and of statsmodels' MixedLM."""
+    from statsmodels.formula.api import mixedlm
+
+    table = _many_lines(20_000)
+    studies: dict[str, tuple[str, Callable[[], Any]]] = {
+        "20,000 x 10": ("regression", lambda: read_study(table, "regression", formula=LINE, fixed="age")),
+        "example 1": ("temporal", lambda: simulate("temporal", groups=(1, 1))),
+        "example 2": ("spatial", lambda: simulate("spatial", groups=(1, 1))),
+        "factor example": ("factor", lambda: simulate("factor", groups=(1, 1))),
+    }
+    for name, (model, make) in studies.items():
+        runs = []
+        for _ in range(3):
+            with _time_in_findings() as parts:
+                start = time.process_time()
+                found = effects(make(), model)
+                runs.append((time.process_time() - start, sum(parts)))
+        whole, part = np.median(runs, axis=0)
+        row = {"study": name, "fit": whole, "effects": part, "added": part / (whole - part)}
+        if model == "regression":
+            start = time.process_time()
+            peer = mixedlm("y ~ group * time + age", table, groups="subject", re_formula="~time").fit()
+            row["MixedLM"] = time.process_time() - start
+            row |= {"over effects": row["MixedLM"] / part, "over fit": row["MixedLM"] / whole}
+            gap = found["time", "B - A"].estimate - peer.params["group[T.B]:time"]
+            row["off, in SE"] = abs(gap) / peer.bse["group[T.B]:time"]
+        yield row
+
+
+if __name__ == "__main__":
+    main(__doc__, references, coverage, chance, clusters, speed)
