@@ -16,6 +16,8 @@ include: "workflow/rules/simulations.smk"
 include: "workflow/rules/mcmc.smk"
 include: "workflow/rules/ablations.smk"
 include: "workflow/rules/calibration.smk"
+include: "workflow/rules/pigs.smk"
+include: "workflow/rules/patch.smk"
 include: "workflow/rules/study.smk"
 include: "workflow/rules/benchmarks.smk"
 include: "workflow/rules/knee.smk"
@@ -29,5 +31,7 @@ rule all:
         rules.simulations.input,
         rules.mcmc.input,
         rules.ablations.input,
+        rules.pigs.input,
+        rules.patch.input,
         rules.study.input,
         rules.knee.input,

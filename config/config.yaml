@@ -73,6 +73,13 @@ calibration:
   temporal: {subjects: 1000, visits: 50}
   spatial: {subjects: 100, grid: [20, 20], visits: 5, rho: 0.9, tau: 4}
 
+# Effect maps. Group B's slope is lower than A's within a ball, and the same elsewhere.
+patch:
+  simulate:
+    {subjects: 80, grid: [24, 24, 12], masks: shared, visits: 4, trend: true, clusters: 1, beta_sd: 0.1,
+     rho: 0.9, tau: 4, visit_sd: 0.1, noise_spread: 0.2, anatomy: 2, patch: [0, -0.6], seed: 0}
+  fit: {}  # fitting options, such as resamples
+
 # Your own study, fitted in shards. Without `data`, a simulated one, which is also fitted whole.
 study:
   data: null  # the DATA of `ovb fit`

@@ -36,6 +36,9 @@ calibration:
   temporal: {subjects: 200}
   spatial: {subjects: 30, grid: [10, 10]}
 
+patch:
+  simulate: {subjects: 40, grid: [12, 12, 4], patch: [0, -1.2]}
+
 study:
   shards: 2
   mem_mb: 1000

@@ -10,6 +10,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import nibabel
 import pandas as pd
 import pytest
 import yaml
@@ -85,7 +86,7 @@ def test_the_quick_workflow(tmp_path):
     assert claims.loc["figure9.shapes", "paper_recipe"].startswith("synthetic: total variation")
     page = (results / "report.html").read_text(encoding="utf-8")
     sources = re.findall(r'src="([^",]*)', page)
-    assert len(sources) == 15 and set(sources) == {"data:image/png;base64"}
+    assert len(sources) == 17 and set(sources) == {"data:image/png;base64"}
     assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))
     first = pd.read_csv(results / "example1/fits.csv", index_col="recipe").loc["default"]
     assert first["main_clusters"] == 2 and first["noise_precision"] == pytest.approx(7, rel=0.1)
@@ -93,7 +94,14 @@ def test_the_quick_workflow(tmp_path):
     assert record["parameters"]["threads"] == 2
     assert not list((folder / "my data").rglob("example2-*"))
 
+    patch = pd.read_csv(results / "patch/scores.csv", index_col="term").loc["time"]
+    assert patch["found_fdr"] > 0.8 * patch["planted"] > 0 and patch["false_fwe"] <= 1
+    knee = pd.read_csv(results / "knee/fits/default/comparison.csv")
+    assert len(knee) == 12 and (knee["lower"] < knee["upper"]).all()
+    assert "kg a week (95% interval" in page
+
     runs = logged_runs(results)
+    assert {"default (pigs)", "synthetic (patch)"} <= set(runs)
     assert runs == recorded_runs(results) and len(set(runs)) == len(runs) > 50
     assert "paper, h=1/l, sorted, seed 0 (ablations)" in runs
     assert "Nothing to be done" in snakemake(folder)
@@ -116,13 +124,25 @@ def test_the_quick_workflow(tmp_path):
 def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
     folder = copy_project(tmp_path)
     results = folder / "my results"
-    study = simulate("spatial", subjects=60, grid=(40, 40), rho=0.9, tau=4)
+    study = simulate("spatial", subjects=60, grid=(40, 40), rho=0.9, tau=4, trend=True, patch=(0, 1))
     data = str(write_simulation(study, tmp_path / "my study"))
-    fits = []
+    ages = [-99, *range(21, 80)]
+    pd.DataFrame({"subject": study.names, "age": ages}).to_csv(folder / "ages.csv", index=False)
+    options = {"formula": "1 + time", "fixed": "age", "join": "ages.csv", "missing": -99, "reference": "B"}
+    options |= {"time_origin": "subject", "common_space": True, "resamples": 99}
+    fits, effects, maps = [], [], []
     for shards in (2, 1):
-        snakemake(folder, "study", settings={"study": {"data": data, "shards": shards}})
+        snakemake(folder, "study", settings={"study": {"data": data, "shards": shards, "fit": options}})
         fits.append(json.loads((results / "study/fit/summary.json").read_text()))
-    assert fits[0]["subjects"] == 60 and len(fits[0]["clusters"]) == len(fits[1]["clusters"])
+        effects.append(pd.read_csv(results / "study/fit/effects.csv", index_col=["term", "group"]))
+        (path,) = results.glob("study/fit/effect-maps/*time-A-minus-B_p_fwe.nii.gz")
+        maps.append(nibabel.load(path).get_fdata())
+        record = json.loads((results / "study/fit/run.json").read_text())
+        assert (record["parameters"]["fixed"], record["parameters"]["join"]) == ("age", "ages.csv")
+        assert {"effect.age.all", "effect.time.A - B"} <= set(record["metrics"])
+    assert ((effects[0] - effects[1])["estimate"].abs() < effects[1]["se"] / 10).all()
+    assert maps[0] == pytest.approx(maps[1]) and maps[0].min() == pytest.approx(0.01)
+    assert fits[0]["subjects"] == 59 and len(fits[0]["clusters"]) == len(fits[1]["clusters"])
     for name in ("noise_precision", "tau", "rho"):
         sharded, whole = (fit[name] for fit in fits)
         assert abs(sharded["mean"] - whole["mean"]) < (whole["upper"] - whole["lower"]) / 3.92

@@ -9,13 +9,13 @@ from snakemake.utils import validate
 ROOT = Path(workflow.basedir)
 sys.path.insert(0, str(ROOT / "workflow/scripts"))
 
-from experiments.plan import as_param, plan, study_megabytes
+from experiments.plan import as_param, patch_study, plan, study_megabytes
 from experiments.sources import SAMPLER, code_hash
 from ovb import InputError
 
 try:
     validate(config, "../schemas/config.schema.yaml")
-    PLAN = plan(config)
+    PLAN, PATCH = plan(config), patch_study(config["patch"])
 except WorkflowError as error:
     fault = error.__context__
     if not hasattr(fault, "json_path"):

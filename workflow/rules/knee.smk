@@ -176,7 +176,7 @@ rule knee_fit:
         options=lambda wildcards: RECIPES[wildcards.recipe] | KNEE.fit,
         synthetic=KNEE.is_synthetic,
         scale=KNEE.preprocess.scale,
-        code=code_hash("ovb._run", SOURCES["figure"]),
+        code=code_hash("experiments.knee_study", SOURCES["figure"], without=(*SAMPLER, "ovb.knee._steps")),
     script:
         "../scripts/knee_fit.py"
 
@@ -185,14 +185,16 @@ rule knee_figure:
     input:
         KNEE_OUT / "fits/default",
     output:
-        KNEE_OUT / "predictive.png",
+        figure=KNEE_OUT / "predictive.png",
+        comparison=KNEE_OUT / "comparison.csv",
     log:
         LOGS / "knee/figure.log",
     localrule: True
     conda:
         ENVIRONMENT
     shell:
-        "cp {input:q}/figures/groups.png {output:q} 2> {log:q}"
+        "(cp {input:q}/figures/groups.png {output.figure:q} && "
+        "cp {input:q}/comparison.csv {output.comparison:q}) 2> {log:q}"
 
 
 FITS["knee"] = results_in("knee/fits", *RECIPES)

@@ -11,7 +11,17 @@ rule write_report:
         rules.plot_example4.output,
         rules.plot_ablations.output,
         rules.fertility.output,
-        results_in("knee", "table1.csv", "predictive.png", "cohort.json", "excluded.csv", "qc.html"),
+        rules.fit_pigs.output,
+        rules.fit_patch.output,
+        results_in(
+            "knee",
+            "table1.csv",
+            "comparison.csv",
+            "predictive.png",
+            "cohort.json",
+            "excluded.csv",
+            "qc.html",
+        ),
         knee_fits=FITS["knee"],
         shards=RESULTS / "study/comparison.csv" if COMPARED else [],
         fits=[folder for experiment in EXPERIMENTS for folder in fit_folders(experiment)],
@@ -29,6 +39,7 @@ rule write_report:
         runtime=5,
     params:
         recipes=RECIPES,
+        patch=PATCH,
         code=code_hash("experiments.report"),
     script:
         "../scripts/report.py"

@@ -6,7 +6,7 @@ type: object
 additionalProperties: false
 required:
   [results, data, tracking, recipes, example1, example2, example3, example4, fertility, ablations,
-   calibration, study, benchmarks, knee]
+   calibration, patch, study, benchmarks, knee]
 
 $defs:
   count: {type: integer, minimum: 1}
@@ -149,6 +149,19 @@ properties:
       jobs: {$ref: "#/$defs/count"}
       temporal: {$ref: "#/$defs/simulation"}
       spatial: {$ref: "#/$defs/simulation"}
+
+  patch:
+    type: object
+    additionalProperties: false
+    required: [simulate, fit]
+    properties:
+      simulate:
+        $ref: "#/$defs/simulation"
+        required: [patch]
+        properties: {patch: {type: [array, number]}}
+      fit:
+        type: object
+        propertyNames: {not: {enum: [model, common_space, reference]}}
 
   study:
     type: object

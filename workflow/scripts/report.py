@@ -12,4 +12,5 @@ with logged(snakemake):
     for folder in map(Path, given.fits):
         fits.setdefault(folder.parents[1].name, Outcomes()).extend(Outcomes.read([folder]))
     knee = Knee.read(results / "knee", {folder.name: folder for folder in fit_folders(given.knee_fits)})
-    write_report(results, fits, knee, snakemake.params.recipes, Path(given.template), bool(given.shards))
+    params, template = snakemake.params, Path(given.template)
+    write_report(results, fits, knee, params.recipes, template, shards=bool(given.shards), patch=params.patch)

@@ -24,7 +24,7 @@ class Patch(NamedTuple):
     @classmethod
     def of(cls, grid: tuple[int, ...], mask: Array) -> Patch:
         centre = tuple(int(share * side) for share, side in zip(_CENTRE, grid, strict=False))
-        axes = np.indices(mask.shape, sparse=True)
+        axes: tuple[Array, ...] = np.indices(mask.shape, sparse=True)
         squares = sum((axis - middle) ** 2 for axis, middle in zip(axes, centre[::-1], strict=True))
         radius = _RADIUS * max(grid)
         return cls(centre, radius, mask & (squares <= radius**2))

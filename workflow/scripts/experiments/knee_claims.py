@@ -1,8 +1,8 @@
 """The table, figure and claims of the paper's section 6. A synthetic cohort is shown, and decides nothing."""
 
 import json
-import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,8 +14,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
+from experiments.knee_study import cell_of
 from experiments.verdicts import Claim, Finding
-from ovb.knee._records import COMPARTMENTS, NO_OA, OA
+from ovb.knee._steps import NO_OA, OA
 
 LEVEL = 0.05
 DIFFERENT = 0.10  # total variation
@@ -61,9 +62,9 @@ class Knee:
 
     def masses(self, recipe: str, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
         """The predictive mass with OA and without, on one even grid, smoothed over a hundredth of it."""
-        table, label = self.predictive[recipe], COMPARTMENTS[cell[0]]
-        pattern = rf"{re.escape(f'C(time)[{cell[1]}]:C(label)[{label}]')}$"
-        curves = [table[table["coefficient"].str.match(pattern) & (table["group"] == g)] for g in (OA, NO_OA)]
+        table = self.predictive[recipe]
+        names = [name for name in table["coefficient"].unique() if cell_of(name) == cell]
+        curves = [table[table["coefficient"].isin(names) & (table["group"] == g)] for g in (OA, NO_OA)]
         if any(curve.empty for curve in curves):
             raise NotMeasured
         below = [(cumulative_trapezoid(c["density"], c["x"], initial=0), c["x"].to_numpy()) for c in curves]
@@ -76,6 +77,17 @@ class Knee:
 
 def mode_count(mass: np.ndarray) -> int:
     return len(find_peaks(np.pad(mass, 1), prominence=0.05 * mass.max())[0])
+
+
+def cartilage_modes(knee: Knee) -> dict[int, int]:
+    """By visit, the number of modes in the default fit's density with OA."""
+    modes = {}
+    for name, visit in knee.table:
+        with suppress(NotMeasured):
+            modes |= (
+                {visit: mode_count(knee.masses("default", (name, visit))[0])} if name == "cartilage" else {}
+            )
+    return modes
 
 
 def _listed(cells: list[Cell]) -> str:

@@ -181,6 +181,16 @@ def calibration(settings: Settings, recipes: Settings) -> Jobs:
     }
 
 
+def patch_study(settings: Settings) -> Settings:
+    """The options of the simulation with a planted patch, checked together with those of its fit."""
+    study = {"model": "spatial"} | settings["simulate"]
+    try:
+        FitOptions.parse(settings["fit"] | {"model": SimulationOptions.parse(study).model})
+    except InputError as error:
+        raise InputError(f"config of patch: {error}") from None
+    return study
+
+
 def plan(config: Settings) -> dict[str, Jobs]:
     """For each experiment, its jobs."""
     experiments = {}

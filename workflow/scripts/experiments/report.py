@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from experiments import pigs
 from experiments import simulation_claims as section5
-from experiments.knee_claims import Knee, knee_claims
+from experiments.knee_claims import Knee, cartilage_modes, knee_claims
 from experiments.outcomes import Outcomes
-from experiments.tables import agreement, by_fit, over_seeds, recipe_title
+from experiments.tables import agreement, by_fit, number, over_seeds, recipe_title, with_interval
 from experiments.verdicts import (
     BY_CHOICE,
     COLUMNS,
@@ -30,6 +31,7 @@ FIELD = NOISE | {"tau": "tau", "rho": "rho"}
 CLUSTERS = {"clusters with over 2% of subjects": "main_clusters"}
 TRUTH = {"total variation from truth": "tv_truth"}
 TIME = {"seconds": "seconds"}
+PEAKS = 5
 
 
 def all_claims(fits: Mapping[str, Outcomes], knee: Knee, recipes: Mapping[str, Any]) -> pd.DataFrame:
@@ -67,6 +69,31 @@ def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
         "example4": by_fit(fits["example4"], [], SIZE | factor | TIME),
         "ablations": over_seeds(varied.having("ordering"), ["recipe", "discount", "ordering"], scores),
         "drift": over_seeds(varied.having("population"), ["recipe", "discount"], TRUTH | CLUSTERS),
+    }
+
+
+def _effect_tables(results: Path) -> dict[str, pd.DataFrame]:
+    effects, knee = (
+        pd.read_csv(results / "pigs/fit/effects.csv"),
+        pd.read_csv(results / "knee/comparison.csv"),
+    )
+    growth = effects[effects["term"] == "time"]
+    patch, peaks = (
+        pd.read_csv(results / "patch" / name) for name in ("scores.csv", "fit/effect-maps/peaks.csv")
+    )
+    peaks = peaks[(peaks["group"] == "B - A") & (peaks["p_fwe"] <= 0.05)].head(PEAKS)
+    tests = knee[["compartment", "visit", "n_oa", "n_no_oa"]].join(
+        knee[["median_oa", "median_no_oa", "p_value", "p_holm"]].map(number)
+    )
+    return {
+        "pigs": growth[["group"]].assign(growth=with_interval(growth, "estimate"), p=growth["p"].map(number)),
+        "patch": patch.assign(coverage=patch["coverage"].map("{:.1%}".format)),
+        "peaks": peaks[["term", "x_mm", "y_mm", "z_mm"]].assign(
+            difference=with_interval(peaks, "estimate"), p_fwe=peaks["p_fwe"].map(number)
+        ),
+        "knee": tests.assign(
+            mean_difference=with_interval(knee, "difference"), p_difference=knee["p_difference"].map(number)
+        ),
     }
 
 
@@ -117,7 +144,9 @@ def write_report(
     knee: Knee,
     recipes: Mapping[str, Any],
     template: Path,
+    *,
     shards: bool,
+    patch: Mapping[str, Any],
 ) -> None:
     claims = all_claims(fits, knee, recipes)
     write_table(claims, results / "claims.csv")
@@ -132,7 +161,13 @@ def write_report(
         tally=tally(claims, REPRODUCED, DIFFERS, NO_VERDICT, NEEDS_DATA),
         apart=tally(claims, FASTER, SLOWER, BY_CHOICE),
         agreement=agreement_range(fits["example3"]),
-        tables=_tables(fits),
+        tables=_tables(fits) | _effect_tables(results),
+        pigs={
+            "command": pigs.COMMAND,
+            "sentence": pigs.sentence(pd.read_csv(results / "pigs/fit/effects.csv")),
+        },
+        patch=patch,
+        modes=cartilage_modes(knee),
         fits=fits,
         discounting=discounting_findings(fits["ablations"]),
         cohort=knee.cohort,

@@ -21,13 +21,22 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
 
 
-def interval(fit: Outcome, name: str) -> str:
-    """A mean and its 95% interval, with enough digits to tell the ends apart."""
-    mean, lower, upper = fit[name], fit[f"{name}.lower"], fit[f"{name}.upper"]
+def _interval(mean: float, lower: float, upper: float) -> str:
+    """With enough digits to tell the ends apart."""
     if math.isnan(mean):
         return ""
     places = min(max(1 - math.floor(math.log10(upper - lower)), 0), 6) if upper > lower + 1e-12 else 4
     return f"{mean:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
+
+
+def interval(fit: Outcome, name: str) -> str:
+    """A mean and its 95% interval."""
+    return _interval(fit[name], fit[f"{name}.lower"], fit[f"{name}.upper"])
+
+
+def with_interval(table: pd.DataFrame, column: str) -> list[str]:
+    """The same for each row of a table that has `lower` and `upper`."""
+    return [_interval(*row) for row in table[[column, "lower", "upper"]].to_numpy()]
 
 
 def by_fit(fits: Outcomes, labels: list[str], columns: Mapping[str, Column]) -> pd.DataFrame:
