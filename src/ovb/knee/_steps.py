@@ -26,6 +26,7 @@ __all__ = [
     "check",
     "draw_predictive",
     "input_digest",
+    "planted_subgroup",
     "preprocess",
     "select",
     "synthesize_images",
@@ -69,6 +70,15 @@ def synthesize_images(options: dict[str, Any], out: Path, package: int, packages
     visits = settings.cohort.visits or PAPER_VISITS
     people = draw_people(settings.synthetic, visits, settings.cohort.side)
     write_package(people[package::packages], visits, settings.synthetic, out, archive=package % 2 == 1)
+
+
+def planted_subgroup(options: dict[str, Any]) -> set[str]:
+    """The synthetic cohort's subjects whose signal is raised, for scoring a fit."""
+    from ovb.knee.phantom._people import draw_people
+
+    settings = KneeSettings.parse(options)
+    people = draw_people(settings.synthetic, settings.cohort.visits or PAPER_VISITS, settings.cohort.side)
+    return {person.subject for person in people if person.affected and settings.synthetic.effect}
 
 
 def select(options: dict[str, Any], out: Path) -> None:
