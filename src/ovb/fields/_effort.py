@@ -98,6 +98,7 @@ def effort(
         allowed, dispersion = error**2 / sharers, variance / information
         prior = _colours(layout, rho, allowed * dispersion)
         posterior = _colours(layout, rho / (1 + strength), allowed * min(leeway.tau_dispersion, dispersion))
+        posterior = max(posterior, min(1 << math.ceil(math.log2(max(0.1 / error, 1))), layout.size))
         # A weak field's traces are a small difference of the two, so both get the same probes.
         if posterior > prior or strength < 3 * gap:
             prior = posterior = max(prior, posterior)

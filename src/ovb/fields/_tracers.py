@@ -113,7 +113,7 @@ class TableTracer(ProbingTracer):
             pattern.weakest * float(counts.max()),
             rho,
             work.leeway,
-            error=getattr(work.options, "trace_error", 0.1),
+            error=work.options.trace_error,
             subjects=work.sharers.total(),
             sharers=0 if work.rough else max(work.sharers[self.structure], 1),
             iterations=work.options.solver_iterations,

@@ -19,7 +19,7 @@ from ovb.fields._smoother import Smoother
 from ovb.fields._tracers import ProbingTracer, TableTracer, Tracer
 from ovb.fields._traces import Traces
 
-__all__ = ["FieldWork", "Tracer", "Traces", "digest"]
+__all__ = ["FieldWork", "Leeway", "Tracer", "Traces", "digest"]
 
 Value = TypeVar("Value")
 
@@ -54,7 +54,6 @@ class FieldWork:
     probe_rho: float | None = None  # sizes the probes, where they must not change with the anchor
     rough: bool = False  # far from the optimum, the fewest probes will do
     with_bound: bool = False
-    rho_scores: Array = field(default_factory=lambda: np.empty(0))
     leeway: Leeway = field(default_factory=Leeway)
     _kept: dict[str, _Kept] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)

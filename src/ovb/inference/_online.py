@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from ovb._errors import InputError
 from ovb._posterior import Posterior
 from ovb.data._subject import Source
@@ -86,11 +88,13 @@ class StructuredStream(Stream):
         if self.anchor is None or not self.model.anchored:
             return self.model.unanchored()
         # A block is no larger than all before it, so those say how many subjects will share each structure.
-        structures, scores = (
-            self.summaries.stacked().get(name)[: self.block[0]] for name in ("structure", "lean")
+        earlier = self.summaries.stacked().take(np.arange(self.block[0]))
+        return self.anchor.context(
+            self.model,
+            block=self.block[0] + (self.shard << 32),
+            sharers=Counter(filter(None, earlier.get("structure").tolist())),
+            leeway=self.model.leeway(earlier, self.anchor.mixture.shared, self.anchor.pooled),
         )
-        block, sharers = self.block[0] + (self.shard << 32), Counter(filter(None, structures.tolist()))
-        return self.anchor.context(self.model, block=block, sharers=sharers, rho_scores=scores)
 
     def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:
         if len(self.summaries) >= self.block[1]:

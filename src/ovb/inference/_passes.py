@@ -149,7 +149,7 @@ def warm_up(
         mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor.of(problem, fit)
         region.follow(step)
         rough, probe_rho = context.rough, context.probe_rho
-        scores = summaries.get("lean") if rough else context.rho_scores
+        leeway = model.leeway(summaries, shared, anchor.pooled) if rough else context.leeway
         if rough and np.abs(step).max() < _CLOSE:
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
@@ -161,7 +161,7 @@ def warm_up(
             rough=rough,
             probe_rho=probe_rho,
             earlier=context.earlier,
-            rho_scores=scores,
+            leeway=leeway,
         )
     return WarmUp(summaries, anchor, converged=False)
 
@@ -187,8 +187,8 @@ def batch_passes(
         "sharers": sharers,
         "probe_rho": anchor.mixture.shared.get("rho"),
         "earlier": {},
+        "leeway": model.leeway(first.summaries, anchor.mixture.shared, anchor.pooled),
     }
-    settings["rho_scores"] = first.summaries.get("lean")
     if anchor.pooled is not None:  # bounds compare only once every subject's noise level is known
         shared = anchor.mixture.shared
         problem = near(

@@ -177,6 +177,14 @@ class AnchoredLikelihood:
         total = self._value + np.einsum("ia,ia->i", gradient, step) - 0.5 * self._misfits(step)
         return total - self._lean * (np.expm1(-step[:, _RHO]) + step[:, _RHO])
 
+    def scores(self, shared: Shared) -> Array:
+        """(n, 3): the gradient of each subject's log-likelihood."""
+        step = self._step(shared)
+        scores = self._slope - np.einsum("iab,ib->ia", self._curvature, step)
+        scores -= 0.5 * self._misfits(step)[:, None] * self._direction
+        scores[:, _RHO] += self._lean * np.expm1(-step[:, _RHO])
+        return scores
+
     def information(self, weights: Array | float = 1.0) -> Array:
         """Summed over the subjects, each at its own anchor."""
         total = (self._curvature.T * weights).T.sum(axis=0)

@@ -5,13 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ovb._options import FitOptions
 from ovb._pooled import Pooled
 from ovb._priors import Priors
-from ovb._types import Array
-from ovb.fields._work import FieldWork
+from ovb.fields._work import FieldWork, Leeway
 from ovb.models._evidence import Belief, Evidence
 from ovb.models._parameters import Shared
 
@@ -20,7 +17,7 @@ from ovb.models._parameters import Shared
 class Context:
     """Summaries made under one context depend on their own subject alone, so threads cannot change them.
 
-    The settings from `block` to `rho_scores` are those of `FieldWork`.
+    The settings from `block` to `leeway` are those of `FieldWork`.
     """
 
     options: FitOptions
@@ -34,8 +31,8 @@ class Context:
     probe_rho: float | None = None
     rough: bool = False
     with_bound: bool = False
-    rho_scores: Array = field(default_factory=lambda: np.empty(0))
+    leeway: Leeway = field(default_factory=Leeway)
 
     def __post_init__(self) -> None:
-        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.rho_scores
+        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.leeway
         self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings)

@@ -10,11 +10,12 @@ from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
+from ovb.fields._work import Leeway
 from ovb.models._anchored import AnchoredLikelihood
 from ovb.models._context import Context
 from ovb.models._evidence import Messages
 from ovb.models._field_model import FieldModel
-from ovb.models._parameters import FIELD_PARAMETERS, NOISE, TAU, Shared
+from ovb.models._parameters import FIELD_PARAMETERS, MAX_RHO_COORDINATE, NOISE, TAU, Shared
 from ovb.models._summaries import Summaries, Summary
 from ovb.models._texture import LEAST_NOISE, field_moments, roughness
 from ovb.models.visits._cell_evidence import CellEvidence
@@ -115,3 +116,14 @@ class LevelledFieldModel(LevelledModel, FieldModel):
         own = [squares / freedom for squares, freedom in sums if freedom]
         found = field_moments(subjects, [each.rest for each in cells], float(np.median(own)) if own else 0.0)
         return Shared.of(self.parameters, found) if found else super().first_anchor(subjects)
+
+    def leeway(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> Leeway:
+        own = summaries["anchor"][:, _NOISE] if pooled and pooled.settled else None
+        likelihood = AnchoredLikelihood(summaries, exact_in_tau=self.has_walks, noise=own)
+        noise = shared[NOISE.name] if own is None else math.exp(np.median(own))
+        return Leeway.of(
+            likelihood.scores(shared)[:, 1:],
+            likelihood.information().diagonal()[1:] / len(summaries),
+            math.inf if self.has_walks else shared[TAU.name] / noise,
+            at_limit=shared.coordinates[-1] > MAX_RHO_COORDINATE - 0.01,
+        )

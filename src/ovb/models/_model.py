@@ -13,6 +13,7 @@ from ovb._options import FitOptions
 from ovb._pooled import Pooled
 from ovb._types import Array
 from ovb.data._subject import Design, Subject
+from ovb.fields._work import Leeway
 from ovb.models import MODELS
 from ovb.models._context import Context
 from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Scale
@@ -116,6 +117,10 @@ class Model(ABC):
     def structure(self, subject: Subject) -> str:
         """A key that is equal for subjects who can share work; empty for none."""
         return ""
+
+    def leeway(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> Leeway:
+        """How exact the next subjects' traces must be, judging by these."""
+        return Leeway()
 
     def default_design(self, times: Array) -> Design:
         return _default_design(self.default_formula, times.tobytes())
