@@ -11,6 +11,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from ovb._errors import InputError
+from ovb.data._options import YEARS
 
 Fault = Callable[[int, str], InputError]  # from a row and a cause
 
@@ -52,8 +53,7 @@ def _parsed(cells: pd.Series, form: str) -> pd.Series:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dates = pd.to_datetime(cells.astype(object), format=form, errors="coerce", utc=True)
-    # Versions of pandas differ in the years that they can hold.
-    return dates.where(dates.dt.year.between(1700, 2200))
+    return dates.where(dates.dt.year.between(*YEARS))
 
 
 def _digits(cells: pd.Series) -> pd.Series:

@@ -14,6 +14,7 @@ from ovb.data._graph import window_radius
 from ovb.data._names import clean, header_key
 
 COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels", "unit_x", "unit_y")
+YEARS = (1700, 2200)  # of dates; versions of pandas differ in the others that they can hold
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?"
 
 
@@ -100,9 +101,11 @@ class DataOptions(Settings):
     def _known_origin(cls, value: str) -> str:
         if value not in ("study", "subject") and not re.fullmatch(_NUMBER, value):
             try:
-                datetime.datetime.fromisoformat(value)
+                year = datetime.datetime.fromisoformat(value).year
             except ValueError:
                 raise ValueError("must be study, subject, a number or a date such as 2020-01-31") from None
+            if not YEARS[0] <= year <= YEARS[1]:
+                raise ValueError(f"must lie in the years {YEARS[0]} to {YEARS[1]}")
         return value
 
     @field_validator("neighbours")
