@@ -3,7 +3,7 @@
 A reader must return a study whose subjects can be read, or raise InputError. Any other exception, any warning
 that escapes, and any case that takes over 10 CPU seconds is a failure.
 
-    python benchmarks/fuzz.py --seconds 600             # each reader in turn, for that much CPU time; Ctrl-C ends its turn
+    python benchmarks/fuzz.py --seconds 600             # each reader in turn; Ctrl-C ends a turn
     python benchmarks/fuzz.py dates --seed 7 --cases 1  # repeat one case
 """
 
