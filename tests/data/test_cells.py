@@ -38,7 +38,24 @@ def test_the_codes_of_stata_sas_and_spss(clean, check):
     assert (said.read["Missing"], said.message) == ("6 row(s) without y", "")
 
 
-@pytest.mark.parametrize("code", ["-99", "-999.0", "9999", "-9", "998", "?", "not done", "#DIV/0!", "inf"])
+@pytest.mark.parametrize("column", ["y", "age"])
+def test_the_numbers_in_which_stata_and_spss_store_their_codes(column, clean, check):
+    table = changed(clean, column, {1: 2.0**1023, 7: "9.045e+307", 13: np.finfo(float).min})
+    assert check(table, "--fixed age").read["y"].startswith("117 values")
+
+
+def test_a_code_among_categories(clean, check):
+    table = changed(clean, "sex", {7: -9})
+    said = check(table, "--fixed sex " + check(table, "--fixed sex").advice("--missing"))
+    assert (said.read["Covariates"], said.message) == (
+        "sex: F, M",
+        "warning: left out 1 row(s) with no sex: row 9\n",
+    )
+
+
+@pytest.mark.parametrize(
+    "code", ["-99", "-999.0", "9999", "-9", "998", "1e20", "-3.4028235e38", "?", "not done", "#DIV/0!", "inf"]
+)
 def test_other_codes_are_pointed_out_and_can_be_declared(code, clean, check):
     said = check(changed(clean, "y", {7: code}))
     assert "row 9" in said.message

@@ -2,7 +2,9 @@
 
 import json
 import re
+from pathlib import Path
 
+import command
 import numpy as np
 import pytest
 
@@ -66,11 +68,18 @@ def test_a_trait_in_the_formula_is_sent_to_fixed(clean, check):
 def test_a_coefficient_for_every_value(visits, labelled, clean, check):
     table = clean[clean.time < 6 * visits]
     said = check(table.assign(time="m" + table.time.astype(str)) if labelled else table, formula=None)
-    assert "noise cannot be told from the spread between subjects" in said.message
+    assert "noise cannot be told from the subjects' spread" in said.message
     if labelled or visits == 2:
         assert said.follow("--formula", "--fixed").read["Fixed"].count("[T.") == visits - 1
     else:
         assert said.follow("--formula").read["Design"] == "1 + time, giving Intercept, time"
+
+
+def test_the_fit_does_not_say_it_again(clean, check, capsys):
+    said = check(clean, formula=None)
+    assert command.ovb(f"fit {said.arguments} --out fit") == 0
+    assert capsys.readouterr().err.count("noise cannot be told") == 1
+    assert Path("fit/summary.json").read_text().count("noise cannot be told") == 1
 
 
 def test_the_default_design_on_irregular_times(clean, check):

@@ -61,6 +61,7 @@ def test_doubtful_dates_are_asked_about_and_the_true_form_is_offered(form, clean
             "row 2: .*lacks a year",
         ),
         (["11/15", "12/15", "1/15", "2/15", "3/15"], "row 2: .*lacks a year"),
+        (["15.11.", "15.12.", "15.1.", "15.2.", "15.3."], "row 2: .*lacks a year"),
         (["2020-01-15", 44027, 44211, 44392, 44576], "row 3: .*serial number"),
         (["31/01/67", "31/01/68", "31/01/69", "31/01/70", "31/01/71"], "row 3: .*four digits"),
         (
@@ -114,8 +115,9 @@ def test_labels_are_categories_until_gaps_matter(labels, times, clean, check):
         assert said.follow("--times").read["Times"] == f"by --times: {times}"
 
 
-def test_labels_that_do_not_say_their_order(clean, check):
-    said = check(timed(clean, ["start", "middle", "late", "end", "after"]), "--fixed 'C(time)'", formula="1")
+@pytest.mark.parametrize("labels", ["start middle late end after", "22:00 23:00 00:00 01:00 02:00"])
+def test_labels_that_do_not_say_their_order(labels, clean, check):
+    said = check(timed(clean, labels.split()), "--fixed 'C(time)'", formula="1")
     assert "only count the visits" in said.message
     assert said.follow("--times").read["Times"] == "by --times: 0, 1, 2, 3, 4"
 

@@ -23,7 +23,7 @@ _MONTH = re.compile(
 )
 _TRIPLE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})((?:\D.*)?)")
 _YEAR_AND_MONTH = re.compile(r"((?:19|20)\d\d)[/-](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[/-]((?:19|20)\d\d)")
-_DAY_AND_MONTH = re.compile(rf"[0-3]?\d/[0-3]?\d( {_CLOCK})?")
+_DAY_AND_MONTH = re.compile(rf"([0-3]?\d/[0-3]?\d|[0-3]?\d\.[01]?\d\.)( {_CLOCK})?")
 _STAMP = re.compile(r"\d{8}T\d{4,6}Z?")
 _PERIOD = re.compile(
     r"((?:19|20)\d\d)[- ]?(?:q([1-4])|m(0?[1-9]|1[0-2])|w(0?[1-9]|[1-4]\d|5[0-3]))", re.IGNORECASE

@@ -15,7 +15,8 @@ from ovb.data._table import Table
 # What an unused column's name holds if it may be meant as one of ours.
 _LIKE = {"group": "^groups?$", "time": "^times?$", "unit": "^units?$"}
 _LIKE_IMAGES = {"mask": "mask", "labels": "^label$|labels|atlas|parcel|segmentation|(^|[ _ad])seg$"}
-_CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,})(\.9+)?|-?9+[78]|-32768|32767|65535")
+_CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,})(\.9+)?|-?9+[78]|-32768|32767|65535|-?214748364[78]")
+_FILLER = 1e19  # from about here on: 1e20, netCDF's 9.97e36, and the limits of single precision
 _ROUNDED_NAME = re.compile(r"\d[.,]\d+E\+\d\d")
 _LEAST_VALUES = 6  # from which a unit's constancy says anything
 
@@ -30,16 +31,22 @@ def unused_columns(table: Table, unused: Sequence[str], images: bool) -> list[st
     ]
 
 
+def _as_code(value: float) -> str | None:
+    """The value as --missing takes it, if it is a usual code."""
+    if _FILLER < abs(value) < 1e100:
+        return repr(float(value))
+    return f"{value:.10g}" if _CODE.fullmatch(f"{value:.10g}") else None
+
+
 def stray_codes(name: str, values: Array, rows: Array) -> list[str]:
     """A column's lowest or highest value is a usual code for missing, and lies apart from all the others."""
-    ends = {f"{end:.10g}": end for end in (np.fmin.reduce(values), np.fmax.reduce(values))}
-    ends = {code: end for code, end in ends.items() if _CODE.fullmatch(code)}
+    ends = {code: end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if (code := _as_code(end))}
     if not ends:
         return []
     # Codes come in families, as 97, 98 and 99 do.
     distinct = np.unique(values[~np.isnan(values)])
     outer = [*distinct[:4], *distinct[-4:]]
-    rest = np.setdiff1d(distinct, [value for value in outer if _CODE.fullmatch(f"{value:.10g}")], True)
+    rest = np.setdiff1d(distinct, list(filter(_as_code, outer)), True)
     if len(rest) < 2:
         return []
     reach = max(rest[-1] - rest[0], 4)

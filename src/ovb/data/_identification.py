@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
+from ovb._errors import SATURATED, InputError
 from ovb._types import Array
 from ovb.data._columns import Columns
 from ovb.data._formula import DesignFormula
@@ -117,12 +117,9 @@ class Identification:
         """`ids` gives, for each subject, the distinct row of each of its values."""
         if any(len(_row_space(columns.own[own])) < len(own) for own in ids):
             return []
-        fix = f"give a smaller design, such as {self._trend(1)}"
+        fix = f"give a smaller design than {self.own.text!r}, such as {self._trend(1)}"
         if self.visits == 1:
             fix = "that needs repeated values"
         elif (self.visits == 2 or self.clock.timeline.labels) and not self.fixed:
             fix += " --fixed 'C(time)'"
-        return [
-            f"the design {self.own.text!r} has a coefficient for every value, so noise cannot be told from "
-            f"the spread between subjects; {fix}"
-        ]
+        return [f"{SATURATED}; {fix}"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import shlex
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ovb.data._names import natural_key
 
@@ -35,7 +36,10 @@ def _numbers(stems: list[str]) -> list[float] | None:
     """The number that tells the labels apart, if nothing else does but a unit of time."""
     clocks = [clock for stem in stems if (clock := _CLOCK.fullmatch(stem))]
     if len(clocks) == len(stems):
-        return [int(one[1]) + int(one[2]) / 60 + int(one[3] or 0) / 3600 for one in clocks]
+        hours = [int(one[1]) + int(one[2]) / 60 + int(one[3] or 0) / 3600 for one in clocks]
+        # Hours of the day on both sides of a long gap may run past midnight.
+        overnight = max(hours) < 24 and any(late - early > 12 for early, late in pairwise(sorted(hours)))
+        return None if overnight else hours
     units = [re.search("|".join(_DAYS), stem) for stem in stems]
     days = [_DAYS[unit[0]] for unit in units if unit] if all(units) else [1.0] * len(stems)
     stems = [re.sub(f"({'|'.join(_DAYS)})s?", "", stem) for stem in stems] if all(units) else stems

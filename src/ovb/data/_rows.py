@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -244,11 +245,12 @@ class Rows:
             if known is False or numeric.all() or (numeric[cells.codes].mean() >= 0.5 and not categorical):
                 return self._reader(column)(levels)[cells.codes]
             if numeric.any() and not categorical:
-                word = levels[~numeric].iloc[0]
+                number, word = levels[numeric].iloc[0], levels[~numeric].iloc[0]
+                odd = number if numeric.sum() < (~numeric).sum() else word
                 self._table.notes.append(
-                    f"{name} mixes numbers with text such as {word!r}, and was read as categories; write "
-                    f"C({name}) if that is right, or give --missing {word!r} if the text marks missing "
-                    "numbers"
+                    f"{name} mixes numbers such as {number} with text such as {word!r}, and was read as "
+                    f"categories; write C({name}) if that is right, or if {odd!r} marks a missing value, "
+                    f"give --missing {shlex.quote(f'{name}={odd}')}"
                 )
             elif len(levels) > 2 and not categorical and all(map(looks_dated, levels)):
                 self._table.notes.append(

@@ -145,11 +145,12 @@ class TimeReader:
                 [one for one in self._order if one in present] if self._order else in_natural_order(written)
             )
             doubtful = labels != written and not self._order and not implied_times(labels)
-            advice = times_option(written if doubtful else labels)
+            likely = written if doubtful else labels
+            advice = times_option(likely)
             if self._gaps_matter:
                 raise self._fault(
                     cells.index[0],
-                    f"time is a label ({listed(labels)}), and this fit depends on the gaps between visits; "
+                    f"time is a label ({listed(likely)}), and this fit depends on the gaps between visits; "
                     f"give each label's true time, in the form {advice}",
                 )
             if doubtful:
@@ -223,8 +224,9 @@ class TimeReader:
             return f"labels, in the order {listed(line.labels, 12)}"
         distinct = np.unique(times[:100_000])
         few = len(distinct) <= 8 and np.isin(times, distinct).all()
+        form = ".10g" if times.max() < 1e9 else ".15g"
         shown = (
-            ", ".join(f"{time:.10g}" for time in distinct) if few else span(times.min(), times.max(), ".10g")
+            ", ".join(f"{time:{form}}" for time in distinct) if few else span(times.min(), times.max(), form)
         )
         start = line.origin if isinstance(line.origin, str | None) else f"{line.origin:.15g}"
         start = "each subject's first visit" if options.time_origin == "subject" else start

@@ -19,6 +19,9 @@ MISSING = frozenset(
     | {f".{letter}" for letter in string.ascii_letters + "_"}  # Stata's and SAS's
     | {"#NULL!"}  # SPSS's, in a workbook
 )
+# Stata stores its codes as 8.99e307 and above, and SPSS its own as -1.8e308. Some exports keep them so.
+_LEAST_STORED = 8.98e307
+_STORED = re.compile(r"-?((8[.,]9[89]|9[.,]?)\d*[eE]\+?307|1[.,]?\d*[eE]\+?308)")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
@@ -56,9 +59,9 @@ class MissingCodes:
         self.numbers = {*numbers, *(float(np.float32(number)) for number in numbers if abs(number) < 1e38)}
 
     def __contains__(self, cell: str) -> bool:
-        if cell in self.text or not self.numbers:
-            return cell in self.text
-        return plain_number(normalised(cell).replace(",", ".")) in self.numbers
+        if cell in self.text or _STORED.fullmatch(cell):
+            return True
+        return bool(self.numbers) and plain_number(normalised(cell).replace(",", ".")) in self.numbers
 
     def blanked(self, cells: Array) -> Array:
         return np.array(["" if cell in self else cell for cell in cells], object)
@@ -86,6 +89,8 @@ class NumberReader:
         """Floats, with NaN for missing cells. The index holds the row numbers, for messages."""
         if column.dtype.kind in "fiu":
             values = column.to_numpy(float, copy=True)
+            huge = np.flatnonzero(np.abs(values) >= _LEAST_STORED)
+            values[huge[np.isfinite(values[huge])]] = np.nan
             self._missing.hide(values)
             if self._mark != "." and (fractional := np.abs(values) > np.floor(np.abs(values))).any():
                 if self._mark:
@@ -100,7 +105,10 @@ class NumberReader:
 
     def _from_text(self, column: pd.Series) -> Array:
         cells = [clean(str(cell)) for cell in column.tolist()]
-        cells = ["" if cell in self._missing.text else normalised(cell) for cell in cells]
+        cells = [
+            "" if cell in self._missing.text or _STORED.fullmatch(cell) else normalised(cell)
+            for cell in cells
+        ]
         self._mark = self._mark or self._decimal_mark(cells, column.index)
         mark = self._mark or "."
         group = _OTHER[mark]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
+from ovb._errors import InputError, unsaid
 from ovb.data._tables import write_table
 from ovb.forecasts._candidates import Candidate, prepare
 from ovb.forecasts._folder import check_folder, writing
@@ -118,7 +118,7 @@ def _compare(candidates: Mapping[str, Candidate], progress: Progress | None) -> 
     scores, said = {}, {name: [f"left out: {each.obstacle}"] for name, each in candidates.items()}
     for name, candidate in usable.items():
         scores[name] = _score(name, candidate, progress or (lambda *_: None))
-        said[name] = [*candidate.notes, *candidate.estimator.posterior_.warnings]
+        said[name] = [*candidate.notes, *unsaid(candidate.estimator.posterior_.warnings, candidate.notes)]
         said[name] += [] if candidate.estimator.posterior_.converged else ["the fit did not converge"]
         candidate.estimator.set_params()  # forgets the fit, so that one is in memory at a time
     study, notes = next(iter(usable.values())).study, _by_model(said)

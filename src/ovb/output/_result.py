@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ovb._errors import InputError
+from ovb._errors import InputError, unsaid
 from ovb._posterior import Posterior
 from ovb.data._base import Study
 from ovb.data._long import LongTable
@@ -131,7 +131,7 @@ def write_result(
                     [f"no maps for {len(gone)} earlier subject(s), whose images are gone"] if gone else []
                 )
             report("writing", 0, None)
-            posterior = dataclasses.replace(posterior, warnings=(*posterior.warnings, *notes))
+            posterior = dataclasses.replace(posterior, warnings=(*unsaid(posterior.warnings, notes), *notes))
             estimator.save(stage / "posterior.npz")
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():

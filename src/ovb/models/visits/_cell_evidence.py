@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ovb._errors import SATURATED
 from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
@@ -96,9 +97,8 @@ class CellEvidence(Evidence):
             return []
         if lone and table.own:
             return [
-                "every value has a coefficient of its own, so the noise cannot be told from the subjects' "
-                'spread; the effects hold, but for the rest give a formula with fewer columns, such as "1 + '
-                'time" or "1"'
+                f"{SATURATED}; the effects hold, but for the rest give a formula with fewer columns, such as "
+                '"1 + time" or "1"'
             ]
         repeated = np.flatnonzero(table.visits.counted(self._found.kept) > 1)[:100]
         if (
