@@ -1,7 +1,7 @@
 """Feed damaged and random input to the readers of tables, dates, GAL files and formulas.
 
-A reader must return a study whose subjects can be read, or raise InputError. Any other exception, any warning
-that escapes, and any case that takes over 10 CPU seconds is a failure.
+A reader must return a study whose subjects can be read, or raise InputError. Any other exception, a
+library's warning, and any case that takes over 10 CPU seconds is a failure.
 
     python benchmarks/fuzz.py --seconds 600             # each reader in turn; Ctrl-C ends a turn
     python benchmarks/fuzz.py dates --seed 7 --cases 1  # repeat one case
@@ -200,14 +200,16 @@ class Hang(BaseException):
 def try_case(reader, seed, folder):
     """Whether the case was read, or else refused. Any other outcome raises."""
     data, model, options = READERS[reader](random.Random(seed), folder)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         try:
             study = ovb.read_study(data, model, **options)
             subjects = [source() for source in study]
         except ovb.InputError:
+            assert not caught, caught[0].message
             return False
         study.describe()
+    assert [str(warning.message) for warning in caught] == study.notes, caught[0].message
     for subject in subjects:
         assert np.isfinite(subject.y).any() and not np.isinf(subject.y).any()
         assert np.isfinite(subject.design.table).all() and (np.diff(subject.times) > 0).all()

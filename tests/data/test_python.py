@@ -104,3 +104,33 @@ def test_the_conventions_of_scikit_learn(clean):
     assert len(fit.posterior_.subjects) == 24
     reader = FunctionTransformer(read_study, kw_args={"model": "regression", "formula": "1 + time"})
     assert make_pipeline(reader, clone(fit)).fit(clean).predict(clean).tolist() == clusters.tolist()
+
+
+def test_what_the_reader_doubts_is_a_warning(clean):
+    with pytest.warns(UserWarning, match="'s01' and 'S01'"):
+        read_study(clean.replace({"subject": {"s02": "S01"}}), "regression", formula="1")
+
+
+def test_an_index_of_uneven_dates_is_not_ignored_in_silence(recwarn):
+    Subject(pd.Series(np.ones(4), pd.date_range("2020-01-01", periods=4, freq="MS")))
+    y = pd.Series(np.ones(3), pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-09"]))
+    assert Subject(y, times=y.index).times.tolist() == [0, 1, 8]
+    assert not recwarn
+    with pytest.warns(UserWarning, match="times=y.index"):
+        Subject(y)
+
+
+def test_categories_are_not_taken_for_numbers():
+    with pytest.raises(InputError, match=r"'site' in the design .*holds categories"):
+        Subject(np.ones(3), pd.DataFrame({"site": pd.Categorical([1, 2, 3])}))
+
+
+def test_a_common_space_matches_the_columns_of_y_by_name():
+    rng = np.random.default_rng(0)
+    frames = [pd.DataFrame(rng.normal([0, 5, 9], size=(2, 3)), columns=list("abc")) for _ in range(8)]
+    turned = [frame.iloc[:, ::-1] if place % 2 else frame for place, frame in enumerate(frames)]
+    one, other = (
+        OnlineVB("regression", common_space=True).fit(map(Subject, own)).posterior_.shared["noise_precision"]
+        for own in (frames, turned)
+    )
+    assert other.mean == pytest.approx(one.mean)

@@ -100,6 +100,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("chunk", [12, 10**6])
+@pytest.mark.filterwarnings("ignore:.*was read as Windows-1252")
 def test_every_form_gives_the_clean_result(form, chunk, tmp_path, monkeypatch):
     monkeypatch.setattr(_tables, "_CHUNK_CELLS", chunk)
     path = tmp_path / "data.csv"

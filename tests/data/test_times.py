@@ -131,6 +131,7 @@ def test_one_label_among_numbers(visits, clean, check):
     assert check(table).follow("--times").read["Times"] == "by --times: 0, 6, 12, 18, 24"
 
 
+@pytest.mark.filterwarnings("ignore:time lies far")
 def test_unix_times_give_the_slopes_of_seconds(clean):
     study = read_study(clean.assign(time=1_700_000_000 + 60 * clean.time), "regression", formula="1 + time")
     assert slopes(study) == pytest.approx([-0.5 / 60, 0], abs=0.05 / 60)
@@ -154,3 +155,7 @@ def test_a_first_visit_without_a_value_still_starts_the_clock(clean):
     table = clean.assign(time=clean.time + clean.age, y=clean.y.mask(clean.index == 0))
     study = read_study(table, "regression", formula="1 + time", time_origin="subject")
     assert study[0]().times.tolist() == [6, 12, 18, 24]
+
+
+def test_a_screening_visit_is_no_missing_code(clean, check):
+    assert not check(timed(clean, [-7, 0, 1, 2, 3])).message

@@ -28,6 +28,7 @@ def workbook(path, **sheets):
     return book
 
 
+@pytest.mark.filterwarnings("ignore:age has merged")
 def test_merged_cells_are_filled(clean, tmp_path):
     book = workbook(tmp_path / "a.xlsx", visits=clean)
     for column in "ADE":
@@ -133,3 +134,16 @@ def test_a_joined_table_that_pads_its_names_differently(clean):
     people = clean.drop_duplicates("subject")[["subject", "age", "sex"]]
     with pytest.raises(InputError, match=r"no row for subject 's00'.*but one for 'S00'"):
         content(clean[["subject", "time", "y"]], join=people.assign(subject=people.subject.str.upper()))
+
+
+def test_a_cell_that_is_merged_with_its_left_neighbour(clean, check):
+    book = workbook("a.xlsx", visits=clean)
+    book.active.merge_cells("B5:C5")
+    book.save("a.xlsx")
+    assert "y is merged with the cell to its left, and so is missing, on row 5" in check("a.xlsx").message
+
+
+def test_what_is_no_table(clean, check):
+    clean.to_csv("a.csv.zip")
+    assert "unpack it" in check("a.csv.zip").message
+    assert "run ovb manifest" in check(".").message

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,8 @@ def as_numbers(values: Any, what: str) -> Array:
     if type(values) is np.ndarray and values.dtype.kind in "fiub":
         return values
     try:
+        if len(getattr(getattr(values, "dtype", None), "categories", ())) > 2:
+            raise TypeError("it holds categories")
         masked = np.ma.asarray(values.to_numpy() if _is_pandas(values) else values)
         if masked.dtype.kind in "mMc":
             raise TypeError(f"its type is {masked.dtype}")
@@ -59,6 +62,25 @@ def as_times(times: Any) -> Array:
             index = index.tz_localize(None) if index.dtype.kind == "M" else index
             times = (index - index[0] if index.dtype.kind == "M" else index) / pd.Timedelta(days=1)
     return np.ascontiguousarray(as_numbers(times, "times"), float)
+
+
+def default_times(y: Any, visits: int) -> Array:
+    """1 to T, with a warning if y's index says that the visits are not evenly spaced."""
+    if _is_pandas(y) and y.index.dtype.kind in "mM" and visits > 2:
+        gaps = np.diff(as_times(y.index))
+        if not np.ptp(gaps) <= gaps.max() / 8:  # months differ by a tenth
+            warnings.warn(
+                "y's index holds times with uneven gaps, but its visits were numbered 1, 2, ...; "
+                "give times=y.index",
+                stacklevel=4,
+            )
+    return np.arange(1.0, visits + 1)
+
+
+def column_names(y: Any) -> list[str] | None:
+    """Those of a DataFrame, if they are text and distinct."""
+    named = _is_pandas(y) and y.ndim == 2 and y.columns.is_unique and y.columns.inferred_type == "string"
+    return list(y.columns) if named else None
 
 
 def in_row_order(values: Any, y: Any) -> Any:

@@ -109,7 +109,7 @@ class Study(LazySubjects):
         if not matches:
             raise self._table.lacks(name, user=user)
         if len(matches) > 1 or self._table.counts[matches[0]] > 1:
-            raise InputError(f"{self.path}: two columns are named {name!r}, which {user} needs")
+            raise InputError(f"{self.path}: two columns are named {name!r}, which {user} needs; rename one")
         return matches[0]
 
     def _sources(self, implied: Collection[str] = ()) -> dict[str, str]:
@@ -275,7 +275,7 @@ class Study(LazySubjects):
     def describe(self) -> dict[str, str]:
         """What was read, as headings and their text."""
         sizes = Counter(self.groups)
-        groups = [f"{name} {sizes[name]:,}" for name in sorted(filter(None, sizes))]
+        groups = [f"{name}{':' * name[-1].isdigit()} {sizes[name]:,}" for name in sorted(filter(None, sizes))]
         groups += [f"no group {sizes[None]:,}"] if groups and None in sizes else []
         subjects = f"{len(self):,}" + (f" ({listed(groups, 12)})" if groups else "")
         for reason, count in Counter(self.left_out.values()).items():

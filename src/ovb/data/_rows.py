@@ -181,7 +181,11 @@ class Rows:
         if not isinstance(written, np.ndarray):
             times = reader.from_text(self._table.levels("time", written, self.numbers))[written.codes]
         if reader.timeline.kind == "numbers":
-            self._table.notes += stray_codes(self._table.spelled("time"), times, self.numbers)
+            # A time such as -7 that most subjects have is a screening visit, not a code.
+            early = (times < 0) & (times > -10)
+            shared = 2 * np.count_nonzero(early) > len(self.cells["subject"].categories)
+            judged = np.where(early, 0, times) if shared else times
+            self._table.notes += stray_codes(self._table.spelled("time"), judged, self.numbers)
         self.cells |= {"time": reader.from_origin(times, self.cells["subject"].codes), WRITTEN_TIME: written}
 
     def spread_groups(self) -> None:

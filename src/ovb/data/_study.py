@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import pandas as pd
 from ovb._errors import InputError
 from ovb.data._base import ModelNeeds, Outline, Request, Study
 from ovb.data._frames import TYPED_SUFFIXES, FrameTable, read_typed
+from ovb.data._images import IMAGE_SUFFIXES
 from ovb.data._join import SUBJECT_KEYS, JoinedTable
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
@@ -49,7 +51,8 @@ def read_study(
     """Check a manifest or long table, in a file or a DataFrame, and return its subjects for `OnlineVB.fit`.
 
     Each item has a `name`, and reads its `Subject` when called, so images are in memory one at a time.
-    The sequence's `describe()` says what was read, and its `notes` what was left out or assumed.
+    The sequence's `describe()` says what was read, and its `notes` what was left out or assumed. Each
+    note is also issued as a UserWarning.
 
     Args:
         model: decides the default formula, and whether subjects get a graph.
@@ -80,7 +83,10 @@ def read_study(
     if not isinstance(path, str | os.PathLike | pd.DataFrame):
         raise InputError(f"read_study takes a path or a pandas DataFrame, not a {type(path).__name__}")
     data = path if isinstance(path, pd.DataFrame) else Path(path)
-    return open_study(data, model, DataOptions.parse(given), joined=joined)
+    study = open_study(data, model, DataOptions.parse(given), joined=joined)
+    for note in study.notes:
+        warnings.warn(note, stacklevel=2)
+    return study
 
 
 def _needs(model: str) -> ModelNeeds:
@@ -95,6 +101,11 @@ def _open_table(data: Path | pd.DataFrame, naming: Naming, encoding: str | None,
         return FrameTable(data, Path("DataFrame"), naming)
     if data.suffix.lower() in TYPED_SUFFIXES and not sheet:
         return read_typed(data, naming, encoding)
+    if data.is_dir() or data.name.lower().endswith(IMAGE_SUFFIXES):
+        raise InputError(
+            f"{data}: {'a folder' if data.is_dir() else 'an image'}, not a table; to list images in one, run "
+            "ovb manifest with a pattern such as 'study/sub-{subject}/ses-{time}/anat/*_T1w.nii.gz'"
+        )
     return TableFile(data, encoding=encoding, sheet=sheet, naming=naming)
 
 

@@ -13,7 +13,15 @@ from numpy.typing import ArrayLike
 
 from ovb._errors import InputError
 from ovb._types import Array
-from ovb.data._arrays import as_columns, as_name, as_numbers, as_times, in_row_order
+from ovb.data._arrays import (
+    as_columns,
+    as_name,
+    as_numbers,
+    as_times,
+    column_names,
+    default_times,
+    in_row_order,
+)
 from ovb.data._graph import Graph
 
 if TYPE_CHECKING:
@@ -87,6 +95,7 @@ class Subject:
             (T, K, f); or a DataFrame, Series or dict of named columns.
         fixed_names: names for the columns of `fixed`.
         locations: a name for each of the K columns, by which `common_space` matches them between subjects.
+            By default those of y, if it is a DataFrame.
     """
 
     y: Array
@@ -115,7 +124,7 @@ class Subject:
         self.name, self.group, self.graph = as_name(name), as_name(group), graph
         try:
             self._take_values(y, times)
-            self.locations = locations
+            self.locations = column_names(y) if locations is None else locations
             named = not isinstance(locations, Sized) or len(locations) == self.y.shape[1]
             _require(named, "locations must name each column of y")
             if not (design is None or isinstance(design, Design)):
@@ -133,7 +142,7 @@ class Subject:
         _require(values.ndim == 2 and values.size > 0, "y must have shape (visits, locations)")
         self.y = np.ascontiguousarray(values, np.float32 if values.dtype == np.float32 else np.float64)
         visits, locations = self.y.shape
-        self.times = np.arange(1.0, visits + 1) if times is None else as_times(in_row_order(times, y))
+        self.times = default_times(y, visits) if times is None else as_times(in_row_order(times, y))
         if times is not None:
             _require(self.times.shape == (visits,), "times must hold one number for each row of y")
             rising = np.count_nonzero(self.times[1:] > self.times[:-1]) == visits - 1

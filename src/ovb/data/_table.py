@@ -91,7 +91,9 @@ class Table(ABC):
         self.counts = Counter(names)
         for name in (*self.naming.required, *self.naming.optional):
             if self.counts[name] > 1:
-                raise InputError(f"{self.path}: in {self._header_place}, two columns are named {name!r}")
+                raise InputError(
+                    f"{self.path}: in {self._header_place}, two columns are named {name!r}; rename one"
+                )
         seen = set()
         for place, name in enumerate(names):
             self.names.append(f"{name}.{place}" if name and name in seen else name)

@@ -124,6 +124,11 @@ class TableFile(Table):
                     f"stored, as on {len(rows):,} row(s) in all; open the workbook in a spreadsheet program "
                     "and save it"
                 )
+            if rows := sorted(row for row in sheet.covered.get(place, ()) if row > self._header_row):
+                self.notes.append(
+                    f"{self.header[place]} is merged with the cell to its left, and so is missing, on row "
+                    f"{listed(rows, 5)}; unmerge the cells, and fill in those that have a value"
+                )
             if tops := [top for top, _ in sheet.merged.get(place, ()) if top > self._header_row]:
                 self.remarks.append(f"merged cells of {self.header[place]} filled down")
                 if name in measured:

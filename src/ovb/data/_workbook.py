@@ -54,6 +54,7 @@ def _cell_text(cell: Any) -> str:
 class Sheet:
     """Attributes, known once it is opened, by column from 0:
     merged: the ranges whose first cell was copied down.
+    covered: the rows of cells that are merged with one to their left, and so are empty.
     uncomputed: the rows of formulas whose value the file does not hold.
     """
 
@@ -62,6 +63,7 @@ class Sheet:
         self.name: str = sheet.title
         self.visible: bool = sheet.sheet_state == "visible"
         self.merged: dict[int, list[tuple[int, int]]] = {}
+        self.covered: dict[int, list[int]] = {}
         self.uncomputed: dict[int, list[int]] = {}
         sheet.reset_dimensions()  # some writers state them wrongly
 
@@ -97,7 +99,9 @@ class Sheet:
         for _, element in ElementTree.iterparse(io.BytesIO(content)):
             kind = element.tag.rpartition("}")[2]
             if kind == "mergeCell":
-                left, top, _, bottom = range_boundaries(element.get("ref"))
+                left, top, right, bottom = range_boundaries(element.get("ref"))
+                for column in range(left, right):
+                    self.covered.setdefault(column, []).append(top)
                 if bottom > top:
                     self.merged.setdefault(left - 1, []).append((top, bottom))
             elif kind == "c" and element.find("{*}f") is not None and element.get("r"):
@@ -142,6 +146,10 @@ def sheets(path: Path, wanted: str | None) -> list[Sheet] | None:
 
     with _reading(path):
         with zipfile.ZipFile(path) as archive:
+            if "[Content_Types].xml" not in archive.namelist():
+                raise InputError(
+                    f"{path}: a zip archive, not an .xlsx workbook; unpack it, or save the table as CSV"
+                )
             if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
                 raise InputError(f"{path}: the workbook unpacks to over 1 GiB; save the table as CSV")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)

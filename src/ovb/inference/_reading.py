@@ -29,7 +29,10 @@ def load(source: Source, position: int, model: Model, roster: "Roster | None" = 
     """The subject, with a name, and a design in the roster's order. `position` counts from 0."""
     subject = source() if callable(source) else source
     if not isinstance(subject, Subject):
-        raise InputError(f"subject {position + 1} is a {type(subject).__name__}, not an ovb.Subject")
+        raise InputError(
+            f"subject {position + 1} is a {type(subject).__name__}, not an ovb.Subject; wrap an array in "
+            "ovb.Subject, and read a table with ovb.read_study"
+        )
     if subject.name is None or subject.design is None:
         subject = copy.copy(subject)
         subject.name = str(position + 1) if subject.name is None else subject.name
