@@ -17,7 +17,8 @@ import numpy as np
 
 from ovb._errors import InputError
 from ovb._options import FitOptions
-from ovb._posterior import Prediction
+from ovb._pooled import Fences
+from ovb._posterior import Forecast, Prediction
 from ovb._types import Array
 from ovb.data._space import Space, require_one_grid
 from ovb.data._subject import Source, Subject
@@ -25,10 +26,12 @@ from ovb.effects.maps._map import EffectMap
 from ovb.effects.maps._mapping import MIN_SUBJECTS, effect_maps
 from ovb.effects.maps._mean_image import MeanImage, mean_image
 from ovb.effects.maps._rows import regressions
-from ovb.effects.maps._survey import take_survey
+from ovb.effects.maps._survey import Survey, take_survey
+from ovb.inference._predict import Predictor
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
 from ovb.models._model import Model, model_of
+from ovb.models.visits._outliers import Visits, value_fences
 
 _MEAN_IMAGE = ("pattern", "variance", "spread", "average", "subjects")
 _MAP = ("term", "group", "subjects", "estimate", "se", "df", "maxima")
@@ -45,6 +48,19 @@ def _subjects(sources: Sequence[Source], model: Model, progress: Progress) -> It
         roster.add(Entry.of(subject))
         yield subject
         progress("mean image", position + 1, len(sources))
+
+
+def _fences(survey: Survey) -> Fences:
+    """Beyond which a value is a gross outlier. In the mean image it would reach every other subject."""
+    low, high = survey.extremes
+    starts, means = (
+        np.append(0, survey.visits.counts.cumsum()),
+        np.where(np.isnan(low), np.nan, survey.levels),
+    )
+    if np.isnan(means).all():
+        return Fences()
+    places = np.zeros((2, len(means))) if len(survey.space) > 1 else None
+    return value_fences(Visits(starts, np.zeros(len(means)), means, low, high, places))
 
 
 def _warnings(maps: Sequence[EffectMap], empty: Sequence[EffectMap]) -> tuple[str, ...]:
@@ -90,7 +106,7 @@ class CommonSpace:
                 threads=threads,
                 advance=lambda done: progress("effect maps", done, len(survey.space)),
             )
-            image = mean_image(survey)
+            image = mean_image(survey, _fences(survey))
         empty = [each for each in found if np.isnan(each.estimate).all()]
         maps = tuple(each for each in found if each not in empty)
         return cls(survey.space, image, maps, _names(sources), options.reference, _warnings(maps, empty))
@@ -122,15 +138,27 @@ class CommonSpace:
     def departures(self, sources: Sequence[Source]) -> list[Source]:
         return [_Departure(self, source, getattr(source, "name", None)) for source in sources]
 
-    def restored(self, subject: Subject, found: Prediction) -> Prediction:
+    def infer(self, source: Source, predictor: Predictor) -> Prediction:
         """The mean image joins the fitted values, and the field or the walks if they alone vary in space."""
-        pattern = self._at(subject, self.mean_image.pattern)
+        subject = self.departure(source)
+        found, pattern = predictor.infer(subject), self._at(subject, self.mean_image.pattern)
         found = replace(found, fitted=found.fitted + pattern)
         if found.fields is not None and found.walks is None:
             return replace(found, fields=found.fields + pattern)
         if found.walks is not None and found.fields is None:
             return replace(found, walks=found.walks + pattern)
         return found
+
+    def forecast(self, source: Source, predictor: Predictor) -> Forecast:
+        """The mean image's error adds to the variance where the subject has no value.
+
+        Elsewhere it is part of the subject's own departure, which the model has seen.
+        """
+        subject, image = self.departure(source), self.mean_image
+        found = predictor.forecast(subject)
+        error = self._at(subject, image.variance, image.spread) * np.isnan(subject.y).all(axis=0)
+        mean = found.mean + self._at(subject, image.pattern)
+        return replace(found, mean=mean, sd=np.sqrt(found.sd**2 + error))
 
     def document(self) -> dict[str, Any]:
         return {

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from ovb._errors import InputError
 from ovb._options import FitOptions
 from ovb._posterior import Forecast, Posterior, Prediction
+from ovb._resuming import checkpointer, require_same_settings, unread
 from ovb._types import Array
 from ovb.data._subject import Source
 from ovb.inference._methods import fit_whole_study, new_stream
@@ -31,14 +31,6 @@ if TYPE_CHECKING:
 
     from ovb._common_space import CommonSpace
     from ovb.effects.maps._map import EffectMap
-
-_CHECKPOINT_SECONDS = 1.0
-_CHECKPOINT_SHARE = 0.05  # of the time, at most, goes on checkpoints
-
-
-def _flat(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        yield from _flat(value, f"{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
 class OnlineVB:
@@ -72,6 +64,7 @@ class OnlineVB:
         self._identity: dict[str, Any] = {}
         self._extras: dict[str, Any] = {}
         self._common: CommonSpace | None = None
+        self._latest_predictor: tuple[Posterior, Predictor] | None = None
         return self
 
     def __repr__(self) -> str:
@@ -118,8 +111,8 @@ class OnlineVB:
             subjects = subjects if isinstance(subjects, Sequence) else list(subjects)
             if not (earlier and self._common and self._common.serves(subjects, options.reference)):
                 earlier = None
-                self._survey(subjects, report, path and path.parent)
-            subjects = self._departures(subjects)
+                make_first_pass(self, subjects, path and path.parent, report)
+            subjects = departures(self, subjects)
         if options.shuffle is not None or options.method != "online":
             subjects = in_reading_order(subjects, options)
         with single_threaded_blas():
@@ -134,15 +127,6 @@ class OnlineVB:
             self.save(path)
         return self
 
-    def _survey(self, subjects: Sequence[Source], report: Progress, scratch: Path | None) -> None:
-        from ovb._common_space import CommonSpace
-
-        self._common = CommonSpace.of(subjects, self._options, self._threads, report, scratch)
-
-    def _departures(self, subjects: Sequence[Source]) -> Sequence[Source]:
-        """The subjects as the model sees them."""
-        return self._common.departures(subjects) if self._common else subjects
-
     def _conclude(self, posterior: Posterior) -> Posterior:
         notes = self._common.warnings if self._common else ()
         self._posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
@@ -152,52 +136,22 @@ class OnlineVB:
         saved = _archive.read(path)
         if saved.options.plain and "plain" not in self._parameters:  # as is every fit of format 1
             self._options = self._options.model_copy(update={"plain": True})
-        before, now = (
-            dict(_flat(fit.options.model_dump(mode="json", exclude={"reference"}) | fit.identity))
-            for fit in (saved, snapshot(self))
-        )
-        for key in before | now:
-            if before.get(key) != now.get(key):
-                raise InputError(
-                    f"{path}: cannot resume with changed options: "
-                    f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
-                )
+        require_same_settings(path, saved, snapshot(self))
         self._take_extras(saved.extras)
         return saved.stream and replace(saved.stream, options=self._options)
 
     def _read_stream(
         self, stream: Stream, sources: Iterable[Source], report: Progress, path: Path | None
     ) -> None:
-        seen, total = set(stream.roster.groups), None
-
-        def is_new(numbered: tuple[int, Source]) -> bool:
-            name = getattr(numbered[1], "name", None)
-            return numbered[0] > len(seen) if name is None else name not in seen
-
-        if isinstance(sources, Sized):
-            if seen:
-                sources = [source for _, source in filter(is_new, enumerate(sources, 1))]
-            total = len(seen) + len(sources)
-        elif seen:
-            sources = (source for _, source in filter(is_new, enumerate(sources, 1)))
-        save_if_due = self._checkpointer(path)
+        sources = unread(sources, set(stream.roster.groups))
+        total = len(stream.roster) + len(sources) if isinstance(sources, Sized) else None
+        save_if_due = checkpointer(path, lambda: snapshot(self))
 
         def done() -> None:
             report("subjects", len(stream.roster), total)
             save_if_due()
 
         stream.feed(sources, self._threads, done)
-
-    def _checkpointer(self, path: Path | None) -> Callable[[], None]:
-        due = time.monotonic() + _CHECKPOINT_SECONDS
-
-        def save_if_due() -> None:
-            nonlocal due
-            if path is not None and (start := time.monotonic()) >= due:
-                _archive.write(path, snapshot(self))
-                due = start + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)
-
-        return save_if_due
 
     def partial_fit(self, subject: Source) -> Self:
         """Take in one more subject. Feeding subjects one by one gives exactly what `fit` gives."""
@@ -258,7 +212,11 @@ class OnlineVB:
         return self._common.departure(subject) if self._common else subject
 
     def _predictor(self) -> Predictor:
-        return Predictor(self.posterior_, model_of(self._options))
+        """One for each posterior, since it keeps the graphs' layouts for the next subject."""
+        posterior, latest = self.posterior_, self._latest_predictor
+        if latest is None or latest[0] is not posterior:
+            latest = self._latest_predictor = posterior, Predictor(posterior, model_of(self._options))
+        return latest[1]
 
     def predict_proba(self, subject: Source | Iterable[Source]) -> Array:
         """The probability that a subject, seen or new, belongs to each of `posterior_.clusters`.
@@ -278,16 +236,17 @@ class OnlineVB:
 
     def infer(self, subject: Source) -> Prediction:
         """The subject's cluster probabilities, coefficients, fields, walks and fitted values."""
-        if self._common is None:
-            return self._predictor().infer(subject)
-        departure = self._common.departure(subject)
-        return self._common.restored(departure, self._predictor().infer(departure))
+        if self._common:
+            return self._common.infer(subject, self._predictor())
+        return self._predictor().infer(subject)
 
     def forecast(self, subject: Source) -> Forecast:
         """The law of a new observation at each of the subject's visits and locations, from its other values.
 
         Give NaN for a later visit, a missing location, or all of a new subject.
         """
+        if self._common:
+            return self._common.forecast(subject, self._predictor())
         return self._predictor().forecast(subject)
 
     def predictive_density(self, coefficient: str | int, x: ArrayLike, group: str = "all") -> Array:
@@ -314,7 +273,7 @@ class OnlineVB:
 
     def _restore(self, saved: SavedFit) -> Self:
         self._options, self._identity = saved.options, saved.identity
-        self._stream, self._posterior = saved.stream, saved.posterior
+        self._stream, self._posterior, self._latest_predictor = saved.stream, saved.posterior, None
         self._take_extras(saved.extras)
         return self
 
@@ -349,3 +308,27 @@ def snapshot(estimator: OnlineVB) -> SavedFit:
 
 def restored(saved: SavedFit, threads: int | None = None) -> OnlineVB:
     return OnlineVB(threads=threads, **saved.options.model_dump(exclude_defaults=True))._restore(saved)
+
+
+def make_first_pass(
+    estimator: OnlineVB,
+    subjects: Sequence[Source],
+    scratch: Path | None,
+    progress: Progress = lambda *_: None,
+) -> None:
+    """In a common space, give the estimator its mean image and effect maps."""
+    if estimator._options.common_space:
+        from ovb._common_space import CommonSpace
+
+        estimator._common = CommonSpace.of(
+            subjects, estimator._options, estimator._threads, progress, scratch
+        )
+
+
+def common_space_of(estimator: OnlineVB) -> CommonSpace | None:
+    return estimator._common
+
+
+def departures(estimator: OnlineVB, subjects: Sequence[Source]) -> Sequence[Source]:
+    """The subjects as the model sees them: less the mean image, if there is one."""
+    return estimator._common.departures(subjects) if estimator._common else subjects

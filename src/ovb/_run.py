@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ovb._errors import InputError
-from ovb._estimator import OnlineVB, restored
+from ovb._estimator import OnlineVB, common_space_of, restored
 from ovb._options import Settings
 from ovb.data._base import DataOptions, Outline, Study
 from ovb.data._manifest import Manifest
@@ -123,7 +123,7 @@ def _reopen(
     names = saved.stream.roster.groups if saved.stream else ()
     seen = Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
     study = open_study(data, options["model"], reading, seen)
-    common = restored(saved)._common if options["common_space"] and saved.stream else None
+    common = common_space_of(restored(saved)) if options["common_space"] and saved.stream else None
     if common is None or common.serves(study, options["reference"]):
         return study, seen, remarks
     try:

@@ -53,8 +53,7 @@ def merge_shards(
     with timed() as seconds:
         study = open_study(data, settings["model"], reading)
         states = [shard / _STATE for shard in shards]
-        estimator = _shards.merge_shards(start / _STATE, states, settings.get("threads"))
-        estimator._identity = study.identity
+        estimator = _shards.merge_shards(start / _STATE, states, settings.get("threads"), study.identity)
         _ = estimator.posterior_
     costs = [json.loads((folder / _COST).read_text(encoding="utf-8")) for folder in (start, *shards)]
     run = Run(

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from ovb._estimator import OnlineVB, restored, snapshot
+from ovb._estimator import OnlineVB, departures, make_first_pass, restored, snapshot
 from ovb.data._subject import Source
 from ovb.inference._sharding import merged_stream, shard_stream, warmed_stream
 from ovb.inference._threads import thread_count
@@ -13,11 +14,9 @@ from ovb.storage._archive import read, write
 
 def warm_start(estimator: OnlineVB, subjects: Sequence[Source], out: Path) -> None:
     """In a common space this job also makes the first pass: every shard needs the mean image."""
-    options = estimator.get_params()
-    if options["common_space"]:
-        estimator._survey(subjects, lambda *_: None, out.parent)
-    saved, threads = snapshot(estimator), thread_count(options["threads"])
-    write(out, replace(saved, stream=warmed_stream(saved.options, estimator._departures(subjects), threads)))
+    make_first_pass(estimator, subjects, out.parent)
+    saved, threads = snapshot(estimator), thread_count(estimator.get_params()["threads"])
+    write(out, replace(saved, stream=warmed_stream(saved.options, departures(estimator, subjects), threads)))
 
 
 def fit_shard(
@@ -25,13 +24,15 @@ def fit_shard(
 ) -> None:
     saved = read(start)
     stream = shard_stream(
-        saved.stream, restored(saved)._departures(subjects), index, count, thread_count(threads)
+        saved.stream, departures(restored(saved), subjects), index, count, thread_count(threads)
     )
     write(out, replace(saved, stream=stream, extras={}))
 
 
-def merge_shards(start: Path, shards: Sequence[Path], threads: int | None = None) -> OnlineVB:
-    """The fit to the whole study, from its shards in order."""
+def merge_shards(
+    start: Path, shards: Sequence[Path], threads: int | None = None, identity: dict[str, Any] | None = None
+) -> OnlineVB:
+    """The fit to the whole study, from its shards in order. `identity` is that of `OnlineVB.fit`."""
     saved = read(start)
     stream = merged_stream(saved.stream, [read(path).stream for path in shards])
-    return restored(replace(saved, stream=stream), threads)
+    return restored(replace(saved, stream=stream, identity=identity or {}), threads)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from command import contents, numbers, ovb
 
-from ovb import InputError, OnlineVB, Subject, read_study
+from ovb import Graph, InputError, OnlineVB, Subject, read_study
 from ovb._shard_jobs import fit_shard, merge_shards, start_shards
 from ovb.data._manifest import Manifest
 from ovb.inference._online import StructuredStream
@@ -105,7 +105,7 @@ def test_a_stopped_fit_resumes_and_a_grown_one_says_what_it_needs(monkeypatch, c
     table = images()
     assert ovb(f"{FIT} --out whole") == 0
     with monkeypatch.context() as patch:
-        patch.setattr("ovb._estimator._CHECKPOINT_SECONDS", 0)
+        patch.setattr("ovb._resuming._CHECKPOINT_SECONDS", 0)
         patch.setattr(StructuredStream, "conclude", lambda self: 1 / 0)
         assert ovb(f"{FIT} --out stopped") == 1
     assert {path.name for path in Path("stopped").rglob("*.*")} - {".lock"} == {
@@ -172,3 +172,65 @@ def test_the_mean_image_fills_in_what_a_subject_lacks():
     assert fit.mean_image_["u8"] - fit.mean_image_["u0"] == pytest.approx(shared[8], abs=0.2)
     with pytest.raises(InputError, match="call fit"):
         fit.partial_fit(new)
+
+
+@pytest.mark.parametrize(
+    ("model", "plain"),
+    [("regression", False), ("spatial", False), ("temporal", False), ("factor", False), ("spatial", True)],
+)
+def test_the_mean_image_reaches_every_models_forecasts_and_maps(model, plain):
+    rng, graph = np.random.default_rng(2), Graph.grid((12,))
+    pattern, design = 30 * np.sin(np.arange(12)), {"Intercept": np.ones(4)}
+    y = pattern + rng.normal(size=(13, 4, 12)) + rng.normal(size=(13, 1, 1))
+    subjects = [Subject(each, design, graph=graph) for each in y[1:]]
+    fit = OnlineVB(model, plain=plain, common_space=True, resamples=19, factors=1).fit(subjects)
+    hidden = np.logical_or.outer(np.arange(4) == 3, np.arange(12) > 7)
+    for given in (np.where(hidden, np.nan, y[0]), np.full((4, 12), np.nan)):
+        forecast = fit.forecast(Subject(given, design, graph=graph))
+        assert np.abs(forecast.mean - y[0]).max() < 5
+        assert forecast.sd.max() < 4
+        assert np.mean((forecast.lower < y[0]) & (y[0] < forecast.upper)) > 0.85
+    found = fit.infer(subjects[0])
+    assert np.abs(found.fitted - y[1]).max() < 5
+    if own := {"spatial": "fields", "temporal": "walks"}.get(model):
+        assert np.corrcoef(getattr(found, own)[0], pattern)[0, 1] > 0.99
+
+
+def test_predict_uses_the_mean_image_and_doubts_a_unit_that_nobody_had():
+    table, shared = units(False)
+    table[table["unit"] != "u5"].to_csv("data.csv", index=False)
+    assert ovb(f"{FIT} --out fit") == 0
+    y = np.r_[1 + shared[:3], np.full(3, np.nan)]
+    new = pd.DataFrame({"subject": "new", "time": 0, "unit": [f"u{k}" for k in range(6)], "y": y})
+    new.to_csv("new.csv", index=False)
+    assert ovb("predict fit new.csv --out next") == 0
+    found = pd.read_csv("next/predictions.csv").set_index("unit")
+    np.testing.assert_allclose(found["mean"][:2], 1 + shared[3:5], atol=0.3)
+    assert found["sd"][:2].max() < 0.5
+    assert found["sd"]["u5"] == pytest.approx(shared.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("code", [-99, 1e9])
+def test_a_stray_code_does_not_reach_the_others_through_the_mean_image(code):
+    table, _ = units(False)
+    spoilt = table.assign(y=table["y"].mask(table.index == 40, code))
+    clean, found = (
+        OnlineVB("regression", common_space=True, resamples=19).fit(
+            read_study(each, "regression", formula="1")
+        )
+        for each in (table, spoilt)
+    )
+    np.testing.assert_allclose(found.mean_image_, clean.mean_image_, atol=0.05)
+    assert [each.subject for each in found.posterior_.outliers] == ["s1"]
+
+
+def test_forecasts_follow_a_growing_fit_and_not_the_subjects_asked_before():
+    rng, design = np.random.default_rng(3), {"Intercept": np.ones(2)}
+    subjects = [
+        Subject(rng.normal(size=(2, 6 + i % 2)), design, graph=Graph.grid((6 + i % 2,))) for i in range(8)
+    ]
+    fit = OnlineVB("spatial").fit(subjects[:6])
+    fit.forecast(subjects[0])
+    fit.partial_fit(subjects[6]).forecast(subjects[1])
+    fresh = OnlineVB("spatial").fit(subjects[:7])
+    np.testing.assert_array_equal(fit.forecast(subjects[7]).sd, fresh.forecast(subjects[7]).sd)

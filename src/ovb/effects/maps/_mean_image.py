@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ovb._pooled import Fences
 from ovb._types import Array
 from ovb.effects.maps._survey import Survey
 
@@ -31,13 +32,16 @@ class MeanImage(NamedTuple):
     subjects: Array
 
 
-def _round(survey: Survey, levels: Array) -> tuple[Array, Array, Array, float]:
+def _round(survey: Survey, levels: Array, fences: Fences) -> tuple[Array, Array, Array, float]:
     """Given the levels: m, the subjects at each location, the levels' next step, the departures' variance."""
     visits, squares = survey.visits, 0.0
+    screened = fences.reach and (np.abs(survey.extremes - fences.centre) > fences.reach).any()
     pattern, subjects = np.zeros((2, len(survey.space)))
     missed, counts = np.zeros((2, visits.size))
     for start, stop in survey.spans:
         y = survey.block(start, stop).y
+        if screened:
+            y[np.abs(y - fences.centre) > fences.reach] = np.nan
         y -= levels
         absent = np.isnan(y)
         if absent.any():
@@ -64,10 +68,11 @@ def _beyond_design(pattern: Array, weights: Array, design: Array) -> Array:
     return pattern - design @ np.linalg.pinv(weighted @ design, _FAINT_DIRECTION**2) @ (weighted @ pattern)
 
 
-def mean_image(survey: Survey) -> MeanImage:
+def mean_image(survey: Survey, fences: Fences) -> MeanImage:
+    """From the values within the fences."""
     levels = survey.levels
     for _ in range(_MAX_ROUNDS):
-        pattern, subjects, step, departure = _round(survey, levels)
+        pattern, subjects, step, departure = _round(survey, levels, fences)
         levels = levels + step
         if np.abs(step).max() ** 2 <= _TOLERANCE**2 * departure:
             break

@@ -60,6 +60,7 @@ class Survey:
     table_rows: Array  # (N,) each visit's row for its first label
     labelled: Array  # the subjects whose rows differ by label
     levels: Array  # (N,) each visit's mean
+    extremes: Array  # (2, N) each visit's lowest and highest value; NaN where it has none
     mean_design: Array  # (K, any) the subjects' mean of the columns that vary between locations
     spool: Spool
     spooled: tuple[Array, Array, Array]  # the spool's rows for the parts of a block
@@ -127,57 +128,73 @@ class _MeanDesign:
         return self._sums[:, 1:][:, self._varies] / np.maximum(self._sums[:, :1], 1)
 
 
+class _Notes(NamedTuple):
+    """What stays in memory of one subject."""
+
+    name: str
+    group: str | None
+    table: Array  # (T, labels, columns)
+    levels: Array
+    extremes: Array
+    y_rows: Array  # in the spool, like the next two
+    label_row: int | None
+    covariate_rows: Array
+
+
+def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> _Notes:
+    y, visits = subject.y, np.arange(len(subject.y))
+    y_rows = spool.append(y, numbers) + visits
+    covariates = [spool.append(each, numbers) for each in (() if design.voxel is None else design.voxel)]
+    return _Notes(
+        str(subject.name),
+        subject.group,
+        _table(design),
+        _levels(subject),
+        np.array([np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)], float),
+        y_rows,
+        None if design.labels is None else spool.append(design.labels[None].astype(np.float32), numbers),
+        np.array(covariates, int)[:, None] + visits,
+    )
+
+
 def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
     """Read subjects that have names, and designs with the same columns."""
-    spool, numbering, table_size = Spool(scratch), None, 0
-    names: list[str] = []
-    groups, tables, table_rows, levels, labelled, y_rows, label_rows, covariate_rows = (
-        [],
-        [],
-        [],
-        [],
-        [],
-        [],
-        [],
-        [],
-    )
+    spool, numbering, notes = Spool(scratch), None, []
     for subject in subjects:
-        design, visits = subject.design, np.arange(len(subject.y))
+        design = subject.design
         assert design is not None
         if numbering is None:
             numbering, own, fixed = Numbering(subject), design.names, design.fixed_names
             mean_design = _MeanDesign(len(own) + len(fixed))
-        numbers, table = numbering.numbers(subject), _table(design)
-        tables.append(table.reshape(len(table) * table.shape[1], -1 if table.size else 0))
-        table_rows.append(table_size + table.shape[1] * visits)
-        table_size += len(tables[-1])
-        levels.append(_levels(subject))
+        numbers = numbering.numbers(subject)
+        notes.append(_spooled(subject, design, numbers, spool))
         mean_design.add(subject, design, numbers)
-        y_rows.append(spool.append(subject.y, numbers) + visits)
-        covariates = () if design.voxel is None else design.voxel
-        covariate_rows.append(
-            np.array([spool.append(each, numbers) for each in covariates], int)[:, None] + visits
-        )
-        if design.labels is not None:
-            labelled.append(len(names))
-            label_rows.append(spool.append(design.labels[None].astype(np.float32), numbers))
-        names.append(str(subject.name))
-        groups.append(subject.group)
     if numbering is None:
         raise InputError("there are no subjects to fit")
     spool.flush()
+    names, groups, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(*notes, strict=True)
+    visits, labels = np.array([table.shape[:2] for table in tables]).T
+    rows_of_visit, labelled = (
+        labels.repeat(visits),
+        [i for i, row in enumerate(label_rows) if row is not None],
+    )
     return Survey(
         *numbering.space(),
-        names=names,
-        groups=groups,
-        visits=Visits(np.array([len(each) for each in levels])),
+        names=list(names),
+        groups=list(groups),
+        visits=Visits(visits),
         own=own,
         fixed=fixed,
-        table=np.concatenate(tables),
-        table_rows=np.concatenate(table_rows),
+        table=np.concatenate([rows for table in tables for rows in table]),
+        table_rows=rows_of_visit.cumsum() - rows_of_visit,
         labelled=np.array(labelled, int),
         levels=np.concatenate(levels),
+        extremes=np.hstack(extremes),
         mean_design=mean_design.means(numbering.count),
         spool=spool,
-        spooled=(np.concatenate(y_rows), np.array(label_rows, int), np.concatenate(covariate_rows, axis=1)),
+        spooled=(
+            np.concatenate(y_rows),
+            np.array([label_rows[i] for i in labelled], int),
+            np.hstack(covariate_rows),
+        ),
     )
