@@ -1,12 +1,8 @@
-"""The figures of docs/maps.md.
+"""The figures of docs/maps.md: `python benchmarks/maps.py [PART ...]`.
 
-    python benchmarks/maps.py reference|null|patch|stretches DATA    DATA holds contrasts/ and tract/
-    python benchmarks/maps.py speed                                  needs nilearn
-
-Everything runs on one thread, and times are CPU seconds.
+The real studies, contrasts/ and tract/, come from the folder OVB_TEST_DATA. `speed` needs nilearn.
 """
 
-import argparse
 import copy
 import dataclasses
 import functools
@@ -17,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from parts import main, real_file
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +26,8 @@ from ovb.effects.maps._survey import take_survey
 from ovb.output._record import peak_memory
 
 VOXELS = 76_000
+DRAWS = 200  # of groups; a quarter as many for a planted patch
+ROUNDS = 3  # of timings
 
 
 def maps_of(subjects, group, seed=0, resamples=1000):
@@ -42,13 +41,13 @@ def maps_of(subjects, group, seed=0, resamples=1000):
         return {each.term: each for each in effect_maps(survey, wanted, resamples=resamples, seed=seed)}
 
 
-def contrasts(data, **reading):
-    study = read_study(data / "contrasts/manifest.csv", "regression", formula="1", **reading)
+def contrasts(**reading):
+    study = read_study(real_file("contrasts/manifest.csv"), "regression", formula="1", **reading)
     return [source() for source in study]
 
 
-def tract(data, rows="y == y"):
-    table = pd.read_csv(data / "tract/profiles.csv").query(rows)
+def tract(rows="y == y"):
+    table = pd.read_csv(real_file("tract/profiles.csv")).query(rows)
     return [source() for source in read_study(table, "regression", formula="1 + time")]
 
 
@@ -60,20 +59,26 @@ def drawn(subjects, rng, share=0.5):
     return copies
 
 
-def reference(data, _):
-    subjects = contrasts(data, fixed="success")
-    y, success = np.vstack([each.y for each in subjects]), [each.design.fixed.item() for each in subjects]
-    slopes = np.polyfit(success, y.astype(float), 1)[0]
-    error = np.abs(maps_of(subjects, "all")["success"].estimate - slopes).max()
-    print(f"contrasts: slopes on success differ from least squares by at most {error:.1e}")
-    subjects = contrasts(data)
-    maps = [maps_of(subjects, "all", seed)["Intercept"] for seed in range(20)]
-    error = np.abs(maps[0].t - stats.ttest_1samp(y.astype(float), 0).statistic).max()
-    print(f"t differs from SciPy's by at most {error:.1e}; {np.sum(maps[0].p_fdr <= 0.05)} voxels at FDR 5%")
-    limits = [np.abs(each.t)[each.p_fwe <= 0.05].min() for each in maps]
-    print(f"family-wise threshold {limits[0]:.3f}; over 20 seeds {min(limits):.3f} to {max(limits):.3f}")
-    found = maps_of(tract(data), "control - MS")["Intercept"]
-    print(f"tract: {np.sum(found.p_fdr <= 0.05)} of 93 at FDR 5%, {np.sum(found.p_fwe <= 0.05)} family-wise")
+def reference():
+    """Against least squares and SciPy"""
+    subjects = contrasts(fixed="success")
+    y = np.vstack([each.y for each in subjects]).astype(float)
+    slopes = np.polyfit([each.design.fixed.item() for each in subjects], y, 1)[0]
+    fitted, subjects = maps_of(subjects, "all")["success"], contrasts()
+    means = [maps_of(subjects, "all", seed)["Intercept"] for seed in range(20)]
+    limits = [np.abs(each.t)[each.p_fwe <= 0.05].min() for each in means]
+    gap = maps_of(tract(), "control - MS")["Intercept"]
+    figures = {
+        "contrasts: largest error of a slope on success": np.abs(fitted.estimate - slopes).max(),
+        "contrasts: largest error of t": np.abs(means[0].t - stats.ttest_1samp(y, 0).statistic).max(),
+        "contrasts: voxels at a false discovery rate of 5%": np.sum(means[0].p_fdr <= 0.05),
+        "contrasts: family-wise threshold of t": limits[0],
+        "the lowest of 20 seeds": min(limits),
+        "the highest of 20 seeds": max(limits),
+        "tract: points at a false discovery rate of 5%": np.sum(gap.p_fdr <= 0.05),
+        "tract: points at a family-wise error of 5%": np.sum(gap.p_fwe <= 0.05),
+    }
+    return ({"figure": name, "value": f"{value:.4g}"} for name, value in figures.items())
 
 
 def _with_own_masks(subjects, rng):
@@ -91,8 +96,9 @@ def _unequal(subjects, centre):
     return subjects
 
 
-def null(data, draws):
-    images, patients = contrasts(data), tract(data, "group == 'MS'")
+def null():
+    """Groups drawn at random: the share of maps with any finding"""
+    images, patients = contrasts(), tract("group == 'MS'")
     centre = np.vstack([each.y for each in images]).mean(axis=0)
     cases = {
         "tract, 50 and 50": lambda rng: drawn(patients, rng),
@@ -105,17 +111,18 @@ def null(data, draws):
     }
     for name, draw in cases.items():
         rows = [
-            (term, np.nanmin(found.p_fwe) <= 0.05, np.nanmin(found.p_fdr) <= 0.05, np.mean(found.p <= 0.05))
-            for seed in range(draws)
+            (term, np.nanmin(found.p_fwe) <= 0.05, np.nanmin(found.p_fdr) <= 0.05)
+            for seed in range(DRAWS)
             for term, found in maps_of(draw(np.random.default_rng(seed)), "b - a", seed).items()
         ]
-        table = pd.DataFrame(rows, columns=["term", "any family-wise", "any FDR", "locations with p <= 0.05"])
-        print(f"{name}\n{table.groupby('term').mean().round(3).to_string()}", flush=True)
+        table = pd.DataFrame(rows, columns=["term", "family-wise", "false discovery"])
+        for term, shares in table.groupby("term").mean().iterrows():
+            yield {"study": name, "term": term, **shares}
 
 
-def patch(data, draws):
-    """Group b gets 2 or 3 standard deviations more in the contrasts, and 0.03 a year in the tract."""
-    images, patients = contrasts(data), tract(data, "group == 'MS'")
+def patch():
+    """A patch planted in one of two random groups"""
+    images, patients = contrasts(), tract("group == 'MS'")
     cube = np.zeros(images[0].locations.mask.shape)
     cube[13:18, 26:31, 21:26] = 1
     cube = cube[images[0].locations.mask] * np.vstack([each.y for each in images]).std(axis=0, ddof=1)
@@ -123,10 +130,10 @@ def patch(data, draws):
     for name, subjects, term, truth in (
         ("contrasts, 2 SD", images, "Intercept", 2 * cube),
         ("contrasts, 3 SD", images, "Intercept", 3 * cube),
-        ("tract", patients, "time", stretch),
+        ("tract, 0.03 a year", patients, "time", stretch),
     ):
         rows = []
-        for seed in range(draws // 4):
+        for seed in range(DRAWS // 4):
             planted = drawn(subjects, np.random.default_rng(seed))
             for subject in planted:
                 column = subject.design.table[:, :, subject.design.names.index(term)]
@@ -135,22 +142,28 @@ def patch(data, draws):
             covered, hits = (found.lower <= truth) & (truth <= found.upper), found.p_fwe[inside] <= 0.05
             rows.append((hits.any(), hits.mean(), covered[inside].mean(), covered.mean()))
         table = pd.DataFrame(rows, columns=["found", "share found", "covered inside", "covered anywhere"])
-        print(f"{name}, {term}\n{table.mean().round(3).to_string()}", flush=True)
+        yield {"study": name, "term": term, **table.mean()}
 
 
-def stretches(data, _):
-    """Each baseline scan lacks 20 points in a row, which the spatial model fills in."""
-    table = pd.read_csv(data / "tract/profiles.csv").query("time == 0")
+def stretches():
+    """The tract's baseline scans, each with 20 points in a row hidden, as the spatial model forecasts them"""
+    table = pd.read_csv(real_file("tract/profiles.csv")).query("time == 0")
     y = table.pivot(index="subject", columns="unit", values="y")[[f"cca{k}" for k in range(1, 94)]].to_numpy()
-    starts = np.random.default_rng(0).integers(0, 74, (len(y), 1))
-    hidden, graph = (np.arange(93) >= starts) & (np.arange(93) < starts + 20), Graph.grid((93,))
-    subjects = [Subject(row[None], {"Intercept": [1.0]}, graph=graph) for row in np.where(hidden, np.nan, y)]
-    errors = []
-    for common in (False, True):
-        fit = OnlineVB("spatial", common_space=common, threads=1).fit(subjects)
-        fitted = np.vstack([fit.infer(subject).fitted for subject in subjects])
-        errors.append(np.sqrt(np.nanmean((fitted - y)[hidden] ** 2)))
-    print(f"RMS error {errors[0]:.4f} without and {errors[1]:.4f} with: {1 - errors[1] / errors[0]:.0%} less")
+    graph, points = Graph.grid((93,)), np.arange(93)
+    for seed in range(5):
+        starts = np.random.default_rng(seed).integers(0, 74, (len(y), 1))
+        hidden = (points >= starts) & (points < starts + 20) & ~np.isnan(y)
+        subjects = [
+            Subject(row[None], {"Intercept": [1.0]}, graph=graph) for row in np.where(hidden, np.nan, y)
+        ]
+        row = {"seed": seed}
+        for name, common in (("without", False), ("with", True)):
+            fit = OnlineVB("spatial", common_space=common, threads=1).fit(subjects)
+            laws = [(each.mean, each.lower, each.upper) for each in map(fit.forecast, subjects)]
+            mean, lower, upper = np.hstack(laws)
+            row[f"RMS error {name}"] = np.sqrt(np.mean((mean - y)[hidden] ** 2))
+            row[f"covered {name}"] = ((lower <= y) & (y <= upper))[hidden].mean()
+        yield row | {"error cut by": 1 - row["RMS error with"] / row["RMS error without"]}
 
 
 def _stored(folder, index):
@@ -190,27 +203,26 @@ def _theirs(folder, count, groups):
         return time.process_time() - start, peak_memory()
 
 
-def speed(*_):
+def _in_own_process(run, *arguments):
+    """So that its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(run, arguments)
+
+
+def speed():
+    """One map with 1,000 resamples of synthetic images: medians of interleaved rounds"""
+    runs = [("ovb", _ours, 300), ("ovb", _ours, 3000), ("nilearn", _theirs, 300)]
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(0)
         for index in range(300):
             np.save(folder / f"{index}.npy", rng.standard_normal((1, VOXELS), np.float32))
-        for groups in (False, True):
-            for run, count in ((_ours, 300), (_ours, 3000), (_theirs, 300)):
-                with multiprocessing.get_context("spawn").Pool(1) as pool:  # for a peak memory of its own
-                    seconds, memory = pool.apply(run, (folder, count, groups))
-                what = f"{'two groups' if groups else 'one mean'}, {'ovb' if run is _ours else 'nilearn'}"
-                print(f"{what}, {count} subjects: {seconds:.2f} s, {memory:.0f} MB", flush=True)
+        for kind, groups in (("one mean", False), ("two groups", True)):
+            costs = [
+                [_in_own_process(run, folder, count, groups) for _, run, count in runs] for _ in range(ROUNDS)
+            ]
+            for (tool, _, count), (seconds, memory) in zip(runs, np.median(costs, axis=0), strict=True):
+                yield {"map": kind, "tool": tool, "subjects": count, "CPU s": seconds, "peak MB": memory}
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (reference, null, patch, stretches, speed)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("data", type=Path, nargs="?")
-    parser.add_argument("--draws", type=int, default=200)
-    arguments = parser.parse_args()
-    if arguments.part != "speed" and arguments.data is None:
-        parser.error(f"{arguments.part} needs DATA")
-    with threadpool_limits(1):
-        parts[arguments.part](arguments.data, arguments.draws)
+    main(__doc__, reference, null, patch, stretches, speed)
