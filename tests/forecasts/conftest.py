@@ -2,13 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ovb import OnlineVB
-
 
 @pytest.fixture(autouse=True)
 def _in_scratch(tmp_path, monkeypatch):
-    if not hasattr(OnlineVB, "forecast"):
-        pytest.skip("the estimator has no forecasts yet")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
 

@@ -128,7 +128,7 @@ def _forecast_all(
     beliefs, unobserved, count, emitted = [], [], 0, 0
     for index, name in enumerate(study.names):
         subject = study.read(index)
-        forecast = estimator.forecast(subject)  # type: ignore[attr-defined]
+        forecast = estimator.forecast(subject)
         wanted = _wanted(study, index, subject, gaps)
         values = {quantity: getattr(forecast, quantity) for quantity in QUANTITIES}
         if not all(np.isfinite(each[wanted]).all() for each in values.values()):

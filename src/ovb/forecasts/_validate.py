@@ -92,7 +92,7 @@ def _score(name: str, candidate: Candidate, progress: Progress) -> pd.DataFrame:
             subject = first_visits(subject, last + 1)
             whole, subject.y = subject.y, subject.y.copy()
             subject.y[last] = np.nan
-            forecast = estimator.forecast(subject)  # type: ignore[attr-defined]
+            forecast = estimator.forecast(subject)
             held = ~np.isnan(whole[last])
             y = whole[last, held].astype(float)
             scores = (
