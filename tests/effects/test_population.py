@@ -123,7 +123,9 @@ def test_a_group_seen_once_has_no_slope():
 def test_fixed_terms_that_repeat_the_groups_give_the_same_differences():
     table = study()
     rows, effects = rows_of(table, fixed=("b", "age", "b:time"))
-    assert not effects.warnings
+    assert (
+        len(effects.warnings) == 1 and "tell 'b', 'b:time' of --fixed from the groups" in effects.warnings[0]
+    )
     for fixed, own in (("b", "one"), ("b:time", "time")):
         assert rows[fixed, "all"][2:] == pytest.approx(rows[own, "b - a"][2:], rel=1e-6)
         assert rows[own, "all"][2:] == pytest.approx(rows[own, "a"][2:], rel=1e-6)

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 from command import contents, ovb
 
-from ovb import InputError, OnlineVB, read_study
-from ovb.forecasts._predict import predict
+from ovb import InputError, OnlineVB, predict, read_study
 
 RELEASED = Path(__file__).parents[1] / "formats/1/result"
 
@@ -32,7 +31,10 @@ def test_new_rows_get_the_columns_of_the_fit(lines):
     assert list(found) == ["subject", "time", "unit", "mean", "sd", "lower", "upper"]
     assert found.subject.tolist() == last.subject.tolist() and set(found.time) == {4}
     assert np.abs(found["mean"] - last.truth.to_numpy()).max() < 0.7
-    assert last.y.reset_index(drop=True).between(found.lower, found.upper).mean() >= 0.85
+    leverage = 1 / 4 + (4 - 1.5) ** 2 / 5  # of time 4, for a line through the times 0 to 3
+    assert found["sd"].mean() == pytest.approx(0.2 * np.sqrt(1 + leverage), rel=0.15)
+    assert ((found.upper - found.lower) / found["sd"]).between(2 * 1.959, 2 * 2.05).all()
+    assert pd.read_csv("out/subjects.csv").noise_sd.mean() == pytest.approx(0.2, rel=0.15)
     assert pd.read_csv("out/subjects.csv").subject.tolist() == last.subject.tolist()
 
 
@@ -97,6 +99,7 @@ def test_a_folder_of_format_1_predicts():
         predict("fit", pd.DataFrame({"subject": "x", "time": [3, 4], "y": [1, np.nan]}))
 
 
+@pytest.mark.filterwarnings("ignore:every value has a coefficient")
 @pytest.mark.parametrize("formula", ["1 + center(time)", "1 + C(time)"])
 def test_a_fit_without_a_recipe_refuses_columns_that_it_cannot_rebuild(lines, formula):
     study = read_study(lines, "regression", formula=formula)
@@ -114,3 +117,12 @@ def test_the_fit_is_not_overwritten(lines, capsys):
     assert ovb("predict fit study.csv --out fit") == ovb("validate study.csv --model temporal --out fit") == 2
     assert capsys.readouterr().err.count("holds a result of `ovb fit`") == 2 and contents("fit") == before
     assert predicted(lines).empty and "nothing was predicted" in capsys.readouterr().err
+
+
+def test_forecasts_are_logged_on_request(lines, monkeypatch):
+    logged = []
+    monkeypatch.setattr("ovb.tracking._mlflow.log_runs", lambda folders, uri: logged.extend(folders))
+    fitted(lines, "--model regression --formula '1 + time'")
+    predicted(lines.tail(1).assign(y=np.nan), "--track sqlite:///runs.db")
+    assert ovb("validate study.csv --model regression --out scores --track sqlite:///runs.db") == 0
+    assert logged == [Path("out"), Path("scores")]

@@ -7,10 +7,8 @@ import pytest
 from command import ovb
 from scipy import stats
 
-from ovb import InputError, read_study
+from ovb import InputError, predict, read_study, validate
 from ovb.forecasts._holdout import Earlier, baselines
-from ovb.forecasts._predict import predict
-from ovb.forecasts._validate import validate
 
 
 def test_scores_are_those_of_a_fit_that_never_saw_the_last_visit(lines):

@@ -74,11 +74,11 @@ def test_maps_lie_in_the_space_of_their_images(tmp_path, monkeypatch):
     affine = np.array([[0, 0, -2.0, 5], [1, 0, 0, 6], [0, -1.5, 0, 7], [0, 0, 0, 1]])
     nib.Nifti1Image(field[..., None] + rng.normal(size=(5, 4, 3, 4)), affine).to_filename(tmp_path / "a.nii")
     (tmp_path / "data.csv").write_text("subject,image\na,a.nii\n")
-    study = read_study(tmp_path / "data.csv", "spatial", formula="0")
+    study = read_study(tmp_path / "data.csv", "spatial", formula="1")
     write_result(OnlineVB("spatial").fit(study), tmp_path / "fit", study=study, maps=True)
     found = nib.load(tmp_path / "fit/maps/a_field.nii.gz")
     np.testing.assert_allclose(found.affine, affine)
-    np.testing.assert_allclose(found.get_fdata(), field, atol=2)
+    np.testing.assert_allclose(found.get_fdata(), field - field.mean(), atol=2)
 
 
 def test_compilation_is_timed():

@@ -57,6 +57,7 @@ def posterior():
 def test_effects_lead_the_console(posterior):
     text = closing_summary(posterior, SECONDS)
     assert re.search(r"age +all +-0.50 \(-0.70 to -0.30\) +0.031", text.split("\n\n")[1])
+    assert "All subjects share the coefficient of age." in text
     assert "A dip in the density separates cluster 0 from cluster 1." in text
     assert "0.50 (0.35 to 0.65)" in text
     assert re.search(r"between\s1\sand\s1.9\..*SD\sof\s0.012\.", text, re.DOTALL)
@@ -113,6 +114,7 @@ def test_clusters_without_a_dip_are_not_called_subtypes(posterior):
         ((0.06123, 0.04312, 0.07934), "0.061 (0.043 to 0.079)"),
         ((251.405, 237.0, 265.8), "251 (237 to 266)"),
         ((1.23456e-9, 1.2e-9, 1.27e-9), "1.235e-09 (1.2e-09 to 1.27e-09)"),
+        ((-0.001, -0.42, 0.418), "0.00 (-0.42 to 0.42)"),
         ((3.0, 3.0, 3.0), "3 (3 to 3)"),
     ],
 )

@@ -1,7 +1,8 @@
-"""What the commands share: the progress bar, and settings from a YAML file."""
+"""What the commands share: the progress bar, logging to MLflow, and settings from a YAML file."""
 
 from __future__ import annotations
 
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -52,6 +53,24 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[str, int, int | None], None]
         yield report
     finally:
         close()
+
+
+@contextmanager
+def tracked(folder: Path, uri: object) -> Iterator[None]:
+    """Check `uri`, if there is one, before the work, and log `folder` after it. A failed log only warns."""
+    from ovb.tracking._mlflow import TrackingError, log_runs, redacted, sqlite_file
+
+    if uri:
+        sqlite_file(str(uri))
+    yield
+    if uri:
+        try:
+            log_runs([folder], str(uri))
+        except TrackingError as error:
+            later = shlex.join(["ovb", "track", str(folder), "--uri", redacted(str(uri))])
+            typer.echo(
+                f"warning: the result is saved, but not logged: {error}\nLog it later: {later}", err=True
+            )
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ovb._errors import InputError
-from ovb.cli._common import option, progress_bar
+from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._reading import over_config, reading_options
 
 
@@ -24,6 +24,9 @@ def predict(
         bool, typer.Option("--gaps", help="Also predict the units or voxels that a visit lacks.")
     ] = False,
     config: Annotated[Path | None, option("YAML of a fit, for its ways to read DATA.", "FILE")] = None,
+    track: Annotated[
+        str | None, option("Log the run to MLflow: sqlite:///FILE.db or a server.", "URI")
+    ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Forecast the rows of DATA that have no y or image, from their subject's other rows."""
@@ -37,15 +40,15 @@ def predict(
         reading = {
             key: value for key, value in over_config(reading, config).items() if key in _predict.READING
         }
-    with progress_bar(quiet) as progress:
-        found = _predict.predict(fit, data, out, gaps=gaps, progress=progress, **reading)
-    if not quiet:
-        typer.echo(
-            f"Read {counted(len(found.subjects), 'subject')}, and predicted {counted(found.count, 'row')}."
-        )
-        typer.echo(
-            f"{out / 'predictions.csv'} has the mean, SD and 95% interval of a new observation at each."
-        )
-        typer.echo(f"{out / 'subjects.csv'} has each subject's cluster and coefficients.")
-    for note in found.notes:
-        typer.echo(f"warning: {note}", err=True)
+    with tracked(out, track):
+        with progress_bar(quiet) as progress:
+            found = _predict.predict(fit, data, out, gaps=gaps, progress=progress, **reading)
+        if not quiet:
+            subjects, rows = counted(len(found.subjects), "subject"), counted(found.count, "row")
+            typer.echo(
+                f"Read {subjects}, and predicted {rows}.\n"
+                f"{out / 'predictions.csv'} has the mean, SD and 95% interval of a new observation at each.\n"
+                f"{out / 'subjects.csv'} has each subject's cluster and coefficients."
+            )
+        for note in found.notes:
+            typer.echo(f"warning: {note}", err=True)

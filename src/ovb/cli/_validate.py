@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from ovb._errors import InputError
-from ovb.cli._common import option, progress_bar
+from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._fit import fit
 from ovb.cli._reading import _pairs, over_config
 
@@ -84,22 +83,12 @@ def validate(
 
     from ovb.forecasts import _validate
     from ovb.forecasts._report import closing_summary
-    from ovb.tracking._mlflow import TrackingError, log_runs, redacted, sqlite_file
 
-    if uri:
-        sqlite_file(str(uri))
-    with progress_bar(quiet) as progress:
-        found = _validate.validate(data, candidates, out, progress=progress)
-    if not quiet:
-        typer.echo(closing_summary(found.table))
-        typer.echo(f"\nThe table is {out / _validate.TABLE}, and the figure {out / _validate.FIGURE}")
-    for note in found.notes:
-        typer.echo(f"warning: {note}", err=True)
-    if uri:
-        try:
-            log_runs([out], uri)
-        except TrackingError as error:
-            later = shlex.join(["ovb", "track", str(out), "--uri", redacted(uri)])
-            typer.echo(
-                f"warning: the scores are saved, but not logged: {error}\nLog them later: {later}", err=True
-            )
+    with tracked(out, uri):
+        with progress_bar(quiet) as progress:
+            found = _validate.validate(data, candidates, out, progress=progress)
+        if not quiet:
+            typer.echo(closing_summary(found.table))
+            typer.echo(f"\nThe table is {out / _validate.TABLE}, and the figure {out / _validate.FIGURE}")
+        for note in found.notes:
+            typer.echo(f"warning: {note}", err=True)

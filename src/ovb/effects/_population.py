@@ -195,6 +195,11 @@ def estimate_effects(regressions: Regressions, groups: Groups, reference: str | 
             if place != base
         ]
     rows, warnings = _tabulate(blocks)
+    if dropped.any():
+        warnings.append(
+            f"the data cannot tell {_listed(np.array(fixed)[dropped])} of --fixed from the groups, so the "
+            "groups' rows are not adjusted for that, nor the rows of 'all' for group"
+        )
     if not named and (count := len(set(groups))) > MAX_GROUPS:
         warnings.append(f"no effects are reported by group: there are {count:,} groups, over {MAX_GROUPS}")
     return Effects(

@@ -133,7 +133,7 @@ def _forecast_all(
         values = {quantity: getattr(forecast, quantity) for quantity in QUANTITIES}
         if not all(np.isfinite(each[wanted]).all() for each in values.values()):
             raise ArithmeticError(f"the forecasts of subject {name!r} are not finite, so nothing was written")
-        beliefs.append((forecast.membership, forecast.beta_mean, forecast.beta_sd))
+        beliefs.append((forecast.membership, forecast.beta_mean, forecast.beta_sd, forecast.noise_sd))
         unobserved += [name] if np.isnan(subject.y).all() else []
         if isinstance(study, LongTable):
             batch.append(_table_rows(study, index, values, wanted))
@@ -146,8 +146,8 @@ def _forecast_all(
             batch, emitted = [], count
         if progress:
             progress("subjects", index + 1, len(study))
-    membership, means, sds = (np.array(column) for column in zip(*beliefs, strict=True))
-    subjects = subject_estimates(study.names, estimator.posterior_.coefficients, membership, means, sds)
+    columns = (np.array(column) for column in zip(*beliefs, strict=True))
+    subjects = subject_estimates(study.names, estimator.posterior_.coefficients, *columns)
     return subjects, count, (*study.notes, *_notes(estimator, study, unobserved, count))
 
 

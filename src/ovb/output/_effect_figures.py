@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ovb._posterior import Course, Effect, Posterior
+from ovb.effects._courses import observed_courses
 from ovb.output._style import COLOURS, GREY, Margins, figure, plain
 from ovb.output._tables import MAX_PANELS, effects_by_term
 
@@ -58,11 +59,29 @@ def draw_effects(path: Path, posterior: Posterior) -> None:
             panel.set_title(title)
             if not rows:
                 panel.set_axis_off()
-                panel.text(0.5, 0.5, "cannot be estimated", color=GREY, ha="center", va="center")
+                panel.text(
+                    0.5,
+                    0.5,
+                    "cannot be estimated",
+                    color=GREY,
+                    ha="center",
+                    va="center",
+                    transform=panel.transAxes,
+                )
                 continue
             if with_zero:
                 panel.axvline(0, color=GREY, linewidth=1, linestyle="--")
             _forest(panel, rows[:lines], colours)
+
+
+def _observed(posterior: Posterior) -> tuple[Course, ...]:
+    """The groups' observed means, where the fit kept every subject's course."""
+    courses = posterior.subject_courses
+    if len(courses) < len(posterior.subjects):
+        return ()
+    times, values = np.concatenate([(course.times, course.mean) for course in courses], axis=1)
+    owners = np.repeat(np.arange(len(courses)), [len(course.times) for course in courses])
+    return observed_courses(times, values, owners, posterior.groups, len(COLOURS))
 
 
 def draw_courses(path: Path, posterior: Posterior) -> None:
@@ -77,7 +96,11 @@ def draw_courses(path: Path, posterior: Posterior) -> None:
                 panel.vlines(course.times, *course.band, color=colour)
             elif course.band is not None:
                 panel.fill_between(course.times, *course.band, color=colour, alpha=0.18, linewidth=0)
-        panel.set(title="fitted mean, with 95% band", xlabel="time", ylabel="y")
+        observed = _observed(posterior)
+        title = "mean, with 95% band" + "; circles are observed means" * bool(observed)
+        for course in observed:
+            panel.plot(course.times, course.mean, "o", color=colours.get(course.name, GREY), ms=4, mfc="none")
+        panel.set(title=title, xlabel="time", ylabel="y")
         if len(courses) > 1:
             panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
 

@@ -125,10 +125,11 @@ def draw_stream(path: Path, posterior: Posterior) -> None:
 def draw_residuals(path: Path, posterior: Posterior, example: Example | None) -> None:
     with _figure(path, 3 if example else 1) as axes:
         step = 1 + len(posterior.misfit) // _MAX_POINTS
-        misfit = posterior.misfit[::step]
+        freedom = posterior.observations[::step]
+        misfit = np.where(freedom >= 1, posterior.misfit[::step], np.nan)  # a lone scan leaves no residual
         order = 1 + step * np.arange(len(misfit))
         # Wilson and Hilferty's quantiles of chi-squared over its degrees of freedom
-        ninth = 2 / (9 * np.maximum(posterior.observations[::step], 1))
+        ninth = 2 / (9 * np.where(freedom >= 1, freedom, np.nan))
         low, high = (np.maximum(1 - ninth + z * np.sqrt(ninth), 0) ** 3 for z in (-1.96, 1.96))
         edges = 1 + step * (np.arange(len(misfit) + 1) - 0.5)
         axes[0].fill_between(

@@ -43,6 +43,8 @@ def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
     if posterior.effects:
         rows = _wording.effect_rows(posterior, _CONSOLE_ROWS)
         blocks.append(aligned(rows) + _more(len(posterior.effects) + 1 - len(rows), "effect", "effects.csv"))
+    if adjustment := _wording.adjustment_text(posterior):
+        blocks.append(textwrap.fill(adjustment, CONSOLE_WIDTH))
     blocks.append(_cluster_block(posterior))
     if len(posterior.clusters) > 1:
         blocks.append(textwrap.fill(_wording.separation_text(posterior, found), CONSOLE_WIDTH))
@@ -80,7 +82,7 @@ def write_page(
         headline=_wording.headline(posterior, found),
         effects=_wording.effect_rows(posterior, _PAGE_ROWS),
         has_differences=any(term.means and term.contrasts for term in terms),
-        fixed=[term.name for term in terms if not term.means],
+        adjustment=_wording.adjustment_text(posterior),
         clusters=_wording.cluster_rows(posterior, MAX_PANELS),
         cluster_groups=_wording.cluster_group_rows(posterior, _PAGE_ROWS),
         separation=_wording.separation_text(posterior, found),

@@ -78,7 +78,7 @@ def figure(
         for spare in axes[panels:]:
             spare.remove()
         for place, panel in enumerate(axes[:panels] if margins else ()):
-            panel.locator_params(nbins=5)  # ticks are most of the cost
+            panel.locator_params(nbins=6, steps=[1, 2, 5, 10])  # ticks are most of the cost
             _place(panel, divmod(place, columns), size, margins or Margins())
         yield axes[:panels]
         with atomic_path(path) as scratch:

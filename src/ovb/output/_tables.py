@@ -34,9 +34,14 @@ def effects_by_term(posterior: Posterior) -> list[Term]:
 
 
 def subject_estimates(
-    subjects: Sequence[str], coefficients: Sequence[str], membership: Array, means: Array, sds: Array
+    subjects: Sequence[str],
+    coefficients: Sequence[str],
+    membership: Array,
+    means: Array,
+    sds: Array,
+    noise_sd: Array | float,
 ) -> pd.DataFrame:
-    """Each subject's most probable cluster, and its coefficients with their SDs."""
+    """Each subject's most probable cluster, its coefficients with their SDs, and its noise level."""
     names = ["subject", "cluster", "probability"]
     columns = [subjects, membership.argmax(axis=1), membership.max(axis=1)]
     for place, name in enumerate(coefficients):
@@ -44,19 +49,19 @@ def subject_estimates(
             name += "_"
         names += [name, f"{name}_sd"]
         columns += [means[:, place], sds[:, place]]
-    return pd.DataFrame(dict(zip(names, columns, strict=True)))
+    return pd.DataFrame(dict(zip(names, columns, strict=True))).assign(noise_sd=noise_sd)
 
 
 def subjects_table(posterior: Posterior) -> pd.DataFrame:
-    table = subject_estimates(
+    common = posterior.shared["noise_precision"].mean ** -0.5
+    return subject_estimates(
         posterior.subjects,
         posterior.coefficients,
         posterior.membership,
         posterior.beta_mean,
         posterior.beta_sd,
+        common if posterior.noise_sd is None else posterior.noise_sd,
     )
-    common = posterior.shared["noise_precision"].mean ** -0.5
-    return table.assign(noise_sd=common if posterior.noise_sd is None else posterior.noise_sd)
 
 
 def clusters_by_group(posterior: Posterior) -> pd.DataFrame:

@@ -13,6 +13,7 @@ Table = list[list[str]]
 
 TITLES = {"noise_precision": "noise precision"}
 CONSOLE_WIDTH = 100
+_NAMED_TERMS = 6
 
 
 def aligned(rows: Table) -> str:
@@ -31,7 +32,7 @@ def rounded(mean: float, lower: float, upper: float) -> list[str]:
         digits = 2 + math.ceil(math.log10(size / half)) if 0 < half < math.inf else 3
         return [f"{value:.{min(digits, 10)}g}" for value in (mean, lower, upper)]
     places = min(max(1 - math.floor(math.log10(half)), 0), 10)
-    return [f"{value:.{places}f}" for value in (mean, lower, upper)]
+    return [f"{value:z.{places}f}" for value in (mean, lower, upper)]
 
 
 def interval(mean: float, lower: float, upper: float) -> str:
@@ -76,6 +77,19 @@ def effect_rows(posterior: Posterior, limit: int) -> Table:
     return [["term", "group", "estimate (95% interval)", "p"]] + [
         [row.term, row.group, interval(row.estimate, row.lower, row.upper), _p_value(row.p)] for row in rows
     ]
+
+
+def adjustment_text(posterior: Posterior) -> str:
+    """What the fixed terms do to the meaning of the other effects; nothing where there are none."""
+    terms = effects_by_term(posterior)
+    fixed = [term.name for term in terms if not term.means and term.name != "Intercept"]
+    if not fixed:
+        return ""
+    names = ", ".join(fixed[:_NAMED_TERMS]) + " and others" * (len(fixed) > _NAMED_TERMS)
+    text = f"All subjects share the coefficient{'s' * (len(fixed) > 1)} of {names}."
+    if posterior.coefficients:
+        text += " The other rows are adjusted for that, and a mean is for where the shared terms are 0."
+    return text
 
 
 def shared_rows(posterior: Posterior) -> Table:
