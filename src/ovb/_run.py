@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ovb._errors import InputError
-from ovb._estimator import OnlineVB, common_space_of, restored
+from ovb._estimator import OnlineVB, common_space_of, restored, snapshot
 from ovb._options import Settings
 from ovb.data._base import DataOptions, Outline, Study
 from ovb.data._manifest import Manifest
 from ovb.data._space import require_one_grid
 from ovb.data._study import open_study
 from ovb.effects._population import check_reference
+from ovb.inference._reading import check_fixed_terms
+from ovb.models._model import model_of
 from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
 from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, described, write_result
@@ -76,6 +78,7 @@ def checked_study(data: Path, estimator: OnlineVB, reading: DataOptions) -> Stud
     options = estimator.get_params()
     study = open_study(data, options["model"], reading)
     try:
+        check_fixed_terms(study.fixed_names, model_of(snapshot(estimator).options))
         check_reference(study.groups, options["reference"])
         if options["common_space"]:
             require_one_grid(study)

@@ -25,6 +25,13 @@ _CHUNK = 4
 _WORKING_BYTES = 2 << 30  # for all the subjects being worked on
 
 
+def check_fixed_terms(names: Sequence[str], model: Model) -> None:
+    if names and not model.takes_fixed:
+        papers = "the paper's model (plain, which mcmc and mean-field imply)"
+        lacking = papers if model.options.plain else f"the {model.options.model} model"
+        raise InputError(f"{lacking} has no fixed terms; leave them out, or fit the default model")
+
+
 def load(source: Source, position: int, model: Model, roster: "Roster | None" = None) -> Subject:
     """The subject, with a name, and a design in the roster's order. `position` counts from 0."""
     subject = source() if callable(source) else source
@@ -42,10 +49,7 @@ def load(source: Source, position: int, model: Model, roster: "Roster | None" = 
         raise InputError(
             f"subject {subject.name!r}: the {model.options.model} model needs a graph of neighbours"
         )
-    if design_of(subject).fixed_names and not model.takes_fixed:
-        papers = "the paper's model (plain, which mcmc and mean-field imply)"
-        lacking = papers if model.options.plain else f"the {model.options.model} model"
-        raise InputError(f"{lacking} has no fixed terms; leave them out, or fit the default model")
+    check_fixed_terms(design_of(subject).fixed_names, model)
     return subject if roster is None else subject.ordered_as(roster.coefficients, roster.fixed)
 
 
