@@ -109,7 +109,7 @@ def test_a_config_is_the_command_line_and_yields_to_it(no_figures):
     ("arguments", "config", "message"),
     [
         ("fit absent.csv --model temporal --out o", "", "absent.csv: no such file"),
-        ("fit . --model temporal --out o", "", "cannot be read"),
+        ("fit . --model temporal --out o", "", "a folder, not a table"),
         ("fit d.csv --out o", "", "--model is required"),
         ("fit d.csv --model spacial --out o", "", "option 'model'.*'spacial'"),
         ("fit d.csv --model temporal --out o --colour red", "", "No such option"),
