@@ -115,11 +115,24 @@ def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
 
 
 def smooth(
-    system: Any, limits: Any, layout: Any, means: Array, factor: float, targets: Array, fields: Array
+    system: Any,
+    limits: Any,
+    slack: float,
+    layout: Any,
+    means: Array,
+    factor: float,
+    targets: Array,
+    fields: Array,
 ) -> tuple[Array, Array, Array, bool]:
     positions, counts, degree = layout
     target = embed(means, factor, positions, np.zeros_like(counts))
-    x, _, solved = solve(*system, counts * target, *limits)
+    links, diagonal, inverse, coupling = system
+    image, seen = diagonal * target - coupling * neighbour_sum(links, target), _dot(counts * target, target)
+    multiple = seen / _dot(image, target)
+    pull = counts * target - multiple * image
+    tolerance = (slack * seen * (1 - multiple) / _dot(pull * inverse, pull)) ** 0.5
+    x, _, solved = solve(*system, pull, max(tolerance, limits[0]), limits[1])
+    x += multiple * target
     missed, own, pull = counts * (target - x), degree * x, neighbour_sum(system[0], x)
     pairs = zip([*targets, target], [*fields, x], strict=True)
     forms = [[_dot(missed, z - field), _dot(own, field), _dot(pull, field)] for z, field in pairs]

@@ -12,7 +12,7 @@ from ovb._types import Array
 from ovb.data._graph import Graph
 from ovb.kernels._probing import Probes, constant_share
 from ovb.kernels._solver import Links, embed, neighbour_sum
-from ovb.kernels._spectra import distant_colours
+from ovb.kernels._spectra import components, distant_colours
 
 SINGLE_PRECISION_FROM = 30_000  # locations; smaller fields fit the cache in double precision
 TRACE_VARIANCE_SHARE = 0.05  # probing may add this share to the variance of the shared parameters' estimates
@@ -60,6 +60,11 @@ class Field:
 
     def embed(self, values: Array) -> Array:
         return embed(values, 1.0, self.positions, np.zeros(self.length, self.dtype))
+
+    @cached_property
+    def components(self) -> tuple[Array, Array]:
+        """Each place's connected component, and each component's total degree."""
+        return components(self.links, self.degree, self.linked)
 
     @cached_property
     def dense_weights(self) -> Array:

@@ -19,11 +19,12 @@ from ovb.fields._spectrum import Spectrum, spectrum, squared
 from ovb.fields._traces import Sums, Traces
 from ovb.kernels._probing import Probes
 from ovb.kernels._solver import Links, reciprocal
-from ovb.kernels._spectra import classes, components, pair_sums, uniform_sums
+from ovb.kernels._spectra import classes, pair_sums, uniform_sums
 
 _STEP = 0.35  # of the grid, in the logarithm of the ratio
 _NODES = np.arange(-1, 3)  # the grid points around a ratio that its cubic passes through
 _ONE = np.ones(1)
+_UNEVEN = 0.05  # a pattern's unevenness from which the medium is always corrected
 
 
 class Pattern:
@@ -42,24 +43,51 @@ class Pattern:
         self.typical = max(product / total, mean / 2) if total else mean
         self.share = mean / self.typical
         unseen = layout.size - self.sizes.sum()
+        contrasts = (self.strengths - self.typical) / (self.strengths + self.typical)
+        self.unevenness = float(contrasts**2 @ self.sizes + unseen) / layout.size
         self.weakest = 0.0 if unseen and self.share < 0.9 else self.typical / 2
 
 
 class Table:
-    """Each entry depends on the arguments here alone, not on which were asked for before."""
+    """Each entry depends on the arguments here alone, not on which were asked for before.
 
-    def __init__(self, layout: Field, pattern: Pattern, rho: float, effort: Effort, seed: list[int]) -> None:
+    `spectra` holds the runs, by their point on the grid, and Q's under None. They serve any nearby rho, so a
+    later table with the same effort and seed may be given them.
+    """
+
+    def __init__(
+        self,
+        layout: Field,
+        pattern: Pattern,
+        rho: float,
+        effort: Effort,
+        seed: list[int],
+        spectra: dict[int | None, Spectrum],
+    ) -> None:
         self._layout, self.pattern, self._rho, self._effort, self._seed = layout, pattern, rho, effort, seed
         dtype = np.float64 if effort.double else layout.dtype
         self._links: Links = layout.links[0], layout.links[1].astype(dtype, copy=False), *layout.links[2:]
         self._degree: Array = layout.degree.astype(dtype, copy=False)
-        parts, probes = (
-            components(self._links, self._degree, layout.linked),
-            self._probes(effort.prior_colours),
-        )
-        self._prior = spectrum(self._links, self._degree, *probes, effort.rho, effort.prior_limits, parts)
+        if None not in spectra:
+            run = *self._probes(effort.prior_colours), effort.rho, effort.prior_limits
+            spectra[None] = spectrum(self._links, self._degree, *run, layout.components)
+        self._spectra, self._prior = spectra, spectra[None]
         self._corrections: dict[int, tuple[Array, bool]] = {}
         self._lock = threading.Lock()
+
+    @cached_property
+    def _needs_correction(self) -> bool:
+        """Whether the uniform medium may miss more than the scores can bear.
+
+        What it misses is of second order in the strengths' contrasts. The factors are above the largest seen
+        on grids, ragged masks, rings and triangulations, with and without gaps.
+        """
+        effort, pattern = self._effort, self.pattern
+        if not (effort.posterior_colours and effort.strength and pattern.unevenness < _UNEVEN):
+            return effort.posterior_colours > 0
+        coupling = (1 - self._rho) * abs(self._uniform(effort.strength / pattern.weakest)[2])
+        missed = pattern.unevenness * np.array([0.35 * self._layout.size, 5 * coupling]) / 2
+        return bool((missed > effort.biases).any())
 
     def _probes(self, count: int) -> tuple[Probes, Array]:
         return self._layout.distant_probes(count, np.random.default_rng([*self._seed, count]))
@@ -85,7 +113,7 @@ class Table:
         with self._lock:
             if node not in self._corrections:
                 scale = math.exp(node * _STEP)
-                posterior = self._posterior(scale)
+                posterior = self._spectra[node] = self._spectra.get(node) or self._posterior(scale)
                 found = posterior.log_det(self._rho) - self._prior.log_det(self._rho)
                 self._corrections[node] = found - self._uniform(scale)[[0, 2, 6]], posterior.solved
             return self._corrections[node]
@@ -111,7 +139,7 @@ class Table:
         strengths = scale * pattern.strengths
         alone = strengths / (1 + strengths)
         sums[[0, 1, 3]] += np.array([np.log1p(strengths), alone, alone**2]) @ pattern.sizes
-        if self._effort.posterior_colours:
+        if self._needs_correction:
             (value, slope, bend), converged = self._interpolated(scale)
             # d log det = tr M, d tr M = tr M - tr MM and d tr F = tr F - tr MF, for a unit of log scale.
             sums[:5] += value[0], slope[0], value[1], slope[0] - bend[0], value[1] - slope[1]

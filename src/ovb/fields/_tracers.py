@@ -113,12 +113,14 @@ class TableTracer(ProbingTracer):
             pattern.weakest * float(counts.max()),
             rho,
             work.leeway,
-            error=work.options.trace_error,
-            subjects=work.sharers.total(),
+            work.budget,
             sharers=0 if work.rough else max(work.sharers[self.structure], 1),
             iterations=work.options.solver_iterations,
         )
-        return Table(layout, pattern, work.rho, needed, work.seed(self.structure, self.subject))
+        seed, spectra = work.seed(self.structure, self.subject), {}
+        if work.earlier is not None and self.structure:
+            spectra = work.earlier.setdefault((self.structure, *seed, needed), {})
+        return Table(layout, pattern, work.rho, needed, seed, spectra)
 
     def _table(self, counts: Array) -> Table | DenseTable:
         if not self.structure:
@@ -133,7 +135,11 @@ class TableTracer(ProbingTracer):
     def traces(self, counts: Array, ratio: float) -> Traces:
         if not (largest := float(counts.max())):
             return Traces.of(0.0, Sums(0, 0, 0, 0, 0), self.work.rho, solved=True, exact=True)
-        traces = self._table(counts).traces(largest / ratio)
+        key = f"looked up {ratio!r} {largest!r}"
+        return self.work.once(self.structure, key, lambda: self._looked_up(counts, ratio, largest / ratio))
+
+    def _looked_up(self, counts: Array, ratio: float, scale: float) -> Traces:
+        traces = self._table(counts).traces(scale)
         if traces.exact or self.work.rough or self.work.rho > _SMOOTH_RHO:
             return traces
         return self._with_solved_information(traces, counts, ratio)

@@ -13,7 +13,7 @@ import numpy as np
 from ovb._options import FitOptions
 from ovb._types import Array
 from ovb.data._graph import Graph
-from ovb.fields._effort import Leeway
+from ovb.fields._effort import Budget, Leeway, solve_slack
 from ovb.fields._layout import Field, field_of
 from ovb.fields._smoother import Smoother
 from ovb.fields._tracers import ProbingTracer, TableTracer, Tracer
@@ -55,8 +55,13 @@ class FieldWork:
     rough: bool = False  # far from the optimum, the fewest probes will do
     with_bound: bool = False
     leeway: Leeway = field(default_factory=Leeway)
+    earlier: dict[Any, Any] | None = None  # over several passes: the spectra found so far
     _kept: dict[str, _Kept] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget.of(self.options.trace_error, self.sharers.total())
 
     @cached_property
     def fewest_probes(self) -> "FieldWork":
@@ -66,7 +71,15 @@ class FieldWork:
         return field_of(graph, double=self.with_bound)
 
     def smoother(self, layout: Field, counts: Array, ratio: float) -> Smoother:
-        return Smoother(layout, counts, ratio, self.rho, self.limits(layout))
+        return Smoother(layout, counts, ratio, self.rho, self.limits(layout), 0.0)
+
+    def score_smoother(self, layout: Field, counts: Array, ratio: float) -> Smoother:
+        """For quadratic forms, which need be no more exact than the traces that they are set against."""
+        strength = float(counts.sum(dtype=float)) / layout.total_degree / ratio
+        slack = solve_slack(layout, strength, self.rho, self.leeway, self.budget)
+        return Smoother(
+            layout, counts, ratio, self.rho, self.limits(layout), slack * (not self.options.plain)
+        )
 
     def tracer(self, layout: Field, structure: str, subject: str | None) -> Tracer:
         """Under one `structure`, all counts are multiples of one vector. An empty one promises nothing."""

@@ -19,6 +19,7 @@ from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.effects._population import Groups
 from ovb.fields._layout import TRACE_VARIANCE_SHARE
+from ovb.fields._work import Leeway
 from ovb.inference._findings import with_fixed
 from ovb.inference._reading import discounts, in_order
 from ovb.mixture import _refit
@@ -29,7 +30,7 @@ from ovb.mixture._defaults import resolve_priors
 from ovb.models._context import Context
 from ovb.models._evidence import Cohort
 from ovb.models._model import Model
-from ovb.models._parameters import Shared
+from ovb.models._parameters import Precision, Shared
 from ovb.models._summaries import Summaries
 
 TRUST_RADIUS = 1.5
@@ -90,8 +91,11 @@ def _step(model: Model, fit: Fit, shared: Shared) -> Array:
     return (fit.mixture.shared.coordinates - shared.coordinates) * _anchored(model)
 
 
-def _settled(problem: Problem, step: Array) -> bool:
-    return _information(problem, step) < _SETTLED and np.abs(step).max() < 0.1
+def _settled(problem: Problem, step: Array, leeway: Leeway) -> bool:
+    """Where the subjects' scores scatter, the precisions are less sure than their information says."""
+    precisions = [isinstance(parameter, Precision) for parameter in problem.model.parameters]
+    discounted = step / np.where(precisions, math.sqrt(leeway.tau_dispersion), 1)
+    return _information(problem, discounted) < _SETTLED and np.abs(step).max() < 0.1
 
 
 class _Region:
@@ -133,18 +137,20 @@ def warm_up(
     """Fit a few subjects held in memory. Early passes use few probes."""
     shared = guess or model.first_anchor(subjects)
     sharers = Counter(filter(None, map(model.structure, subjects)))
-    context = Context(model.options, shared, sharers=sharers, rough=True, earlier={})
-    mixture, region = None, _Region()
+    context = Context(model.options, shared, sharers=sharers, rough=True, earlier={}, held={})
+    mixture, region, clustered = None, _Region(), model.anchor_needs_clusters
     for number in range(model.options.max_passes):
         work = partial(model.summarise, context=context)
         summaries = model.stacked([made for _, made in in_order(work, subjects, 0, model, workers)])
         problem = near(problem_of(summaries, model, shared), shared, region.radius)
-        fit = _refit.refresh(problem, _refit.start(problem, mixture, shared), moves=number % 3 == 1)
+        fit = _refit.refresh(
+            problem, _refit.start(problem, mixture, shared), moves=clustered and number % 3 == 1
+        )
         step = _step(model, fit, shared)
-        if not context.rough and _settled(problem, step):
-            fit, _ = _refit.polish(problem, fit)
+        if not context.rough and _settled(problem, step, context.leeway):
+            fit = _refit.polish(problem, fit)[0] if clustered else fit
             step = _step(model, fit, shared)
-            if _settled(problem, step):
+            if _settled(problem, step, context.leeway):
                 return WarmUp(summaries, Anchor.of(problem, fit), converged=True)
         mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor.of(problem, fit)
         region.follow(step)
@@ -161,6 +167,7 @@ def warm_up(
             rough=rough,
             probe_rho=probe_rho,
             earlier=context.earlier,
+            held=context.held,
             leeway=leeway,
         )
     return WarmUp(summaries, anchor, converged=False)

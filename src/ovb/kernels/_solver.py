@@ -176,9 +176,29 @@ def field_forms(
 
 
 @kernel
+def _start_along(
+    system: tuple[Links, Array, Array, float], counts: Array, z: Array, pull: Array
+) -> tuple[float, float]:
+    """Write N z - A x to `pull`, for the best x that is a multiple of z.
+
+    Returns the multiple, and the misfit z' N (z - x) over the residual's preconditioned square norm.
+    """
+    links, diagonal, inverse, coupling = system
+    whole, seen, left = product(links, diagonal, coupling, z, pull), 0.0, 0.0
+    for i in range(z.size):
+        seen += np.float64(counts[i] * z[i] * z[i])
+    multiple = z.dtype.type(seen / whole if whole > 0 else 0)
+    for i in range(z.size):
+        value = pull[i] = counts[i] * z[i] - multiple * pull[i]
+        left += np.float64(value * inverse[i] * value)
+    return multiple, max(seen * (1 - multiple), 0.0) / left if left else 0.0
+
+
+@kernel
 def smooth(
     system: tuple[Links, Array, Array, float],
     limits: tuple[float, int],
+    slack: float,
     layout: tuple[Array, Array, Array],
     means: Array,
     factor: float,
@@ -187,11 +207,20 @@ def smooth(
 ) -> tuple[Array, Array, Array, bool]:
     """Solve A x = N z for z = factor * means. Returns z, x, their `field_forms`, and whether it converged.
 
-    `system` and `limits` are `solve`'s, and `layout` is (positions, counts, degree).
+    `system` and `limits` are `solve`'s, and `layout` is (positions, counts, degree). With `slack`, the solve
+    starts near z, and may end once the residual's square norm is that share of the misfit there.
     """
     positions, counts, degree = layout
     target, pull = embed(means, factor, positions, np.zeros_like(counts)), np.empty_like(counts)
-    for i in range(pull.size):
-        pull[i] = counts[i] * target[i]
-    x, _, solved = solve(system[0], system[1], system[2], system[3], pull, limits[0], limits[1])
+    multiple, tolerance = 0.0, limits[0]
+    if slack:
+        multiple, scale = _start_along(system, counts, target, pull)
+        tolerance = max(tolerance, np.sqrt(slack * scale))
+    else:
+        for i in range(pull.size):
+            pull[i] = counts[i] * target[i]
+    x, _, solved = solve(system[0], system[1], system[2], system[3], pull, tolerance, limits[1])
+    start = x.dtype.type(multiple)
+    for i in range(x.size if slack else 0):
+        x[i] += start * target[i]
     return target, x, field_forms(system[0], counts, degree, targets, fields, target, x), solved

@@ -185,10 +185,13 @@ class AnchoredLikelihood:
         scores[:, _RHO] += self._lean * np.expm1(-step[:, _RHO])
         return scores
 
+    def fisher(self, weights: Array | float = 1.0) -> Array:
+        """Fisher's information, summed over the subjects, each at its own anchor."""
+        total: Array = (self._curvature.T * weights).T.sum(axis=0)
+        return total + (self._direction.T * self._misfit * weights / 2) @ self._direction
+
     def information(self, weights: Array | float = 1.0) -> Array:
-        """Summed over the subjects, each at its own anchor."""
-        total = (self._curvature.T * weights).T.sum(axis=0)
-        total += (self._direction.T * self._misfit * weights / 2) @ self._direction
+        total = self.fisher(weights)
         total[_RHO, _RHO] += max(self._lean.sum(), 0)
         return total
 

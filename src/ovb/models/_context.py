@@ -3,14 +3,17 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from ovb._options import FitOptions
 from ovb._pooled import Pooled
 from ovb._priors import Priors
+from ovb.data._subject import Subject
 from ovb.fields._work import FieldWork, Leeway
 from ovb.models._evidence import Belief, Evidence
 from ovb.models._parameters import Shared
+
+Value = TypeVar("Value")
 
 
 @dataclass(eq=False)
@@ -25,7 +28,10 @@ class Context:
     priors: Priors | None = None  # with `believe`, known once there is a fit
     believe: Callable[[Evidence], Belief] | None = None  # one subject's evidence -> the mixture's view of it
     pooled: Pooled | None = None  # likewise, in a model that pools
-    earlier: dict[str | None, Any] | None = None  # over several passes: where each subject's iterations ended
+    earlier: dict[Any, Any] | None = (
+        None  # over several passes: spectra, and where subjects' iterations ended
+    )
+    held: dict[Any, Any] | None = None  # likewise, for subjects that stay in memory
     block: int = 0
     sharers: Counter[str] = field(default_factory=Counter)
     probe_rho: float | None = None
@@ -35,4 +41,12 @@ class Context:
 
     def __post_init__(self) -> None:
         settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.leeway
-        self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings)
+        self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings, self.earlier)
+
+    def kept(self, function: Callable[[Subject], Value], subject: Subject) -> Value:
+        """`function(subject)`, which a warm-up computes only in its first pass."""
+        if self.held is None:
+            return function(subject)
+        if (function, subject.name) not in self.held:
+            self.held[function, subject.name] = function(subject)
+        return cast(Value, self.held[function, subject.name])

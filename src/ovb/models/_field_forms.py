@@ -89,7 +89,7 @@ def field_forms(
     design = work.once(
         structure,
         digest(rows, "" if index is None else index, repr(ratio)),
-        lambda: _smooth_design(work.smoother(layout, fit.counts, ratio), fit, rows, index),
+        lambda: _smooth_design(work.score_smoother(layout, fit.counts, ratio), fit, rows, index),
         size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
     )
     smoother = design.smoother

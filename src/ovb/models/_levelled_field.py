@@ -123,7 +123,7 @@ class LevelledFieldModel(LevelledModel, FieldModel):
         noise = shared[NOISE.name] if own is None else math.exp(np.median(own))
         return Leeway.of(
             likelihood.scores(shared)[:, 1:],
-            likelihood.information().diagonal()[1:] / len(summaries),
+            likelihood.fisher().diagonal()[1:] / len(summaries),
             math.inf if self.has_walks else shared[TAU.name] / noise,
             at_limit=shared.coordinates[-1] > MAX_RHO_COORDINATE - 0.01,
         )

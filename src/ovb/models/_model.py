@@ -61,6 +61,7 @@ class Model(ABC):
         takes_fixed: it can fit columns whose coefficients all subjects share.
         plain: the paper's form of the model, where that differs.
         clusters_move_shared: the clusters sway the shared parameters, so a move must refit them.
+        anchor_needs_clusters: the summaries, or the parameters that anchor them, depend on the clusters.
         noise_rate: the rate of the noise precision's default prior, over the data's variance. It acts as a
             sum of squares, and must stay far below the noise's own.
     """
@@ -74,6 +75,7 @@ class Model(ABC):
     takes_fixed: ClassVar[bool] = False
     plain: ClassVar["type[Model] | None"] = None
     clusters_move_shared: ClassVar[bool] = False
+    anchor_needs_clusters: ClassVar[bool] = True
     noise_rate: ClassVar[float] = 1e-4
 
     def __init__(self, options: FitOptions) -> None:

@@ -74,12 +74,13 @@ def _beside_cells(
 
 class Spatial(LevelledFieldModel, PlainSpatial):
     plain = PlainSpatial
+    anchor_needs_clusters = False
 
     def noise_sums(self, subject: Subject, cells: Cells) -> tuple[tuple[float, float], tuple[float, float]]:
         return cells.within, cells.within
 
     def summarise(self, subject: Subject, context: Context) -> Summary:
-        cells = cells_of(subject)
+        cells = context.kept(cells_of, subject)
         likelihood, cells, _ = _beside_cells(subject, cells, own_anchor(context, *cells.within), context)
         return with_roughness(self.cell_summary(subject, cells), subject, cells) | likelihood
 

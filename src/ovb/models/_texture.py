@@ -1,5 +1,6 @@
 """How alike a subject's neighbouring locations are, by moments that take no solve."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from ovb.data._subject import Subject
 from ovb.fields._layout import Field, field_of
 from ovb.kernels._solver import neighbour_sum, reciprocal
 from ovb.models._least_squares import LeastSquares
+from ovb.models._parameters import MAX_RHO_COORDINATE, RHO
 
 LEAST_NOISE = 0.01  # of the roughness: the noise variance in images that are too smooth to show theirs
 _RHO_RANGE = 0.1, 1 - 1e-4
@@ -51,6 +53,8 @@ def field_moments(
     noise = noise or rough * (LEAST_NOISE if seen[1] > seen[2] else 0.5)
     own, cross, around = np.maximum(seen - noise * of_noise, 0.1 * seen * [1, 0, 1] + 1e-3 * noise * of_noise)
     rho = float(np.clip(cross / around if around else 0, *_RHO_RANGE))
+    if cross > around * (1 + 3 / math.sqrt(sum(rest.locations for rest in rests))):  # by no mere chance
+        rho = RHO.value(MAX_RHO_COORDINATE)
     return (
         {
             "noise_precision": 1 / noise,
