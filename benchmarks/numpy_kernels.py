@@ -51,12 +51,14 @@ def solve(
     residual: Array,
     tolerance: float,
     limit: int,
+    misfit: float = 0.0,
+    slack: float = 0.0,
 ) -> tuple[Array, Array, bool]:
     x, direction = np.zeros_like(residual), inverse * residual
     norm = _dot(direction, residual)
-    goal, path = norm * tolerance**2, []
+    least, path = norm * tolerance**2, []
     for _ in range(limit):
-        if norm <= goal:
+        if norm <= max(least, slack * misfit):
             break
         image = diagonal * direction - coupling * neighbour_sum(links, direction)
         step = norm / float(direction @ image)
@@ -65,8 +67,9 @@ def solve(
         scaled, previous = inverse * residual, norm
         norm = float(scaled @ residual)
         direction = scaled + norm / previous * direction
+        misfit -= step * previous
         path.append((step, norm / previous))
-    return x, np.array(path), norm <= goal
+    return x, np.array(path), norm <= max(least, slack * misfit)
 
 
 def centre_visits(y: Array) -> tuple[Array, Array, float, float]:
@@ -126,12 +129,11 @@ def smooth(
 ) -> tuple[Array, Array, Array, bool]:
     positions, counts, degree = layout
     target = embed(means, factor, positions, np.zeros_like(counts))
-    links, diagonal, inverse, coupling = system
+    links, diagonal, _, coupling = system
     image, seen = diagonal * target - coupling * neighbour_sum(links, target), _dot(counts * target, target)
     multiple = seen / _dot(image, target)
     pull = counts * target - multiple * image
-    tolerance = (slack * seen * (1 - multiple) / _dot(pull * inverse, pull)) ** 0.5
-    x, _, solved = solve(*system, pull, max(tolerance, limits[0]), limits[1])
+    x, _, solved = solve(*system, pull, *limits, seen * (1 - multiple), slack)
     x += multiple * target
     missed, own, pull = counts * (target - x), degree * x, neighbour_sum(system[0], x)
     pairs = zip([*targets, target], [*fields, x], strict=True)

@@ -150,6 +150,40 @@ def test_scattered_scores_need_fewer_probes():
     assert efforts[1].prior_limits[0] > efforts[0].prior_limits[0]
 
 
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize("ratio", [0.1, 1, 10])
+def test_a_medium_goes_uncorrected_only_within_the_bias_allowed(name, ratio):
+    graph, rho, spared = GRAPHS[name], 0.999, []
+    counts = np.random.default_rng(4).binomial(3, 0.97, graph.size).astype(float)
+    slope, embedded = dense(graph, counts, ratio, rho)[1], field_of(graph).embed(counts)
+    for variance in (1e2, 1e4, 1e6):
+        leeway = Leeway(ratio, 1.0, 1.0, variance, tau_variance=variance)
+        tracer = tracer_of(graph, rho, leeway, trace_error=0.1)
+        table = tracer._table(embedded)
+        spared.append(not table._needs_correction)
+        if spared[-1]:
+            assert np.all(np.abs(tracer.traces(embedded, ratio).slope - slope)[1:] < table._effort.biases)
+    assert not spared[0]
+    assert spared[-1]
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.parametrize(("rho", "ratio"), [(0.2, 0.1), (0.9, 30), (0.99999, 0.01), (0.99999, 1)])
+@pytest.mark.parametrize("dispersion", [1, 1e4])
+def test_a_short_solve_leaves_the_score_within_the_bias_allowed(name, rho, ratio, dispersion):
+    graph, rng = GRAPHS[name], np.random.default_rng(5)
+    counts, precision = rng.binomial(3, 0.7, graph.size).astype(float), ratio * car_precision(graph, rho)
+    field = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=graph.size))
+    means = (field - field.mean() + rng.normal(size=graph.size) / np.sqrt(counts.clip(1))) * (counts > 0)
+    best = np.linalg.solve(precision + np.diag(counts), counts * means)
+    work = FieldWork(FitOptions(model="spatial"), rho, leeway=Leeway(ratio, dispersion))
+    *_, forms, solved = work.score_smoother(field_of(graph), counts, ratio)(means)
+    found = forms[0, 0], ratio * (forms[1, 0] - rho * forms[2, 0])
+    expected = counts @ (means - best) ** 2, best @ precision @ best
+    assert solved
+    np.testing.assert_allclose(found, expected, atol=work.budget.bias(dispersion * min(expected)))
+
+
 def test_a_graph_without_links_has_independent_locations():
     graph = Graph.from_adjacency(sparse.csr_array((300, 300)))
     found = tracer_of(graph, 0.7, Leeway()).traces(field_of(graph).embed(np.full(300, 3.0)), 1.0)

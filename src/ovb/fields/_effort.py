@@ -63,10 +63,10 @@ def solve_slack(layout: Field, strength: float, rho: float, leeway: Leeway, budg
     """The share of a subject's misfit that the square of its solve's residual may be.
 
     The misfit is about the number of locations. Its error is that square over A's least eigenvalue, and the
-    error of its parts is some ten times that. A weak field's scores are small differences of those parts.
+    error of its parts is some ten times that. Beside a weak field, or a strong one, one part is slight.
     """
     least = (strength + 1 - rho) / (1 + strength)
-    bias = budget.bias(leeway.tau_dispersion * layout.size) * min(strength, 1, 1 / strength)
+    bias = budget.bias(leeway.tau_dispersion * layout.size) * min(strength, strength**-2)
     return min(0.1 * least * bias / layout.size, _LARGEST_SLACK)
 
 

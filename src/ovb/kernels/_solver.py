@@ -104,11 +104,14 @@ def solve(
     tolerance: float,
     limit: int,
     coarse: Coarse | None = None,
+    misfit: float = 0.0,
+    slack: float = 0.0,
 ) -> tuple[Array, Array, bool]:
     """Solve A x = `residual`, which is overwritten. The diagonal's `inverse` and `coarse` precondition it.
 
     Returns x, each iteration's (step, ratio), from which the Lanczos matrix follows, and whether the
-    residual fell by the factor `tolerance` within `limit` iterations.
+    residual fell by the factor `tolerance` within `limit` iterations. Where the solve minimises a `misfit`,
+    given at x = 0, it also ends once the residual's square norm is the share `slack` of what is left of that.
     """
     x, direction, image = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
     path = np.empty((min(limit, 10 * x.size + 10), 2))
@@ -121,10 +124,13 @@ def solve(
         correction = np.empty(coarse[3].shape, x.dtype)
         norm += correct(coarse, residual, correction)
         add_correction(coarse, correction, direction)
-    goal, done = norm * tolerance**2, 0
+    least, done = norm * tolerance**2, 0
+    goal = max(least, slack * misfit)
     while norm > goal and done < len(path):
         path[done, 0] = norm / product(links, diagonal, coupling, direction, image)
         step, previous = x.dtype.type(path[done, 0]), norm
+        misfit -= path[done, 0] * norm
+        goal = max(least, slack * misfit)
         norm = descend(residual, step, image, inverse)
         if coarse is not None:
             norm += correct(coarse, residual, correction)
@@ -179,19 +185,15 @@ def field_forms(
 def _start_along(
     system: tuple[Links, Array, Array, float], counts: Array, z: Array, pull: Array
 ) -> tuple[float, float]:
-    """Write N z - A x to `pull`, for the best x that is a multiple of z.
-
-    Returns the multiple, and the misfit z' N (z - x) over the residual's preconditioned square norm.
-    """
-    links, diagonal, inverse, coupling = system
-    whole, seen, left = product(links, diagonal, coupling, z, pull), 0.0, 0.0
+    """Write N z - A x to `pull`, for the best multiple x of z. Returns the multiple and x's misfit."""
+    links, diagonal, _, coupling = system
+    whole, seen = product(links, diagonal, coupling, z, pull), 0.0
     for i in range(z.size):
         seen += np.float64(counts[i] * z[i] * z[i])
     multiple = z.dtype.type(seen / whole if whole > 0 else 0)
     for i in range(z.size):
-        value = pull[i] = counts[i] * z[i] - multiple * pull[i]
-        left += np.float64(value * inverse[i] * value)
-    return multiple, max(seen * (1 - multiple), 0.0) / left if left else 0.0
+        pull[i] = counts[i] * z[i] - multiple * pull[i]
+    return multiple, seen * (1 - multiple)
 
 
 @kernel
@@ -207,19 +209,19 @@ def smooth(
 ) -> tuple[Array, Array, Array, bool]:
     """Solve A x = N z for z = factor * means. Returns z, x, their `field_forms`, and whether it converged.
 
-    `system` and `limits` are `solve`'s, and `layout` is (positions, counts, degree). With `slack`, the solve
-    starts near z, and may end once the residual's square norm is that share of the misfit there.
+    `system`, `limits` and `slack` are `solve`'s, and `layout` is (positions, counts, degree).
+    With any slack, the solve starts near z.
     """
     positions, counts, degree = layout
     target, pull = embed(means, factor, positions, np.zeros_like(counts)), np.empty_like(counts)
-    multiple, tolerance = 0.0, limits[0]
+    multiple = misfit = 0.0
     if slack:
-        multiple, scale = _start_along(system, counts, target, pull)
-        tolerance = max(tolerance, np.sqrt(slack * scale))
+        multiple, misfit = _start_along(system, counts, target, pull)
     else:
         for i in range(pull.size):
             pull[i] = counts[i] * target[i]
-    x, _, solved = solve(system[0], system[1], system[2], system[3], pull, tolerance, limits[1])
+    links, diagonal, inverse, coupling = system
+    x, _, solved = solve(links, diagonal, inverse, coupling, pull, limits[0], limits[1], None, misfit, slack)
     start = x.dtype.type(multiple)
     for i in range(x.size if slack else 0):
         x[i] += start * target[i]
