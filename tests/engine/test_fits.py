@@ -108,7 +108,9 @@ def test_the_factor_model_recovers_what_is_identified(seed):
     draw = study.draw(0)
     prediction = fit.infer(draw.subject)
     assert np.std(prediction.fitted - draw.walks @ draw.fields - study.betas[0]) < 0.4
-    np.testing.assert_allclose(prediction.fitted, prediction.walks @ prediction.fields + prediction.beta_mean)
+    levels = prediction.fitted - prediction.walks @ prediction.fields  # the coefficient and a visit's effect
+    assert np.ptp(levels, axis=1).max() < 1e-9
+    np.testing.assert_allclose(levels[:, 0], draw.subject.y.mean(axis=1), atol=0.1)
 
 
 def test_a_superfluous_factor_earns_a_warning():
@@ -117,9 +119,9 @@ def test_a_superfluous_factor_earns_a_warning():
     assert not OnlineVB("factor", factors=1).fit(study).posterior_.warnings
 
 
-@pytest.mark.parametrize("mixing", ["gaussian", "atoms"])
+@pytest.mark.parametrize(("mixing", "plain"), [("gaussian", False), ("atoms", True)])
 @pytest.mark.parametrize("model", SMALL)
-def test_units_and_offsets_leave_the_clusters_alone(model, mixing):
+def test_units_and_offsets_leave_the_clusters_alone(model, mixing, plain):
     settings = (
         {"subjects": 80, "visits": 40, "thetas": (1, 30)}
         if model == "temporal"
@@ -129,15 +131,15 @@ def test_units_and_offsets_leave_the_clusters_alone(model, mixing):
 
     def fit(scale, shift):
         moved = [Subject(s.y.astype(float) * scale + shift, graph=s.graph) for s in subjects]
-        return OnlineVB(model, mixing=mixing).fit(moved).posterior_
+        return OnlineVB(model, mixing=mixing, plain=plain).fit(moved).posterior_
 
-    plain = fit(1, 0)
-    assert len(plain.clusters) == 2
+    first = fit(1, 0)
+    assert len(first.clusters) == 2
     for scale, shift in ((1e3, 0), (1e-3, 0), (1, 1e4)):
         other = fit(scale, shift)
-        np.testing.assert_allclose(other.membership, plain.membership, atol=0.01)
+        np.testing.assert_allclose(other.membership, first.membership, atol=0.01)
         assert other.shared["noise_precision"].mean * scale**2 == pytest.approx(
-            plain.shared["noise_precision"].mean, rel=1e-3
+            first.shared["noise_precision"].mean, rel=1e-3
         )
 
 

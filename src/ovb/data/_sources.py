@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.data._subject import Source, Subject
 
 
 class SeriesBlock(NamedTuple):
@@ -37,6 +37,7 @@ class LazySubject:
 
 class LazySubjects(Sequence[LazySubject]):
     names: tuple[str, ...]
+    groups: tuple[str | None, ...]
     coefficients: tuple[str, ...]
     fixed_names: tuple[str, ...] = ()
 
@@ -51,8 +52,21 @@ class LazySubjects(Sequence[LazySubject]):
     def __len__(self) -> int:
         return len(self.names)
 
+    def __iter__(self) -> Iterator[LazySubject]:
+        return (LazySubject(self, place) for place in range(len(self)))
+
     def __getitem__(self, index: Any) -> Any:
         places = range(len(self))[index]
         if isinstance(places, range):
             return [LazySubject(self, place) for place in places]
         return LazySubject(self, places)
+
+
+def places_in_study(sources: Sequence[Source]) -> tuple[LazySubjects, list[int]] | None:
+    """The study of these subjects and their places in it, if they are all unread subjects of one study."""
+    if not isinstance(first := sources[0], LazySubject):
+        return None
+    places = [
+        each._index for each in sources if isinstance(each, LazySubject) and each._study is first._study
+    ]
+    return (first._study, places) if len(places) == len(sources) else None

@@ -282,6 +282,11 @@ def append_table(frame: pd.DataFrame, path: Path, *, digits: int | None = None) 
     for place, kind in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):
             frame.isetitem(place, frame.iloc[:, place].map(_inert))
+        elif digits and kind == np.float64:  # in half the time of pandas' own formatting
+            cells = np.array(list(map(f"%.{digits}g".__mod__, frame.iloc[:, place].tolist())), object)
+            frame.isetitem(
+                place, pd.Series(np.where(frame.iloc[:, place].isna(), "", cells), frame.index, object)
+            )
     frame.to_csv(
         path,
         sep="\t" if path.suffix == ".tsv" else ",",

@@ -9,6 +9,7 @@ import numpy as np
 
 from ovb._posterior import Posterior
 from ovb.data._subject import Source, Subject
+from ovb.inference._bulk import in_bulk
 from ovb.inference._finish import Row, finish, history_row, unsettled
 from ovb.inference._passes import batch_passes, problem_of, warm_up
 from ovb.inference._reading import Progress, Roster, in_order, load
@@ -63,7 +64,7 @@ def fit_batch(read: Reader) -> Posterior:
         return model.stacked(read(partial(model.summarise, context=context)))
 
     if not model.anchored:  # the summaries are exact, so later passes need not read again
-        summaries = one_pass(model.unanchored())
+        summaries = in_bulk(read.sources, model, read.roster) or one_pass(model.unanchored())
         problem = problem_of(summaries, model, None, groups=list(read.roster.groups.values()))
         fit, converged = _refit.polish(problem, _refit.start(problem, None, None), record)
         return finish(problem, fit, read.roster, history, unsettled(converged))

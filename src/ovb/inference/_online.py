@@ -8,7 +8,7 @@ import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -16,7 +16,9 @@ import numpy as np
 
 from ovb._errors import InputError
 from ovb._posterior import Posterior
+from ovb.data._sources import LazySubject
 from ovb.data._subject import Source
+from ovb.inference._bulk import in_bulk
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._passes import TRUST_RADIUS, Anchor, near, problem_of, warm_up
 from ovb.inference._reading import in_order
@@ -27,6 +29,7 @@ from ovb.models._context import Context
 from ovb.models._parameters import Shared
 
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
+_BULK = 1 << 16  # series taken in at once, at most
 _LONGEST_WARM_UP = 16  # times the usual size; a warm-up that leaves a parameter vague is doubled
 
 
@@ -67,10 +70,9 @@ class StructuredStream(Stream):
             self.history.append(history_row(anchor.mixture, subjects=count))
         self.anchor, self.block, self._context = anchor or self.anchor, (count, count + size), None
 
-    def _problem(self, shared: Shared | None) -> Problem:
-        problem = problem_of(
-            self.summaries.stacked(), self.model, shared, groups=list(self.roster.groups.values())
-        )
+    def _problem(self, shared: Shared | None, *, whole: bool = True) -> Problem:
+        groups = list(self.roster.groups.values())
+        problem = problem_of(self.summaries.stacked(), self.model, shared, groups=groups, whole=whole)
         return problem if shared is None else near(problem, shared, TRUST_RADIUS)
 
     def _refreshed(self) -> Anchor | None:
@@ -79,7 +81,7 @@ class StructuredStream(Stream):
         # The first subjects may all be constant, or too few. Only the whole study can be refused for that.
         with contextlib.suppress(InputError):
             if len(self.summaries) > 1 or self.model.anchored:
-                problem = self._problem(shared)
+                problem = self._problem(shared, whole=False)
                 start = _refit.start(problem, previous if self.options.uses_moves else None, shared)
                 return Anchor.of(problem, _refit.refresh(problem, start))
         return None
@@ -101,7 +103,15 @@ class StructuredStream(Stream):
             self._open_block(self._refreshed())
         self._context = self._context or self._block_context()
         work, count = partial(self.model.summarise, context=self._context), len(self.summaries)
-        block = itertools.islice(sources, self.block[1] - count)
+        block: Iterable[Source] = itertools.islice(sources, self.block[1] - count)
+        if self.roster.largest[1] == 1:  # so far every subject is one series
+            block = list(itertools.islice(block, 1))
+            if isinstance(block[0], LazySubject):
+                block += itertools.islice(sources, min(self.block[1] - count - 1, count // 8, _BULK))
+            if (summaries := in_bulk(block, self.model, self.roster)) is not None:
+                self.summaries.extend(summaries)
+                yield
+                return
         for entry, summary in in_order(
             work, block, count, self.model, self.roster.workers(threads), self.roster
         ):

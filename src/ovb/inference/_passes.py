@@ -7,7 +7,7 @@ gives the next anchor. It is Fisher scoring for the shared parameters, with the 
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from ovb.effects._population import Groups
 from ovb.fields._layout import TRACE_VARIANCE_SHARE
 from ovb.fields._work import Leeway
 from ovb.inference._findings import with_fixed
-from ovb.inference._reading import discounts, in_order
+from ovb.inference._reading import discounts, in_order, sample_of
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
 from ovb.mixture._belief import Population
@@ -74,12 +74,28 @@ def problem_of(
     shared: Shared | None,
     priors: Priors | None = None,
     groups: Groups | None = None,
+    *,
+    whole: bool = True,
 ) -> Problem:
-    """The `groups` matter only to the fixed terms, which are adjusted for them."""
+    """The `groups` matter only to the fixed terms, which are adjusted for them.
+
+    Of very many subjects a sample is drawn too. Unless the `whole` is needed, the problem is the sample's.
+    """
     weights = discounts(model.options, len(summaries))
-    evidence = model.evidence(summaries, model.pool(summaries, Cohort(weights, partial(with_fixed, groups))))
-    priors = priors or resolve_priors(evidence, model, shared)
-    return Problem.of(model, evidence, weights, priors)
+    chosen = sample_of(weights)
+    if chosen is not None and not whole:
+        summaries, weights, groups = (
+            summaries.take(chosen),
+            weights[chosen],
+            groups and [groups[i] for i in chosen],
+        )
+    pooled = model.pool(summaries, Cohort(weights, partial(with_fixed, groups)))
+    evidence = model.evidence(summaries, pooled)
+    if chosen is None or not whole:
+        return Problem.of(model, evidence, weights, priors or resolve_priors(evidence, model, shared))
+    some = model.evidence(summaries.take(chosen), pooled)
+    sample = Problem.of(model, some, weights[chosen], priors or resolve_priors(some, model, shared))
+    return replace(Problem.of(model, evidence, weights, sample.priors), sample=sample)
 
 
 def _information(problem: Problem, step: Array) -> float:

@@ -22,6 +22,7 @@ Progress = Callable[[str, int, int | None], None]
 
 _THREADED_VALUES = 30_000  # in a subject; smaller ones spend their time in Python, where threads only queue
 _CHUNK = 4
+_SAMPLE = 16_384
 _WORKING_BYTES = 2 << 30  # for all the subjects being worked on
 
 
@@ -117,6 +118,12 @@ class Roster:
         if self.groups:
             self.check_coefficients(entry)
 
+    def admits(self, entry: Entry, names: Sequence[str], groups: Sequence[str | None]) -> bool:
+        """Whether `check` would pass each of these subjects, who all have the columns of `entry`."""
+        columns = not self.groups or (entry.coefficients, entry.fixed) == (self.coefficients, self.fixed)
+        new = self.groups.keys().isdisjoint(names) and len(set(names)) == len(names)
+        return columns and new and "all" not in groups
+
     def add(self, entry: Entry) -> None:
         self.check(entry)
         self.groups[entry.name], self.coefficients, self.fixed = entry.group, entry.coefficients, entry.fixed
@@ -191,3 +198,11 @@ def discounts(options: FitOptions, subjects: int) -> Array:
         return np.ones(subjects)
     kept = 1 - np.array([options.forgetting(position) for position in range(subjects, 1, -1)])
     return np.append(kept.cumprod()[::-1], 1.0)
+
+
+def sample_of(discounts: Array) -> Array | None:
+    """The subjects among whom clusters are first sought; None where there are few enough to use all."""
+    if len(discounts) <= 2 * _SAMPLE:
+        return None
+    remembered = np.flatnonzero(discounts > 1e-9)
+    return np.sort(np.random.default_rng(0).permutation(remembered)[:_SAMPLE])

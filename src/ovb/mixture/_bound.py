@@ -62,6 +62,7 @@ class Problem:
     # Where the shared parameters' coordinates may go. Summaries that are not exact hold only near an anchor.
     lower: Array
     upper: Array
+    sample: "Problem | None" = None  # of very many subjects, some on whom moves are tried first
 
     @classmethod
     def of(cls, model: Model, evidence: Evidence, discounts: Array, priors: Priors) -> "Problem":
@@ -76,7 +77,9 @@ class Problem:
         lower, upper = (
             np.clip(centre.coordinates + side, self.lower, self.upper) for side in (-reach, reach)
         )
-        return replace(self, lower=lower, upper=upper)
+        return replace(
+            self, lower=lower, upper=upper, sample=self.sample and self.sample.within(centre, reach)
+        )
 
     def clipped(self, shared: Shared) -> Shared:
         return shared.at(np.clip(shared.coordinates, self.lower, self.upper))

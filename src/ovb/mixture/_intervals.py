@@ -87,15 +87,15 @@ def _robust(problem: Problem, fit: Fit, local: Curvature, cov: Array) -> Array:
     return np.asarray(cov * np.outer(factors, factors))
 
 
-def _log_thetas(fit: Fit, local: Curvature, cov: Array) -> tuple[Array, float]:
-    """The population's mean log theta, plus n times each subject's influence on it."""
+def _log_thetas(fit: Fit, local: Curvature, cov: Array, stepped: Array) -> tuple[Array, float]:
+    """The population's mean log theta, plus n times each subject's influence on it; NaN unless `stepped`."""
     counts, logs, first = fit.mixture.sticks.counts, np.log(fit.mixture.thetas), len(local.axes)
     shares = counts / counts.sum()
     gradient = np.concatenate([np.zeros(first), shares, shares * (logs - shares @ logs)])
     given = local.covariance(np.arange(len(cov)) >= first)
-    values = shares @ logs + counts.sum() * gradient @ given @ local.subject_scores
+    values = shares @ logs + counts.sum() * stepped.mean() * gradient @ given @ local.subject_scores
     follows = gradient @ given @ local.information[:, :first]
-    return values, max(float(follows @ cov[:first, :first] @ follows), 0.0)
+    return np.where(stepped, values, np.nan), max(float(follows @ cov[:first, :first] @ follows), 0.0)
 
 
 def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
@@ -131,6 +131,5 @@ def laplace_intervals(problem: Problem, fit: Fit) -> Intervals:
     own = slice(len(local.axes), len(local.axes) + len(mixture))
     doubted += ["theta"] * bool(turned[own][mixture.sticks.counts >= 1].any())
     pairs = zip(np.log(mixture.thetas) + centre[own], variances[own], strict=True)
-    return Intervals(
-        shared, [_positive(*pair) for pair in pairs], _off_peak(doubted), *_log_thetas(fit, local, cov)
-    )
+    of_subjects = _log_thetas(fit, local, cov, problem.evidence.walk_steps > 0)
+    return Intervals(shared, [_positive(*pair) for pair in pairs], _off_peak(doubted), *of_subjects)

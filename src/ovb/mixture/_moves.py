@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ovb._types import Array
 from ovb.mixture._ascent import climb, conjugate_update
@@ -19,6 +20,7 @@ SEARCH_TOLERANCE = 0.02  # in the bound: enough to compare two fits
 _TRIAL_ROUNDS = 40
 _THETA_SPLIT = 0.5  # a split's two log thetas start this far either side of their parent's
 _MERGES_TRIED = 4
+_CHANCE = 0.01  # that any of the subjects lies as far from its cluster as one who may start a new one
 
 
 def _taken(mixture: Mixture, parents: Array) -> Mixture:
@@ -213,3 +215,26 @@ def search_from_above(problem: Problem, fit: Fit) -> Fit:
         problem, climb(problem, start, SEARCH_TOLERANCE, shared=False, rounds=3)[0], len(fit.mixture) + 2
     )
     return search(problem, other) if other.bound > fit.bound + 1 else fit
+
+
+def with_rare_clusters(problem: Problem, fit: Fit, tolerance: float) -> Fit:
+    """Add clusters too small for a sample to show. Each grows from the subject farthest from its own."""
+    while fit.deviations.size and len(fit.mixture) < problem.options.truncation:
+        points, best = _own_betas(problem, fit), fit.membership.argmax(axis=0)
+        components, own = fit.mixture.components, fit.deviations[best, np.arange(len(best))]
+        if not components.gaussian:
+            own = points - components.means[best]
+        metrics = components.precisions if components.gaussian else inverse(components.psi)[None]
+        metrics = metrics[np.minimum(best, len(metrics) - 1)]
+        distances = np.einsum("ia,iab,ib->i", own, metrics, own)
+        worst = int(np.argmax(distances * (problem.discounts > 1e-3)))
+        if len(best) * chdtrc(own.shape[1], distances[worst]) > _CHANCE:
+            break
+        offsets = points - points[worst]
+        near = np.einsum("ia,ab,ib->i", offsets, metrics[worst], offsets) < distances[worst] / 4
+        born = _regrouped(problem, fit, *_divided(fit, best[worst], near))
+        born, _ = climb(problem, born, tolerance, shared=False, rounds=3)
+        if born.bound < fit.bound + 3 * tolerance:
+            break
+        fit = born
+    return fit

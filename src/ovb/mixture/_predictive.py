@@ -16,7 +16,7 @@ from ovb.mixture._bound import Fit, Problem, normalise
 from ovb.mixture._components import Components, inverse
 from ovb.mixture._information import spread_axes
 
-_LOG_FACTORS = np.arange(-8, 3.1, 0.5)
+_NARROWER, _WIDER = -np.arange(1, 17) / 2, np.arange(1, 7) / 2  # log factors, tried until they are negligible
 _NEGLIGIBLE = 1e-3  # of a view's weight
 
 
@@ -49,11 +49,18 @@ def _at_width(problem: Problem, fit: Fit, log_factor: float) -> View:
 def views_of(problem: Problem, fit: Fit) -> list[View]:
     if not fit.mixture.components.gaussian:
         return [View(1.0, fit, fit.mixture.components, fit.deviations)]
-    factors = _LOG_FACTORS if spread_axes(fit) else np.zeros(1)
-    weights = normalise(np.array([_at_width(problem, fit, factor).weight for factor in factors]))[0]
-    kept = weights > _NEGLIGIBLE
-    pairs = zip(factors[kept], weights[kept] / weights[kept].sum(), strict=True)
-    return [replace(_at_width(problem, fit, factor), weight=weight) for factor, weight in pairs]
+    views = [_at_width(problem, fit, 0.0)]
+    for factors, place in (
+        ((_NARROWER, 0), (_WIDER, len(_NARROWER) + len(_WIDER))) if spread_axes(fit) else ()
+    ):
+        for factor in factors:
+            views.insert(place, view := _at_width(problem, fit, factor))
+            if view.weight < max(each.weight for each in views) + 2 * np.log(_NEGLIGIBLE):
+                break
+    weights = normalise(np.array([view.weight for view in views]))[0]
+    weights *= weights > _NEGLIGIBLE
+    pairs = zip(views, weights / weights.sum(), strict=True)
+    return [replace(view, weight=weight) for view, weight in pairs if weight]
 
 
 def _moments(view: View, membership: Array) -> tuple[Array, Array]:

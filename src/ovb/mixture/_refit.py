@@ -8,7 +8,7 @@ import numpy as np
 from ovb.mixture._ascent import climb, conjugate_update
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Components
-from ovb.mixture._moves import SEARCH_TOLERANCE, search, search_from_above, spread_out
+from ovb.mixture._moves import SEARCH_TOLERANCE, search, search_from_above, spread_out, with_rare_clusters
 from ovb.models._parameters import Shared
 
 _SEARCHED_SUBJECTS = 1024  # along the stream, moves stop here; the final fit always makes them
@@ -52,7 +52,11 @@ def tolerance(problem: Problem) -> float:
 
 def polish(problem: Problem, fit: Fit, record: Callable[[Fit], None] | None = None) -> tuple[Fit, bool]:
     """A full search and a full climb."""
-    if problem.options.uses_moves:
+    if problem.sample and problem.options.uses_moves:
+        found, _ = polish(problem.sample, start(problem.sample, None, fit.mixture.shared))
+        found, _ = climb(problem, problem.evaluate(found.mixture), tolerance(problem), shared=False, rounds=3)
+        fit = with_rare_clusters(problem, found if found.bound > fit.bound else fit, tolerance(problem))
+    elif problem.options.uses_moves:
         fit, _ = climb(problem, fit, SEARCH_TOLERANCE, rounds=50, record=record)
         found = search_from_above(problem, search(problem, fit, tries=2))
         if len(found.mixture) != len(fit.mixture) and not problem.model.clusters_move_shared:

@@ -12,6 +12,7 @@ from ovb._errors import InputError
 from ovb._options import FitOptions
 from ovb._pooled import Pooled
 from ovb._types import Array
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Design, Subject
 from ovb.fields._work import Leeway
 from ovb.models import MODELS
@@ -93,6 +94,10 @@ class Model(ABC):
 
     @abstractmethod
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface: ...
+
+    def summarise_series(self, block: SeriesBlock) -> Summaries | None:
+        """What `summarise` gives for each of many series, where the model can find that at once."""
+        return None
 
     def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled | None:
         """What the subjects tell together before they are clustered, for `evidence` to read them under."""

@@ -7,6 +7,7 @@ import numpy as np
 from ovb._pooled import Pooled
 from ovb._priors import Priors
 from ovb._types import Array
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Subject
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Evidence, Messages, Scale
@@ -14,7 +15,7 @@ from ovb.models._least_squares import design_times, least_squares, residual_scal
 from ovb.models._model import Model, Surface
 from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries, Summary
-from ovb.models.visits._cells import Cells, cells_of, single_summary
+from ovb.models.visits._cells import Cells, cells_of, series_summaries, single_summary
 from ovb.models.visits._levelled import LevelledModel
 
 
@@ -66,3 +67,6 @@ class Regression(LevelledModel, PlainRegression):
             if subject.y.shape[1] == 1
             else self.cell_summary(subject, cells_of(subject))
         )
+
+    def summarise_series(self, block: SeriesBlock) -> Summaries:
+        return series_summaries(block)

@@ -28,6 +28,17 @@ class Ragged:
         values = np.concatenate([array.ravel() for array in arrays], dtype=float)
         return cls(values, np.array([array.shape for array in arrays], np.int32))
 
+    @classmethod
+    def of_rows(cls, rows: Array, lengths: Array) -> Ragged:
+        """Each subject has the next `lengths[i]` of the `rows`."""
+        shapes = np.empty((len(lengths), rows.ndim), np.int32)
+        shapes[:, 0], shapes[:, 1:] = lengths, rows.shape[1:]
+        return cls(rows.astype(float, copy=False).ravel(), shapes)
+
+    @classmethod
+    def repeated(cls, array: Array, count: int) -> Ragged:
+        return cls(np.tile(array.ravel(), count), np.tile(np.array(array.shape, np.int32), (count, 1)))
+
     @cached_property
     def starts(self) -> Array:
         """(n + 1,) where each subject's values begin."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ovb._pooled import Pooled
 from ovb._types import Array
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Subject
 from ovb.kernels._walks import smooth_series
 from ovb.models._context import Context
@@ -18,7 +19,7 @@ from ovb.models._summaries import Summaries, Summary
 from ovb.models.walks._evidence import WalkEvidence
 from ovb.models.walks._outlook import walk_outlook
 from ovb.models.walks._pooling import pool_walks
-from ovb.models.walks._summary import RAGGED, summarise_walks
+from ovb.models.walks._summary import RAGGED, bare_walks, summarise_walks
 
 
 class PlainTemporal(Model):
@@ -66,6 +67,9 @@ class Temporal(PlainTemporal):
 
     def summarise(self, subject: Subject, context: Context) -> Summary:
         return summarise_walks(subject)
+
+    def summarise_series(self, block: SeriesBlock) -> Summaries | None:
+        return None if block.design.size or block.fixed.size else bare_walks(block)
 
     def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
         return pool_walks(summaries, cohort, self.options.priors)

@@ -1,6 +1,5 @@
 """Where a running fit keeps its state, apart from the folder's finished result."""
 
-import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -15,7 +14,7 @@ OUTLINE_FILE = "study.json"
 
 
 def outline_document(outline: Outline) -> dict[str, Any]:
-    return {"format": OUTLINE_FORMAT} | dataclasses.asdict(outline)
+    return {"format": OUTLINE_FORMAT} | vars(outline)
 
 
 class Checkpoint:

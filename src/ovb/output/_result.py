@@ -135,7 +135,7 @@ def write_result(
             estimator.save(stage / "posterior.npz")
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
-                write_table(table, stage / name)
+                write_table(table, stage / name, digits=12 if name == "subjects.csv" else None)
             if common:
                 coordinates = study.unit_coordinates() if isinstance(study, LongTable) else None
                 mapped = write_effect_maps(stage, common, posterior, coordinates)

@@ -20,24 +20,21 @@ from ovb.models._parameters import NOISE, Shared
 from ovb.models._summaries import Summaries
 from ovb.models.visits._noise_levels import noise_range
 from ovb.models.visits._pooling import NOISE_SUMS, cell_noise, equal_noise_forms, residuals_of
-from ovb.models.visits._table import CellTable
+from ovb.models.visits._table import table_of
 
 
 class CellEvidence(Evidence):
     pooled: Pooled
 
     def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
-        self._table = table = CellTable(summaries)
+        self._table = table = table_of(summaries)
         self._found = found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
-        fit = table.fit(
-            found.kept, pooled.fixed, *cell_noise(pooled, found.sums, pooled.power), pooled.variances
-        )  # type: ignore[call-arg,arg-type,misc]
+        noise, factors = cell_noise(pooled, found.sums, pooled.power)
+        fit = table.fit(found.kept, pooled.fixed, noise, factors, pooled.variances)
         super().__init__(fit.origin, summaries["observations"])
         self.pooled, self._summaries, own = pooled, summaries, table.own
-        self._linear, self._precision = (
-            fit.forms[None, :, :own, -1].copy(),
-            fit.forms[None, :, :own, :own].copy(),
-        )
+        self._linear = fit.forms[None, :, :own, -1].copy()
+        self._precision = fit.forms[None, :, :own, :own].copy()
         self._cell_squares, self._cell_freedom = fit.forms[:, -1, -1].copy(), fit.freedom
         self._squares, self._freedom = found.sums[NOISE_SUMS]
         if pooled.settled:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ovb._types import Array
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Subject
 from ovb.kernels._reduce import cell_sums, centre_visits, residual_means
 from ovb.kernels._small import generalised_inverse
@@ -21,7 +22,7 @@ from ovb.models._least_squares import (
     design_of,
     full_counts,
 )
-from ovb.models._summaries import Summary
+from ovb.models._summaries import Ragged, Summaries, Summary
 from ovb.models.visits._basis import Basis, basis_of
 
 RAGGED = ("cells", "covs", "slots", "visits")
@@ -105,6 +106,22 @@ def single_summary(subject: Subject) -> Summary:
         "observations": count,
         "columns": column_counts(subject),
     }
+
+
+def series_summaries(block: SeriesBlock) -> Summaries:
+    """`single_summary` for each of many subjects."""
+    lengths, columns = np.diff(block.starts), (block.design.shape[1], block.fixed.shape[1])
+    return Summaries(
+        {
+            "cells": Ragged.of_rows(np.column_stack([block.design, block.fixed, block.y])[:, None], lengths),
+            "covs": Ragged.repeated(np.empty((0, 1, 1)), len(lengths)),
+            "slots": Ragged.repeated(np.empty((3, 0)), len(lengths)),
+            "residuals": np.zeros((len(lengths), 3, 2)),
+            "visits": Ragged.of_rows(block.times[:, None], lengths),
+            "observations": np.add.reduceat(~np.isnan(block.y), block.starts[:-1], dtype=np.int64),
+            "columns": np.tile(np.array(columns, np.int32), (len(lengths), 1)),
+        }
+    )
 
 
 def visit_ranges(subject: Subject, means: Array) -> Array:

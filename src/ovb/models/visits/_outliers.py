@@ -87,10 +87,14 @@ def _quantile(values: Array, level: float) -> float:
     return float(np.quantile(sample, level))
 
 
-def _fence(distances: Array, typical: Array, far: float) -> float:
-    """In the first gap among the `distances` that lies far out for the `typical` ones, or beyond them all."""
+def _fence(beyond: Callable[[float], Array], typical: Array, far: float) -> float:
+    """In the first gap among the distances that lies far out for the `typical` ones, or beyond them all.
+
+    `beyond` gives the distances, of which it may leave out those under its argument.
+    """
     if len(typical) < _FEWEST_VISITS or not (least := far * _quantile(typical, 0.75)) > 0:
         return 0.0
+    distances = beyond(least / _GAP)
     outer = np.append(np.sort(distances[distances > least / _GAP]), np.inf)
     ends = np.maximum(_GAP * np.append(0, outer[:-1]), least)
     return float(ends[np.argmax(outer > ends)])
@@ -99,7 +103,8 @@ def _fence(distances: Array, typical: Array, far: float) -> float:
 def value_fences(visits: Visits) -> Fences:
     centre = _quantile((visits.low + visits.high)[visits.seen] / 2, 0.5)
     distances = visits.distances(centre)
-    reach = _fence(distances, distances[visits.seen], _FAR_VALUE if visits.places is None else _FAR_EXTREME)
+    far = _FAR_VALUE if visits.places is None else _FAR_EXTREME
+    reach = _fence(lambda _: distances, distances[visits.seen], far)
     # Whole visits that lie far out in several subjects are a cluster, not mistakes.
     whole = np.abs(visits.means - centre) > (reach or np.inf)
     counts, subjects = visits.counted(whole), len(visits.starts) - 1
@@ -113,14 +118,17 @@ def within_reach(visits: Visits, fences: Fences) -> Array:
     return visits.seen & (visits.distances(fences.centre) <= (fences.reach or np.inf))
 
 
-def residual_fence(visits: Visits, sizes: Array) -> float:
-    """An outlier drags its subject's other residuals along, so only each subject's largest is looked at."""
-    return _fence(np.maximum.reduceat(sizes, visits.starts[:-1]), sizes[sizes > 0], _FAR_RESIDUAL)
+def residual_fence(visits: Visits, sizes: Array, beyond: Callable[[float], Array]) -> float:
+    """From the `sizes` of a fair sample of the residuals, and all those `beyond` a size. Others may be 0.
+
+    An outlier drags its subject's other residuals along, so only each subject's largest is looked at.
+    """
+    starts = visits.starts[:-1]
+    return _fence(lambda least: np.maximum.reduceat(beyond(least), starts), sizes[sizes > 0], _FAR_RESIDUAL)
 
 
 def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Array | None = None) -> Array:
-    """The visits that have data and are no outliers. `sizes` are the residuals of those within reach, if
-    known.
+    """The visits that have data and are no outliers. `sizes` are the first residuals, where known.
 
     A subject's largest residual goes first, until the rest are ordinary. If that would take half of its
     visits, the subject is only noisy, and keeps them all.

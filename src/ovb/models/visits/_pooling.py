@@ -11,11 +11,12 @@ from ovb._pooled import Fences, NoiseLaw, Pooled
 from ovb._types import Array
 from ovb.kernels._small import generalised_inverse
 from ovb.models._evidence import NO_NOISE, Cohort, Forms
+from ovb.models._least_squares import ROUNDING
 from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count
 from ovb.models.visits._noise_levels import noise_law
 from ovb.models.visits._outliers import kept_visits, residual_fence, value_fences, within_reach
-from ovb.models.visits._table import CellTable
+from ovb.models.visits._table import CellTable, table_of
 from ovb.models.visits._visit_effects import POWERS, fit_variances
 
 # The rows of a summary's `residuals`, each a sum of squares and its degrees of freedom: of the values about
@@ -23,6 +24,7 @@ from ovb.models.visits._visit_effects import POWERS, fit_variances
 UNEXPLAINED, NOISE_SUMS, LEVEL_SUMS = range(3)
 
 _FEWEST_DEGREES = 10
+_TYPICAL_SUBJECTS = 20_000  # who show how large residuals usually are
 
 
 class Residuals(NamedTuple):
@@ -36,17 +38,27 @@ def _sizes(table: CellTable, fixed: Array, kept: Array, subjects: Array) -> Arra
     return table.fit(kept, fixed, subjects=subjects, weights=np.ones(len(subjects))).sizes
 
 
+def _sizes_beyond(least: float, table: CellTable, fixed: Array, kept: Array) -> Array:
+    """No standardised residual exceeds the root of its subject's sum of squares, so few need a look."""
+    return _sizes(table, fixed, kept, np.flatnonzero(table.unit_fit(kept, fixed).squares > least**2))
+
+
+def _kept(table: CellTable, fences: Fences, fixed: Array) -> Array:
+    sizes = _sizes_beyond(fences.residual or np.inf, table, fixed, within_reach(table.visits, fences))
+    return kept_visits(table.visits, fences, partial(_sizes, table, fixed), sizes)
+
+
 def residuals_of(
     table: CellTable, summaries: Summaries, fences: Fences, fixed: Array, kept: Array | None = None
 ) -> Residuals:
     visits = table.visits
-    kept = kept_visits(visits, fences, partial(_sizes, table, fixed)) if kept is None else kept
+    kept = _kept(table, fences, fixed) if kept is None else kept
     sound = visits.counted(kept) == visits.counted(visits.seen)
     sums = np.moveaxis(summaries["residuals"], 0, -1) * sound
     of_cells = summaries["residuals"][:, UNEXPLAINED, 0] == 0
     if of_cells.any():
-        fit = table.fit(kept, fixed, subjects=np.flatnonzero(of_cells))
-        sums[:, :, of_cells] = fit.squares, fit.freedom
+        fit = table.unit_fit(kept, fixed)
+        np.copyto(sums, [fit.squares, fit.freedom], where=of_cells)
     return Residuals(kept, sound, of_cells, sums)
 
 
@@ -54,7 +66,7 @@ def _fixed_within(table: CellTable, kept: Array) -> Array:
     """Gamma from the changes within subjects alone, which takes no variance to find."""
     if not table.fixed:
         return np.zeros(0)
-    fit, own = table.fit(kept, np.zeros(table.fixed)), table.own
+    fit, own = table.unit_fit(kept, np.zeros(table.fixed)), table.own
     varies = fit.within.diagonal()[:-1] > 1e-9 * np.einsum("iaa->a", fit.forms)[own:-1]
     return generalised_inverse(fit.within[:-1, :-1] * np.outer(varies, varies))[0] @ fit.within[:-1, -1]
 
@@ -65,9 +77,10 @@ def _screened(table: CellTable) -> tuple[Fences, Array, Array]:
     fences = value_fences(visits)
     start = within_reach(visits, fences)
     fixed = _fixed_within(table, start)
-    sizes = _sizes(table, fixed, start, np.arange(len(table)))
-    fences = replace(fences, residual=residual_fence(visits, sizes))
-    kept = kept_visits(visits, fences, partial(_sizes, table, fixed), sizes)
+    some = np.random.default_rng(0).permutation(len(table))[:_TYPICAL_SUBJECTS]
+    beyond = partial(_sizes_beyond, table=table, fixed=fixed, kept=start)
+    fences = replace(fences, residual=residual_fence(visits, _sizes(table, fixed, start, some), beyond))
+    kept = _kept(table, fences, fixed)
     return fences, kept, fixed if (kept == start).all() else _fixed_within(table, kept)
 
 
@@ -81,9 +94,10 @@ def _noise(table: CellTable, found: Residuals, discounts: Array) -> Pooled:
         level = law if same else noise_law(*found.sums[LEVEL_SUMS], discounts)  # type: ignore[call-arg]
         return Pooled(law, True, level if level.mean > 0 else law, unexplained=unexplained)
     unit = law.mean or unexplained
+    means = table.visits.means[found.kept]
     if not unit and not freedom.any():  # each subject fits its design exactly
-        unit = float(np.var(table.visits.means[found.kept]))
-    if not unit > 0:
+        unit = float(np.var(means))
+    if not unit > ROUNDING * np.mean(means**2):
         raise InputError(NO_NOISE)
     return Pooled(NoiseLaw(unit), False, NoiseLaw(unit), unexplained=unexplained or unit)
 
@@ -124,7 +138,7 @@ def equal_noise_forms(table: CellTable, kept: Array, pooled: Pooled) -> Forms:
 
 
 def pool_cells(summaries: Summaries, cohort: Cohort) -> Pooled:
-    table = CellTable(summaries)
+    table = table_of(summaries)
     fences, kept, fixed = _screened(table)
     found = residuals_of(table, summaries, fences, fixed, kept)
     pooled = replace(_noise(table, found, cohort.discounts), fences=fences, fixed=fixed)

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ovb.kernels._cells import cell_forms
 from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count
 from ovb.models.visits._outliers import Visits
+
+_EMPTY = np.empty(0)
 
 
 class CellFit(NamedTuple):
@@ -35,7 +38,8 @@ class CellTable:
         self._table: Any = (*flat, cells.shapes.astype(np.int64), cells.row_starts)
         self.own, self.fixed = (int(count) for count in summaries["columns"][0])
         self.single = summaries["covs"].shapes[:, 0] == 0
-        self._summaries = summaries
+        self._visits, self._slots = summaries["visits"], summaries["slots"]
+        self._last: tuple[Array, Array, CellFit] | None = None
 
     def __len__(self) -> int:
         return len(self.single)
@@ -44,9 +48,9 @@ class CellTable:
     def visits(self) -> Visits:
         cells, q = self._cells, self.own + self.fixed
         if self.single.all():
-            return Visits.of(self._summaries["visits"], cells.values[q :: q + 1])
+            return Visits.of(self._visits, cells.values[q :: q + 1])
         values = [cells[i][:, 0, q] for i in np.flatnonzero(self.single)]
-        return Visits.of(self._summaries["visits"], np.concatenate([np.empty(0), *values]))
+        return Visits.of(self._visits, np.concatenate([np.empty(0), *values]))
 
     def mean_rows(self, subjects: Array) -> Array:
         """(visits, q): the design's mean row over the locations, for each visit of these subjects."""
@@ -54,9 +58,16 @@ class CellTable:
         if self.single.all():
             return self._cells.take(subjects).values.reshape(-1, q + 1)[:, :q]
         for i in subjects:
-            shares = np.ones(1) if self.single[i] else self._summaries["slots"][i][2]
+            shares = np.ones(1) if self.single[i] else self._slots[i][2]
             rows.append(shares @ self._cells[i][..., :q])
         return np.concatenate(rows)
+
+    def unit_fit(self, kept: Array, fixed: Array) -> CellFit:
+        """`fit` with unit noise and no visit effects. Screening asks for the same one several times."""
+        last = self._last
+        if not (last and np.array_equal(last[0], kept) and np.array_equal(last[1], fixed)):
+            self._last = last = kept, fixed, self.fit(kept, fixed, subjects=np.arange(len(self)))
+        return last[2]
 
     def fit(
         self,
@@ -64,23 +75,28 @@ class CellTable:
         fixed: Array,
         noise: Array | float = 1.0,
         factors: Array | float = 1.0,
-        variances: Array | None = None,
+        variances: Array = _EMPTY,
         *,
         subjects: Array | None = None,
-        weights: Array | None = None,
+        weights: Array = _EMPTY,
     ) -> CellFit:
+        if subjects is None and self.single.all():  # the noise only scales such subjects' forms
+            unit, noise = self.unit_fit(kept, fixed), np.broadcast_to(noise, len(self))
+            return unit._replace(forms=unit.forms / noise[:, None, None], squares=unit.squares / noise)
         subjects = np.arange(len(self)) if subjects is None else subjects
-        scales = (np.full(len(subjects), scale, float) for scale in (noise, factors))
-        variances = np.zeros(slot_count(self.own)) if variances is None or not len(variances) else variances
-        weights = np.empty(0) if weights is None else weights
+        noise, factors = (np.full(len(subjects), scale, float) for scale in (noise, factors))
+        variances = variances if len(variances) else np.zeros(slot_count(self.own))
         origin, forms, totals, *sums = cell_forms(
-            self._table,
-            subjects,
-            kept,
-            self.own,
-            fixed,
-            *scales,
-            variances,
-            weights,  # type: ignore[call-arg,arg-type]
+            self._table, subjects, kept, self.own, fixed, noise, factors, variances, weights
         )
         return CellFit(origin, forms, *totals, *sums)
+
+
+_TABLES: WeakKeyDictionary[Summaries, CellTable] = WeakKeyDictionary()
+
+
+def table_of(summaries: Summaries) -> CellTable:
+    """One table serves both the pooling of these summaries and their evidence."""
+    if summaries not in _TABLES:
+        _TABLES[summaries] = CellTable(summaries)
+    return _TABLES[summaries]

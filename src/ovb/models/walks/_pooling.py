@@ -137,7 +137,7 @@ def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Poo
     table = SeriesTable(summaries)
     fences = value_fences(visits := table.visits)
     sizes = table.spikes(within_reach(visits, fences), np.arange(len(table)))
-    table.screen(fences := replace(fences, residual=residual_fence(visits, sizes)), sizes)
+    table.screen(fences := replace(fences, residual=residual_fence(visits, sizes, lambda _: sizes)), sizes)
     fixed, gap = _fixed_from_steps(table), visits.mean_gap()
     found = subjects_noise(table, table.about(fixed, fences.centre * (not table.fixed)), None)
     if found.noise <= 1e-24 * np.mean(visits.means[table.kept] ** 2):

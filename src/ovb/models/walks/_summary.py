@@ -6,12 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ovb._types import Array
+from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Design, Subject
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._walks import step_grams
 from ovb.models._series import by_gaps
-from ovb.models._summaries import Summary
-from ovb.models.visits._cells import Cells, cells_of, column_counts, single_summary, visit_ranges
+from ovb.models._summaries import Ragged, Summaries, Summary
+from ovb.models.visits._cells import (
+    Cells,
+    cells_of,
+    column_counts,
+    series_summaries,
+    single_summary,
+    visit_ranges,
+)
 
 RAGGED = ("series", "roles", "departures", "copies", "visits")
 # The rows of `roles`: a series' multiple of a level that all locations share; the number of locations behind
@@ -102,3 +110,14 @@ def summarise_walks(subject: Subject) -> Summary:
     )
     values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*by_gaps(residuals), strict=True))
     return summary | {"departures": values, "copies": roles[1:] * (1 - rest.rank / rest.locations)}
+
+
+def bare_walks(block: SeriesBlock) -> Summaries:
+    """`summarise_walks` for each of many series that have no design."""
+    single = series_summaries(block)
+    count, alike = len(single), _NO_DEPARTURES | {"roles": SINGLE_ROLES}
+    return Summaries(
+        {name: single[name] for name in ("visits", "observations", "columns")}
+        | {name: Ragged.repeated(array, count) for name, array in alike.items()}
+        | {"series": single["cells"], "origin": np.empty((count, 0)), "stepped": np.zeros(count, np.int64)}
+    )

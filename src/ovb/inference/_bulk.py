@@ -1,0 +1,35 @@
+"""Taking in many short series at once, where an object for each would cost more than the fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ovb.data._sources import places_in_study
+from ovb.data._subject import Source
+from ovb.inference._reading import Entry, Roster
+from ovb.models._least_squares import LARGEST_VALUE
+from ovb.models._model import Model
+from ovb.models._summaries import Summaries
+
+
+def in_bulk(sources: Sequence[Source], model: Model, roster: Roster) -> Summaries | None:
+    """The subjects' summaries, exactly as they are one by one. The subjects join the roster.
+
+    With None, nothing has changed: they cannot be taken together, or one has a fault. Reading them one by one
+    then names it.
+    """
+    if not (found := places_in_study(sources)) or not (block := found[0].series(found[1])):
+        return None
+    study, places = found
+    names, groups = ([column[place] for place in places] for column in (study.names, study.groups))
+    seen = np.add.reduceat(~np.isnan(block.y), block.starts[:-1], dtype=np.int64)
+    longest = int(np.diff(block.starts).max())
+    first = Entry(names[0], groups[0], study.coefficients, study.fixed_names, longest, 1)
+    if not (
+        seen.all() and np.nansum(np.abs(block.y)) < LARGEST_VALUE and roster.admits(first, names, groups)
+    ):
+        return None
+    if (summaries := model.summarise_series(block)) is not None:
+        roster.add(first)
+        roster.groups.update(zip(names, groups, strict=True))
+    return summaries
