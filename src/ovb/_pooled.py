@@ -44,6 +44,8 @@ class Fences:
     centre: float = 0.0
     reach: float = 0.0  # of any value from the centre
     residual: float = 0.0  # of a visit's level from the subject's other visits
+    low: float = 0.0  # the range of the values in subjects who have no such residual
+    high: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,7 +127,7 @@ def test_field_information_is_fishers(seed):
         np.linalg.solve(covariance(SHARED), covariance(SHARED + h) - covariance(SHARED - h)) / 2e-5
         for h in 1e-5 * np.eye(3)
     ]
-    ascent = Ascent(subject, context("factor"))
+    ascent = Ascent(subject, context("factor"), named(SHARED))
     counts = ascent.layout.embed(ascent.fit.counts)
     information = ascent.tracer.traces(counts, 0.6 / 1.7).information
     information[0, 0] += seen.sum() / 2
@@ -141,7 +141,7 @@ def test_factor_summary_is_the_dense_bound(gaps):
     subject, factors, theta = awkward_subject(4, (4, 4), visits=6, gaps=gaps), 2, 3.0
     visits, size = subject.y.shape
     noise, tau, rho = unpack(SHARED)
-    summary, fields, walks = Ascent(subject, context("factor")).run()
+    summary, fields, walks, _ = Ascent(subject, context("factor"), named(SHARED)).run()
     evidence, beta = evidence_of([summary], "factor"), summary["origin"]
     ours = message_at(
         evidence.messages(named(SHARED), np.array([theta]), some_priors(3)), evidence.origin, beta
@@ -175,7 +175,9 @@ def test_factor_summary_is_the_dense_bound(gaps):
     bound += (seen.sum() * np.log(noise / (2 * np.pi)) - noise * (residuals**2).sum()) / 2
     assert ours == pytest.approx(bound, abs=2e-3)
     np.testing.assert_allclose(
-        np.tensordot(np.append(Ascent(subject, context("factor")).fit.beta - beta, 1), fields, 1),
+        np.tensordot(
+            np.append(Ascent(subject, context("factor"), named(SHARED)).fit.beta - beta, 1), fields, 1
+        ),
         means,
         atol=1e-3,
     )

@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from ovb._pooled import Pooled
 from ovb._posterior import Course, Effect, Marginals, Outlier, Posterior
 from ovb._types import Array
-from ovb.effects._courses import course_designs
+from ovb.effects._courses import observed_courses
 from ovb.effects._population import (
     MAX_GROUPS,
     Groups,
@@ -119,7 +119,11 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
     kept, outliers = found.kept[rows], _outliers(found, pooled, posterior.subjects)
     if found.mean_rows is None:
         courses = observed_courses(
-            found.visits.times[rows][kept], found.visits.means[rows][kept], owners[kept], posterior.groups
+            found.visits.times[rows][kept],
+            found.visits.means[rows][kept],
+            owners[kept],
+            posterior.groups,
+            MAX_GROUPS,
         )
     else:
         courses = effects.courses(
@@ -140,25 +144,3 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
         outliers=outliers,
         warnings=(*_outlier_warning(outliers), *warnings),
     )
-
-
-def observed_courses(times: Array, values: Array, owners: Array, groups: Groups) -> tuple[Course, ...]:
-    """Each group's mean value by time, with the subjects as replicates."""
-    courses, named = [], sorted({group for group in groups if group is not None}) or ["all"]
-    labels = np.array([group or "all" for group in groups], object)[owners]
-    for name in named[:MAX_GROUPS]:
-        inside = labels == name
-        grid = course_designs(times[inside, None])[:, 0] if inside.any() else np.empty(0)
-        bins, points = np.searchsorted((grid[1:] + grid[:-1]) / 2, times[inside]), []
-        for place, time in enumerate(grid):
-            _, whose, counts = np.unique(
-                owners[inside][bins == place], return_inverse=True, return_counts=True
-            )
-            if len(counts) > 1:
-                means = np.bincount(whose, values[inside][bins == place]) / counts
-                half = stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / math.sqrt(len(means))
-                points.append((time, means.mean(), means.mean() - half, means.mean() + half))
-        if points:
-            table = np.array(points).T
-            courses.append(Course(name, table[0], table[1], table[2:]))
-    return tuple(courses)

@@ -57,7 +57,7 @@ _POOLED = record(
     Pooled,
     noise=_NOISE_LAW,
     level_noise=_NOISE_LAW,
-    fences=record(Fences, **_as_is("centre", "reach", "residual")),
+    fences=record(Fences, **_as_is("centre", "reach", "residual", "low", "high")),
     visit_variances=("variances", AS_IS),
     visit_power=("power", AS_IS),
     **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained", "start", "starts", "step", "gap"),

@@ -91,7 +91,10 @@ class LevelledModel(Model):
         fitted += rest.mean
         variance = basis.variances(levels.covs, locations) + rest.variance + noise if doubt else np.empty(0)
         degrees = float(pooled.noise.degrees(sums[NOISE_SUMS, 1])[0])
-        return Surface(fitted, rest.fields, rest.walks), Outlook(fitted, variance, noise, degrees)
+        fields = rest.fields
+        if fields is not None and rest.walks is None:  # a lasting field shows a level that the design lacks
+            fields = fields + levels.level
+        return Surface(fitted, fields, rest.walks), Outlook(fitted, variance, noise, degrees)
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
         assert context.pooled is not None

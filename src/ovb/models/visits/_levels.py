@@ -15,6 +15,7 @@ from ovb.models.visits._cells import Cells
 class Levels(NamedTuple):
     means: Array  # (T, p)
     covs: Array  # (T, p, p)
+    level: float  # the part of the means that is a level which the design lacks
 
 
 def visit_levels(
@@ -49,4 +50,4 @@ def visit_levels(
     means = rows @ law.mean + np.einsum("tab,tb->ta", gain, misses) + shift * left
     through = rows - gain @ seen + left[..., None] * follows
     covs = through @ law.cov @ through.swapaxes(1, 2) + effects - gain @ effects
-    return Levels(means, covs + of_level * left[:, :, None] * left[:, None])
+    return Levels(means, covs + of_level * left[:, :, None] * left[:, None], float(shift))

@@ -5,7 +5,7 @@ most do, and beyond a gap that parts it from them. Its visit is then set aside w
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ _FAR_VALUE, _FAR_RESIDUAL = 5.0, 6.0
 _FAR_EXTREME = 3.0  # the distance of an image is that of its farthest value, which varies less
 _GAP = 1.5  # the ratio of the nearest outlier's distance to the farthest ordinary one
 _ALONE = 3.0  # and to the farthest of its own subject's ordinary residuals
+_FAMILIAR = 2.5  # times as far out must a residual be whose value lies among other subjects' values
 _FEWEST_VISITS = 12
 _FEWEST_SUBJECTS = 10  # for all of one subject to be an outlier
 _QUANTILE_SAMPLE = 200_000
@@ -87,14 +88,13 @@ def _quantile(values: Array, level: float) -> float:
     return float(np.quantile(sample, level))
 
 
-def _fence(beyond: Callable[[float], Array], typical: Array, far: float) -> float:
-    """In the first gap among the distances that lies far out for the `typical` ones, or beyond them all.
+def _least(typical: Array, far: float) -> float:
+    """The distance that lies far out for the `typical` ones; 0 where they are too few to tell."""
+    return far * _quantile(typical, 0.75) if len(typical) >= _FEWEST_VISITS else 0.0
 
-    `beyond` gives the distances, of which it may leave out those under its argument.
-    """
-    if len(typical) < _FEWEST_VISITS or not (least := far * _quantile(typical, 0.75)) > 0:
-        return 0.0
-    distances = beyond(least / _GAP)
+
+def _fence(distances: Array, least: float) -> float:
+    """In the first gap among the `distances` from `least` on, or beyond them all."""
     outer = np.append(np.sort(distances[distances > least / _GAP]), np.inf)
     ends = np.maximum(_GAP * np.append(0, outer[:-1]), least)
     return float(ends[np.argmax(outer > ends)])
@@ -103,8 +103,8 @@ def _fence(beyond: Callable[[float], Array], typical: Array, far: float) -> floa
 def value_fences(visits: Visits) -> Fences:
     centre = _quantile((visits.low + visits.high)[visits.seen] / 2, 0.5)
     distances = visits.distances(centre)
-    far = _FAR_VALUE if visits.places is None else _FAR_EXTREME
-    reach = _fence(lambda _: distances, distances[visits.seen], far)
+    least = _least(distances[visits.seen], _FAR_VALUE if visits.places is None else _FAR_EXTREME)
+    reach = least and _fence(distances, least)
     # Whole visits that lie far out in several subjects are a cluster, not mistakes.
     whole = np.abs(visits.means - centre) > (reach or np.inf)
     counts, subjects = visits.counted(whole), len(visits.starts) - 1
@@ -118,13 +118,23 @@ def within_reach(visits: Visits, fences: Fences) -> Array:
     return visits.seen & (visits.distances(fences.centre) <= (fences.reach or np.inf))
 
 
-def residual_fence(visits: Visits, sizes: Array, beyond: Callable[[float], Array]) -> float:
+def with_residual_fence(
+    visits: Visits, fences: Fences, sizes: Array, beyond: Callable[[float], Array]
+) -> Fences:
     """From the `sizes` of a fair sample of the residuals, and all those `beyond` a size. Others may be 0.
 
     An outlier drags its subject's other residuals along, so only each subject's largest is looked at.
     """
-    starts = visits.starts[:-1]
-    return _fence(lambda least: np.maximum.reduceat(beyond(least), starts), sizes[sizes > 0], _FAR_RESIDUAL)
+    if not (least := _least(sizes[sizes > 0], _FAR_RESIDUAL)):
+        return fences
+    largest = np.maximum.reduceat(beyond(least / _GAP), visits.starts[:-1])
+    fence = _fence(largest, least)
+    ordinary = within_reach(visits, fences) & np.repeat(largest <= fence, np.diff(visits.starts))
+    low, high = (
+        visits.low.min(where=ordinary, initial=np.inf),
+        visits.high.max(where=ordinary, initial=-np.inf),
+    )
+    return replace(fences, residual=fence, low=float(low), high=float(high))
 
 
 def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Array | None = None) -> Array:
@@ -149,8 +159,12 @@ def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Arr
             kept[span.start + worst], least[i] = False, sizes[span.start + worst]
         sizes, dropped, remaining = residuals(kept, suspects), dropped + 1, []
         for i, span in spans.items():
-            left = sizes[span].max()
-            if dropped > allowed[i] or (left <= fences.residual and _ALONE * left > least[i]):
+            left, gone = sizes[span].max(), start[span] & ~kept[span]
+            familiar = (
+                fences.low <= visits.low[span][gone].min() and visits.high[span][gone].max() <= fences.high
+            )
+            needed = max(_ALONE * left, _FAMILIAR * fences.residual * familiar)
+            if dropped > allowed[i] or (left <= fences.residual and least[i] < needed):
                 kept[span] = start[span]
             elif left > fences.residual:
                 remaining.append(i)

@@ -15,7 +15,7 @@ from ovb.models._least_squares import ROUNDING
 from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count
 from ovb.models.visits._noise_levels import noise_law
-from ovb.models.visits._outliers import kept_visits, residual_fence, value_fences, within_reach
+from ovb.models.visits._outliers import kept_visits, value_fences, with_residual_fence, within_reach
 from ovb.models.visits._table import CellTable, table_of
 from ovb.models.visits._visit_effects import POWERS, fit_variances
 
@@ -35,6 +35,8 @@ class Residuals(NamedTuple):
 
 
 def _sizes(table: CellTable, fixed: Array, kept: Array, subjects: Array) -> Array:
+    if not len(subjects):
+        return np.zeros(len(kept))
     return table.fit(kept, fixed, subjects=subjects, weights=np.ones(len(subjects))).sizes
 
 
@@ -79,7 +81,7 @@ def _screened(table: CellTable) -> tuple[Fences, Array, Array]:
     fixed = _fixed_within(table, start)
     some = np.random.default_rng(0).permutation(len(table))[:_TYPICAL_SUBJECTS]
     beyond = partial(_sizes_beyond, table=table, fixed=fixed, kept=start)
-    fences = replace(fences, residual=residual_fence(visits, _sizes(table, fixed, start, some), beyond))
+    fences = with_residual_fence(visits, fences, _sizes(table, fixed, start, some), beyond)
     kept = _kept(table, fences, fixed)
     return fences, kept, fixed if (kept == start).all() else _fixed_within(table, kept)
 

@@ -13,7 +13,7 @@ from ovb.kernels._small import eliminate_all, generalised_inverse
 from ovb.models._evidence import NO_NOISE, Cohort, Forms
 from ovb.models._series import Block
 from ovb.models._summaries import Summaries
-from ovb.models.visits._outliers import residual_fence, value_fences, within_reach
+from ovb.models.visits._outliers import value_fences, with_residual_fence, within_reach
 from ovb.models.walks._own_noise import OwnNoise, moment_law, own_noise
 from ovb.models.walks._summary import BY_NONE, BY_OWN, KIND, KINDS, MEAN, SIZE, SPANNED
 from ovb.models.walks._table import SeriesTable, Variances
@@ -137,7 +137,8 @@ def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Poo
     table = SeriesTable(summaries)
     fences = value_fences(visits := table.visits)
     sizes = table.spikes(within_reach(visits, fences), np.arange(len(table)))
-    table.screen(fences := replace(fences, residual=residual_fence(visits, sizes, lambda _: sizes)), sizes)
+    fences = with_residual_fence(visits, fences, sizes, lambda _: sizes)
+    table.screen(fences, sizes)
     fixed, gap = _fixed_from_steps(table), visits.mean_gap()
     found = subjects_noise(table, table.about(fixed, fences.centre * (not table.fixed)), None)
     if found.noise <= 1e-24 * np.mean(visits.means[table.kept] ** 2):

@@ -1,0 +1,122 @@
+"""What a default fit concludes from studies that the paper's model does not describe."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.ndimage import gaussian_filter
+
+from ovb import Graph, OnlineVB, Subject, read_study
+from ovb.simulation._simulation import simulate
+
+IMAGES = {"grid": (8, 8), "visits": 6, "trend": True, "clusters": 1, "beta_sd": 0.3}
+
+
+def lines(subjects=60, seed=0, far=0):
+    """Series of 8 values in two clusters of slopes. The last `far` subjects form a third."""
+    rng, times = np.random.default_rng(seed), np.arange(8.0)
+    slopes = np.where(np.arange(subjects) % 2, 0, -1.5) + 9 * (np.arange(subjects) >= subjects - far)
+    y = rng.normal(10, 1, (subjects, 1)) + slopes[:, None] * times + rng.normal(size=(subjects, 8))
+    columns = {"subject": np.arange(subjects).repeat(8), "time": np.tile(times, subjects), "y": y.ravel()}
+    return pd.DataFrame(columns)
+
+
+def fitted(table, model="regression", formula="1 + time", **options):
+    return OnlineVB(model, **options).fit(read_study(table, model, formula=formula)).posterior_
+
+
+@pytest.mark.parametrize("method", ["online", "batch"])
+@pytest.mark.parametrize("model", ["regression", "spatial"])
+def test_shifted_visits_and_unequal_noise_leave_the_intervals_honest(model, method):
+    study = simulate(model, subjects=150, visit_sd=1, noise_spread=0.5, **IMAGES)
+    posterior = OnlineVB(model, method=method).fit(study).posterior_
+    covered = np.abs(posterior.beta_mean - study.true_coefficients(plain=False)) < 1.96 * posterior.beta_sd
+    assert 0.9 <= covered.mean() <= 0.99 and len(posterior.clusters) == 1
+    assert posterior.variation["visit_sd"] == pytest.approx(1, rel=0.15)
+    assert np.median(np.abs(posterior.noise_sd / study.noise_sds - 1)) < 0.05
+
+
+def test_walks_of_unequal_noise_are_one_cluster():
+    study = simulate(
+        "temporal", subjects=80, visits=12, grid=(20,), thetas=(10,), noise_spread=0.5, visit_sd=0.5
+    )
+    (cluster,) = OnlineVB("temporal").fit(study).posterior_.clusters
+    assert cluster.theta.mean == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("model", ["temporal", "factor"])
+def test_the_unit_of_time_only_rescales_theta(model):
+    study = simulate(model, subjects=8, visits=6, grid=(5, 5), thetas=(2,)).subjects()
+    first, second = (
+        OnlineVB(model).fit(Subject(s.y, times=50 + unit * s.times, graph=s.graph) for s in study).posterior_
+        for unit in (1, 365)
+    )
+    assert second.clusters[0].theta.mean * 365 == pytest.approx(first.clusters[0].theta.mean, rel=0.01)
+    for name, estimate in first.shared.items():
+        assert second.shared[name].mean == pytest.approx(estimate.mean, rel=0.01)
+
+
+@pytest.mark.parametrize("code", [-99, 9999])
+@pytest.mark.parametrize("model", ["regression", "temporal"])
+def test_a_missing_code_is_named_and_changes_nothing_else(model, code):
+    table = lines()
+    coded, without = table.assign(y=table["y"].mask(table.index == 43, code)), table.drop(43)
+    found, clean = fitted(coded, model), fitted(without, model)
+    assert [(each.subject, each.time, each.value) for each in found.outliers] == [("5", 3, code)]
+    assert "'5' at time 3" in found.warnings[0] and not clean.outliers
+    np.testing.assert_allclose(found.membership, clean.membership, atol=0.01)
+    np.testing.assert_allclose(found.beta_mean, clean.beta_mean, atol=0.02)
+
+
+@pytest.mark.parametrize("model", ["regression", "spatial", "factor", "temporal"])
+def test_a_gross_voxel_is_named_by_subject_and_visit(model):
+    study = simulate(model, subjects=16, visits=6, grid=(6, 6), clusters=1).subjects()
+    clean = OnlineVB(model).fit(study).posterior_
+    study[9].y[2, 17] = 5000
+    found = OnlineVB(model).fit(study).posterior_
+    assert [each[:3] for each in found.outliers] == [(study[9].name, 2, 17)]
+    assert len(found.clusters) == len(clean.clusters)
+    assert found.shared["noise_precision"].mean == pytest.approx(
+        clean.shared["noise_precision"].mean, rel=0.05
+    )
+
+
+def test_noise_that_cannot_be_told_is_said_with_the_fix():
+    series = [Subject(y) for y in lines()["y"].to_numpy().reshape(-1, 8)]
+    assert any('"1 + time"' in text for text in OnlineVB("regression").fit(series).posterior_.warnings)
+    rng, graph = np.random.default_rng(0), Graph.grid((24, 24))
+    smooth = [
+        Subject(gaussian_filter(rng.normal(size=(24, 24)), 2).reshape(1, -1), graph=graph) for _ in range(8)
+    ]
+    posterior = OnlineVB("spatial").fit(smooth).posterior_
+    assert posterior.converged and any("repeated visits" in text for text in posterior.warnings)
+
+
+def test_subjects_without_a_step_give_no_effect_on_theta():
+    study = simulate("temporal", subjects=30, visits=10).subjects()
+    subjects = [Subject(s.y[: 1 if i < 8 else None], group="ab"[i < 8]) for i, s in enumerate(study)]
+    assert {row.group for row in OnlineVB("temporal").fit(subjects).posterior_.effects} == {"all", "a"}
+
+
+@pytest.mark.parametrize(
+    ("model", "reading"), [("regression", {"formula": "1 + time", "fixed": "dose"}), ("temporal", {})]
+)
+def test_series_taken_in_bulk_give_the_fit_of_series_taken_one_by_one(model, reading):
+    table = lines(150).sample(frac=0.8, random_state=0)
+    study = read_study(table.assign(dose=table["subject"] % 7), model, **reading)
+    bulk, single = (OnlineVB(model).fit(each).posterior_ for each in (study, [read() for read in study]))
+    assert bulk.summary() == single.summary() and bulk.subjects == single.subjects
+
+
+@pytest.mark.parametrize("method", ["online", "batch"])
+def test_a_search_in_a_sample_finds_what_a_search_of_all_does(method, monkeypatch):
+    table = lines(3000, far=4)
+    whole = fitted(table, method=method)
+    monkeypatch.setattr("ovb.inference._reading._SAMPLE", 200)
+    sampled = fitted(table, method=method)
+    assert [round(cluster.size) for cluster in sampled.clusters][2:] == [4]
+    for ours, theirs in zip(
+        *(sorted(p.clusters, key=lambda c: c.beta_mean[1]) for p in (sampled, whole)), strict=True
+    ):
+        assert ours.size == pytest.approx(theirs.size, abs=1)
+        np.testing.assert_allclose(ours.beta_mean, theirs.beta_mean, atol=0.03 if ours.size > 9 else 0.3)
+    np.testing.assert_allclose(sampled.beta_mean[:-4], whole.beta_mean[:-4], atol=0.05)

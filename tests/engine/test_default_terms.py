@@ -1,0 +1,243 @@
+"""Each term that the default model adds to the paper's, against dense algebra or another library."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dense import car_precision, log_likelihood, message_at, some_priors
+from scipy import stats
+from scipy.linalg import null_space
+from scipy.optimize import approx_fprime, minimize
+from sklearn.mixture import GaussianMixture
+
+from ovb import Graph, OnlineVB, Subject
+from ovb._options import FitOptions
+from ovb._pooled import NoiseLaw, Pooled
+from ovb.data._subject import Design
+from ovb.kernels._cells import CLASS, COMMON
+from ovb.models._context import Context
+from ovb.models._evidence import Cohort
+from ovb.models._low_rank import low_rank_noise
+from ovb.models._model import model_of
+from ovb.models._parameters import FIELD_PARAMETERS, Shared
+from ovb.models.visits._noise_levels import noise_law
+from ovb.simulation._simulation import simulate
+
+LABELS = np.array([0, 0, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1], np.int32)
+MEMBERS = np.eye(2)[LABELS]
+GRAPH = Graph.grid((3, 4))
+
+
+def labelled_subject(seed, visits=5):
+    """A level for each of two labels and one slope, with a shift of each visit and of each of its labels."""
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(0.3, 2, visits).cumsum()
+    table = np.concatenate([np.tile(np.eye(2), (visits, 1, 1)), np.tile(times[:, None, None], (1, 2, 1))], 2)
+    shifts = rng.normal(0, 0.8, (visits, 1)) + rng.normal(0, (0.5, 1.1), (visits, 2))
+    y = (table @ rng.normal(size=3) + shifts)[:, LABELS] + rng.normal(0, 0.7, (visits, len(LABELS)))
+    return Subject(y, Design(("a", "b", "time"), table, LABELS), times=times, graph=GRAPH, name=str(seed))
+
+
+def visit_covariance(visits, common, of_labels):
+    return np.kron(np.eye(visits), common + MEMBERS * of_labels @ MEMBERS.T)
+
+
+def shift_variances(pooled):
+    return pooled.variances[COMMON], pooled.variances[CLASS + 1 : CLASS + 3]
+
+
+def summarised(name, subjects, shared=None):
+    model = model_of(FitOptions(model=name, solver_tolerance=1e-11))
+    context = Context(model.options, shared, with_bound=True) if shared else model.unanchored()
+    return model, model.stacked([model.summarise(subject, context) for subject in subjects])
+
+
+def pooled_of(model, summaries):
+    return model.pool(summaries, Cohort(np.ones(len(summaries)), None))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_message_about_beta_has_the_visit_effects_integrated_out(seed):
+    subjects = [labelled_subject([seed, i]) for i in range(20)]
+    model, summaries = summarised("regression", subjects)
+    pooled = pooled_of(model, summaries)
+    assert min(shift_variances(pooled)[1]) > 0 and not pooled.noise.weight
+    evidence, shared = model.evidence(summaries, pooled), Shared.of(model.parameters, {"noise_precision": 1})
+    messages = evidence.messages(shared, np.ones(1), some_priors(3))
+    latent, betas = (
+        visit_covariance(5, *shift_variances(pooled)),
+        np.random.default_rng(seed).normal(size=(6, 3)),
+    )
+    ours = [message_at(messages, evidence.origin, beta) for beta in betas]
+    dense = [log_likelihood(subjects[0], beta, 1 / pooled.level_noise.mean, latent) for beta in betas]
+    np.testing.assert_allclose(np.diff(ours), np.diff(dense), rtol=1e-8)
+
+
+def test_the_visit_effects_variances_maximise_the_restricted_likelihood():
+    subjects = [labelled_subject(i, visits=4 + i % 3) for i in range(15)]
+    pooled = pooled_of(*summarised("regression", subjects))
+    contrasts = [null_space(each.design.dense(len(LABELS)).reshape(-1, 3).T) for each in subjects]
+
+    def deviance(variances):
+        total = 0
+        for subject, k in zip(subjects, contrasts, strict=True):
+            cov = k.T @ visit_covariance(len(subject.y), variances[0], variances[1:]) @ k
+            cov += pooled.level_noise.mean * np.eye(len(cov))
+            z = subject.y.ravel() @ k
+            total += np.linalg.slogdet(cov)[1] + z @ np.linalg.solve(cov, z)
+        return total
+
+    best = minimize(deviance, np.ones(3), bounds=[(0, None)] * 3)
+    np.testing.assert_allclose(np.hstack(shift_variances(pooled)), best.x, atol=0.01)
+
+
+def test_a_field_is_judged_by_what_the_levels_leave():
+    subject, anchor = (
+        labelled_subject(1),
+        Shared.of(FIELD_PARAMETERS, {"noise_precision": 2, "tau": 0.6, "rho": 0.8}),
+    )
+    law = NoiseLaw(0.5)
+    pooled = Pooled(law, True, law)
+    model = model_of(FitOptions(model="spatial", solver_tolerance=1e-11))
+    summary = model.summarise(subject, Context(model.options, anchor, pooled=pooled, with_bound=True))
+    evidence, k = model.evidence(model.stacked([summary]), pooled), null_space(MEMBERS.T)
+
+    def at(x):
+        return anchor.at(np.array([anchor.coordinates[0], *x]))
+
+    def dense(x):
+        cov = np.linalg.inv(at(x)["tau"] * car_precision(GRAPH, at(x)["rho"])) + 0.5 / 5 * np.eye(len(k))
+        return stats.multivariate_normal.logpdf(subject.y.mean(axis=0) @ k, cov=k.T @ cov @ k)
+
+    def ours(x):
+        return evidence.messages(at(x), np.ones(1), some_priors(3)).constant[0, 0]
+
+    start = anchor.coordinates[1:]
+    np.testing.assert_allclose(approx_fprime(start, ours, 1e-6), approx_fprime(start, dense, 1e-6), atol=1e-4)
+
+
+def test_a_fields_mean_is_zero_within_each_label():
+    subjects = [labelled_subject(i) for i in range(12)]
+    for subject in subjects:
+        subject.y += np.linspace(-3, 3, len(LABELS))
+    found = OnlineVB("spatial").fit(subjects).infer(subjects[0])
+    assert np.ptp(found.fields) > 3
+    np.testing.assert_allclose(found.fields[0] @ MEMBERS / MEMBERS.sum(axis=0), 0, atol=0.15)
+
+
+def test_the_noise_levels_law_is_the_f_laws_best_and_shrinks_as_bayes_rule_does():
+    rng, freedom = np.random.default_rng(0), np.full(3000, 9.0)
+    squares = 2.0 * 7 / rng.chisquare(7, 3000) * rng.chisquare(freedom)
+    law = noise_law(squares, freedom, np.ones(3000))
+    _, degrees, _, scale = stats.f.fit(squares / 9, f0=9, floc=0)
+    assert 1 / law.weight == pytest.approx(degrees, rel=0.16)  # the weights lie on a grid
+    assert law.scale == pytest.approx(scale, rel=0.03)
+    grid = np.linspace(1e-3, 400, 400_000)
+    density = stats.invgamma.pdf(grid, 0.5 / law.weight, scale=law.scale / law.weight / 2)
+    density *= stats.chi2.pdf(squares[0] / grid, 9) / grid
+    assert law.variances(squares[:1], freedom[:1])[0] == pytest.approx(
+        grid @ density / density.sum(), rel=1e-4
+    )
+
+
+def test_equal_noise_is_left_equal():
+    freedom = np.full(200, 12.0)
+    laws = [noise_law(np.random.default_rng(i).chisquare(freedom), freedom, np.ones(200)) for i in range(40)]
+    assert sum(law.weight > 0 for law in laws) <= 1
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_the_noise_beside_factors_is_unbiased(gaps):
+    rng = np.random.default_rng(0)
+    y = 3 * rng.normal(size=(400, 10, 2)) @ rng.normal(size=(400, 2, 40)) + rng.normal(size=(400, 10, 40))
+    y[rng.random(y.shape) < gaps] = np.nan
+    squares, freedom = np.sum([low_rank_noise(x - np.nanmean(x, 1, keepdims=True), 2, 1) for x in y], axis=0)
+    assert squares / freedom == pytest.approx(1, abs=0.02)
+
+
+def walk_covariance(times, size, pooled, theta):
+    elapsed, mean = times - times[0], np.full((size, size), 1 / size)
+    start = pooled.starts[0] * size * mean + pooled.starts[-1] * (np.eye(size) - mean)
+    cov = np.kron(np.minimum.outer(elapsed, elapsed) / theta, np.eye(size))
+    return (
+        cov
+        + np.kron(np.ones((len(times),) * 2), start)
+        + np.kron(np.eye(len(times)), pooled.variances[0] * size * mean)
+    )
+
+
+def walking_subjects(count=25, visits=6, size=5):
+    rng, subjects = np.random.default_rng(0), []
+    for _ in range(count):
+        gaps = rng.uniform(0.3, 2, (visits, 1))
+        y = (rng.normal(0, 0.5, (visits, size)) * np.sqrt(gaps)).cumsum(axis=0) + rng.normal(3, 2)
+        y += rng.normal(0, 0.6, y.shape) + rng.normal(0, 1, (visits, 1))
+        subjects.append(Subject(y, np.empty((visits, 0)), times=gaps.cumsum()))
+    return subjects
+
+
+def test_walks_split_into_a_mean_and_departures_keep_their_likelihood():
+    subjects = walking_subjects()
+    model, summaries = summarised("temporal", subjects)
+    pooled = pooled_of(model, summaries)
+    assert pooled.variances[0] == pytest.approx(1, rel=0.4) and not pooled.settled
+    shared = Shared.of(model.parameters, {"noise_precision": 2.5})
+    ours = model.evidence(summaries, pooled).messages(shared, np.array([3.0]), some_priors(0)).constant[0]
+    for subject, value in zip(subjects[:3], ours, strict=False):
+        cov = walk_covariance(subject.times, 5, pooled, 3.0) + np.eye(30) / 2.5
+        dense = stats.multivariate_normal.logpdf(subject.y.ravel() - pooled.start, cov=cov)
+        assert value == pytest.approx(dense, rel=1e-8)
+
+
+def assert_forecast_is_dense(fit, subject, mean, cov, noise):
+    y = subject.y.copy()
+    y[-1] = np.nan
+    found = fit.forecast(Subject(y, subject.design, times=subject.times))
+    seen = ~np.isnan(y.ravel())
+    gain = cov[np.ix_(~seen, seen)] @ np.linalg.inv(cov[np.ix_(seen, seen)] + noise * np.eye(seen.sum()))
+    np.testing.assert_allclose(found.mean[-1], mean[~seen] + gain @ (y.ravel() - mean)[seen], rtol=1e-6)
+    variance = (cov[np.ix_(~seen, ~seen)] - gain @ cov[np.ix_(seen, ~seen)]).diagonal() + noise
+    np.testing.assert_allclose(found.sd[-1] ** 2, variance, rtol=0.02)
+
+
+def test_a_forecast_of_walks_is_the_dense_conditional_law():
+    subjects = walking_subjects()
+    fit = OnlineVB("temporal", truncation=1).fit(subjects)
+    posterior = fit.posterior_
+    cov = walk_covariance(subjects[0].times, 5, posterior.pooled, posterior.clusters[0].theta.mean)
+    noise = 1 / posterior.shared["noise_precision"].mean
+    assert_forecast_is_dense(fit, subjects[0], np.full(30, posterior.pooled.start), cov, noise)
+
+
+def test_a_forecast_with_visit_effects_is_the_dense_conditional_law():
+    subjects = [labelled_subject(i) for i in range(20)]
+    fit = OnlineVB("regression", truncation=1).fit(subjects)
+    (cluster,), pooled = fit.posterior_.clusters, fit.posterior_.pooled
+    x = subjects[0].design.dense(len(LABELS)).reshape(-1, 3)
+    cov = x @ cluster.beta_cov @ x.T + visit_covariance(5, *shift_variances(pooled))
+    # The cells are weighed by the noise that differs between visits, which here is all of it.
+    fit._posterior = replace(fit.posterior_, pooled=replace(pooled, level_noise=pooled.noise))
+    assert_forecast_is_dense(fit, subjects[0], x @ cluster.beta_mean, cov, pooled.noise.mean)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_subgroup_along_a_minor_axis_is_found_and_shares_its_covariance(seed):
+    settings = {"subjects": 120, "visits": 16, "grid": (400,), "clusters": 1, "beta_sd": 1, "seed": seed}
+    study = simulate("regression", beta_correlation=0.7, subgroup=0.35, **settings)
+    posterior = OnlineVB("regression").fit(study).posterior_
+    assert len(posterior.clusters) == 2
+    assert len(set(zip(posterior.membership.argmax(axis=1), study.labels, strict=True))) == 2
+    means = [cluster.beta_mean for cluster in posterior.clusters]
+    tied = GaussianMixture(2, covariance_type="tied", means_init=means).fit(study.betas).covariances_
+    for cluster in posterior.clusters:
+        np.testing.assert_allclose(cluster.beta_cov, tied, atol=0.15)
+    alone = simulate("regression", beta_correlation=0.7, **settings)
+    assert len(OnlineVB("regression").fit(alone).posterior_.clusters) == 1
+
+
+def test_clusters_of_different_spreads_keep_their_own():
+    rng = np.random.default_rng(0)
+    betas = np.vstack([rng.normal(0, 0.2, (150, 2)), rng.normal(8, 2, (150, 2))])
+    subjects = [Subject(beta[:, None] + rng.normal(0, 0.1, (2, 20))) for beta in betas]
+    clusters = OnlineVB("regression").fit(subjects).posterior_.clusters
+    np.testing.assert_allclose(sorted(c.beta_cov.trace() / 2 for c in clusters), [0.04, 4], rtol=0.3)
