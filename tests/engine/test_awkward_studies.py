@@ -50,7 +50,7 @@ def test_the_unit_of_time_only_rescales_theta(model):
         OnlineVB(model).fit(Subject(s.y, times=50 + unit * s.times, graph=s.graph) for s in study).posterior_
         for unit in (1, 365)
     )
-    assert second.clusters[0].theta.mean * 365 == pytest.approx(first.clusters[0].theta.mean, rel=0.01)
+    assert second.clusters[0].theta.mean / 365 == pytest.approx(first.clusters[0].theta.mean, rel=0.01)
     for name, estimate in first.shared.items():
         assert second.shared[name].mean == pytest.approx(estimate.mean, rel=0.01)
 

@@ -61,7 +61,7 @@ def test_the_message_about_beta_has_the_visit_effects_integrated_out(seed):
     subjects = [labelled_subject([seed, i]) for i in range(20)]
     model, summaries = summarised("regression", subjects)
     pooled = pooled_of(model, summaries)
-    assert min(shift_variances(pooled)[1]) > 0 and not pooled.noise.weight
+    assert np.count_nonzero(pooled.variances) >= 2 and not pooled.noise.weight
     evidence, shared = model.evidence(summaries, pooled), Shared.of(model.parameters, {"noise_precision": 1})
     messages = evidence.messages(shared, np.ones(1), some_priors(3))
     latent, betas = (

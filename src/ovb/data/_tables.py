@@ -271,6 +271,9 @@ def read_table(
     return frame.mask(absent, "")
 
 
+_WRITTEN_ROWS = 1 << 15  # turned into text at a time
+
+
 def _inert(cell: Any) -> Any:
     risky = isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) and not _PLAIN_NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
@@ -304,4 +307,5 @@ def write_table(frame: pd.DataFrame, path: Path | str, *, digits: int | None = N
     Text that a spreadsheet would evaluate, such as `=1+1`, gets a leading apostrophe; `read_table` drops it.
     """
     with atomic_path(Path(path)) as scratch:
-        append_table(frame, scratch, digits=digits)
+        for start in range(0, max(len(frame), 1), _WRITTEN_ROWS):
+            append_table(frame.iloc[start : start + _WRITTEN_ROWS], scratch, digits=digits)

@@ -217,24 +217,33 @@ def search_from_above(problem: Problem, fit: Fit) -> Fit:
     return search(problem, other) if other.bound > fit.bound + 1 else fit
 
 
+def _birth(problem: Problem, fit: Fit) -> Fit | None:
+    """A new cluster around the subject who lies farthest from its own, if that is beyond chance."""
+    components, best = fit.mixture.components, fit.membership.argmax(axis=0)
+    if components.gaussian:
+        offsets, metrics = fit.deviations[best, np.arange(len(best))], components.precisions[best]
+    else:
+        offsets = _own_betas(problem, fit) - components.means[best]
+        metrics = np.broadcast_to(inverse(problem.priors.spread), (len(best), *components.psi.shape))
+    distances = np.einsum("ia,iab,ib->i", offsets, metrics, offsets) * (problem.discounts > 1e-3)
+    worst = int(distances.argmax())
+    if len(best) * chdtrc(offsets.shape[1], distances[worst]) > _CHANCE:
+        return None
+    apart = offsets - offsets[worst]
+    near = np.einsum("ia,ab,ib->i", apart, metrics[worst], apart) < distances[worst] / 4
+    return _regrouped(problem, fit, *_divided(fit, best[worst], near))
+
+
 def with_rare_clusters(problem: Problem, fit: Fit, tolerance: float) -> Fit:
-    """Add clusters too small for a sample to show. Each grows from the subject farthest from its own."""
-    while fit.deviations.size and len(fit.mixture) < problem.options.truncation:
-        points, best = _own_betas(problem, fit), fit.membership.argmax(axis=0)
-        components, own = fit.mixture.components, fit.deviations[best, np.arange(len(best))]
-        if not components.gaussian:
-            own = points - components.means[best]
-        metrics = components.precisions if components.gaussian else inverse(components.psi)[None]
-        metrics = metrics[np.minimum(best, len(metrics) - 1)]
-        distances = np.einsum("ia,iab,ib->i", own, metrics, own)
-        worst = int(np.argmax(distances * (problem.discounts > 1e-3)))
-        if len(best) * chdtrc(own.shape[1], distances[worst]) > _CHANCE:
+    """To a sample's clusters, evaluated on all the subjects, add those too small for it to show."""
+    best, _ = climb(problem, fit, tolerance, shared=False, rounds=2)
+    while (
+        fit.deviations.size
+        and len(fit.mixture) < problem.options.truncation
+        and (born := _birth(problem, fit))
+    ):
+        fit, _ = climb(problem, born, tolerance, shared=False, rounds=3)
+        if fit.bound < best.bound + 3 * tolerance:
             break
-        offsets = points - points[worst]
-        near = np.einsum("ia,ab,ib->i", offsets, metrics[worst], offsets) < distances[worst] / 4
-        born = _regrouped(problem, fit, *_divided(fit, best[worst], near))
-        born, _ = climb(problem, born, tolerance, shared=False, rounds=3)
-        if born.bound < fit.bound + 3 * tolerance:
-            break
-        fit = born
-    return fit
+        best = fit
+    return best

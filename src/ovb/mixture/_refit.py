@@ -54,8 +54,8 @@ def polish(problem: Problem, fit: Fit, record: Callable[[Fit], None] | None = No
     """A full search and a full climb."""
     if problem.sample and problem.options.uses_moves:
         found, _ = polish(problem.sample, start(problem.sample, None, fit.mixture.shared))
-        found, _ = climb(problem, problem.evaluate(found.mixture), tolerance(problem), shared=False, rounds=3)
-        fit = with_rare_clusters(problem, found if found.bound > fit.bound else fit, tolerance(problem))
+        found = with_rare_clusters(problem, problem.evaluate(found.mixture), tolerance(problem))
+        fit = found if found.bound > fit.bound else fit
     elif problem.options.uses_moves:
         fit, _ = climb(problem, fit, SEARCH_TOLERANCE, rounds=50, record=record)
         found = search_from_above(problem, search(problem, fit, tries=2))

@@ -143,7 +143,7 @@ def write_result(
             example = example_of(study, estimator.infer) if study else None
             figures = draw_all(stage / "figures", posterior, curves, example)
         for name, content in (extras or {}).items():
-            write_json(stage / name, content)
+            write_json(stage / name, content, indent=None)
         record = write_record(
             stage,
             run,

@@ -19,6 +19,7 @@ from ovb.models._evidence import Evidence, Findings, Forms, Messages, Scale
 from ovb.models._parameters import NOISE, Shared
 from ovb.models._summaries import Summaries
 from ovb.models.visits._noise_levels import noise_range
+from ovb.models.walks._own_noise import LogNoise, log_noise
 from ovb.models.walks._pooling import equal_noise_forms, subjects_noise, variances_of
 from ovb.models.walks._summary import BY_NONE, MEAN, SPANNED
 from ovb.models.walks._table import SeriesTable
@@ -45,16 +46,21 @@ class WalkEvidence(Evidence):
     @cached_property
     def noise_variances(self) -> Array:
         """Only where the noise is settled, as is `freedom`."""
-        return self.pooled.noise.variances(np.maximum(self._own, 0) * self.freedom, self.freedom)
+        return np.exp(self._logs.mean + self._logs.variance / 2)
+
+    @cached_property
+    def _logs(self) -> LogNoise:
+        return log_noise(self.pooled.noise, self._own, self.freedom)
 
     @cached_property
     def _nodes(self) -> tuple[Array, Array]:
-        """(3, n) noise variances, and log weights that take out what the subject's own estimate has told."""
-        degrees = self.pooled.noise.degrees(self.freedom)
-        logs = _NODES[:, None] * np.sqrt(2 / degrees) - 1 / degrees
-        noise = self.noise_variances * np.exp(logs)
-        told = self.freedom / 2 * (logs + np.maximum(self._own, 0) * (1 / noise - 1 / self.noise_variances))
-        return noise, np.log(_WEIGHTS)[:, None] + told
+        """(3, n) noise variances, and log weights with which they stand for the population's law."""
+        law, (mean, variance) = LogNoise.of(self.pooled.noise), self._logs
+        logs = mean + _NODES[:, None] * np.sqrt(variance)
+        ratios = (
+            _NODES[:, None] ** 2 - (logs - law.mean) ** 2 / law.variance + np.log(variance / law.variance)
+        )
+        return np.exp(logs), np.log(_WEIGHTS)[:, None] + ratios / 2
 
     def _filter(self, noise: Array | float, theta: float) -> tuple[Array, Array]:
         """The cells' forms, and each subject's log-likelihood at its origin."""

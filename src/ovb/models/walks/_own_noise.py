@@ -7,10 +7,12 @@ The traces in those expectations are derivatives of log det V, and the forms tho
 w / v.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import digamma
 
 from ovb._pooled import NoiseLaw
 from ovb._types import Array
@@ -94,6 +96,40 @@ def own_noise(restricted: Restricted, counts: Array, gap: float, ratio: float | 
     return OwnNoise(variances, freedom, noise, step)
 
 
+class LogNoise(NamedTuple):
+    """A Gaussian law of the log noise variance.
+
+    An inverse chi-square law would leave no room for quiet subjects, and so take their steps for noise.
+    """
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, law: NoiseLaw) -> "LogNoise":
+        variance = np.log1p(law.scatter)
+        return cls(np.log(law.mean) - variance / 2, variance)
+
+
+def log_noise(law: NoiseLaw, own: Array, freedom: Array) -> LogNoise:
+    """Laplace's approximation of each subject's posterior, as if its `own` estimate were a mean square."""
+    prior, rough = LogNoise.of(law), law.variances(np.maximum(own, 0) * freedom, freedom)
+    own = np.maximum(own, rough / 4)  # an estimate near 0 says only that the noise is small
+    mode = np.log(rough)
+    for _ in range(8):  # Newton's steps
+        squares = freedom / 2 * own * np.exp(-mode)
+        precision = squares + 1 / prior.variance
+        mode += np.clip((squares - freedom / 2 - (mode - prior.mean) / prior.variance) / precision, -1, 1)
+    return LogNoise(mode, 1 / precision)
+
+
+def _like_lognormal(mean: float, scatter: float) -> NoiseLaw:
+    """The law whose logarithm has the mean and variance of `LogNoise.of`."""
+    spread = math.log1p(scatter)
+    half = 1 / spread + 0.5  # at which the trigamma function is about `spread`
+    return NoiseLaw(mean, mean * math.exp(digamma(half) - spread / 2) / half, 0.5 / half, scatter)
+
+
 def moment_law(found: OwnNoise, discounts: Array) -> NoiseLaw:
     """The subjects' noise levels, which differ only where their scatter is clearly beyond chance."""
     used = (found.freedom >= 1) & (discounts > 0)
@@ -110,7 +146,5 @@ def moment_law(found: OwnNoise, discounts: Array) -> NoiseLaw:
         error = float(np.sqrt(weights**2 @ ((8 + 48 / freedom) / freedom**2)) / weights.sum())
         if not law.weight and scatter < max(_SIGNIFICANT * error, _PLAIN * chance) / (1 + chance):
             return law
-        scatter = float(np.clip(scatter, 1e-6, 10))
-        weight = scatter / (2 + 4 * scatter)
-        law = NoiseLaw(mean, mean * (1 - 2 * weight), weight, scatter)
+        law = _like_lognormal(mean, float(np.clip(scatter, 1e-6, 10)))
     return law
