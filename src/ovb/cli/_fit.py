@@ -1,6 +1,5 @@
 """`ovb fit`."""
 
-import shlex
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ovb._errors import InputError
-from ovb.cli._common import option, progress_bar
+from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._reading import over_config, reading_options
 
 _LISTED_MAPS = 8
@@ -93,7 +92,6 @@ def fit(
     from ovb._run import check_study, run_fit
     from ovb.output._page import closing_summary
     from ovb.output._wording import aligned
-    from ovb.tracking._mlflow import TrackingError, log_runs, redacted, sqlite_file
 
     warned: set[str] = set()
 
@@ -112,20 +110,12 @@ def fit(
     if check:
         check_study(data, settings, announce)
         return
-    uri = settings.get("track")
-    if uri:
-        sqlite_file(str(uri))
-    with progress_bar(quiet) as progress:
-        result = run_fit(data, folder, settings, progress=progress, announce=announce)
-    if not quiet:
-        typer.echo(closing_summary(result.posterior, result.record["seconds"]))
-        if result.effect_maps and result.effect_maps.overview[1:]:
-            typer.echo("\n" + aligned(result.effect_maps.overview[: 1 + _LISTED_MAPS]))
-        typer.echo(f"\nResults are in {folder}; open {folder / 'report.html'}")
-    warn(result.posterior.warnings)
-    if uri:
-        try:
-            log_runs([folder], uri)
-        except TrackingError as error:
-            later = shlex.join(["ovb", "track", str(folder), "--uri", redacted(uri)])
-            typer.echo(f"warning: the fit is saved, but not logged: {error}\nLog it later: {later}", err=True)
+    with tracked(folder, settings.get("track")):
+        with progress_bar(quiet) as progress:
+            result = run_fit(data, folder, settings, progress=progress, announce=announce)
+        if not quiet:
+            typer.echo(closing_summary(result.posterior, result.record["seconds"]))
+            if result.effect_maps and result.effect_maps.overview[1:]:
+                typer.echo("\n" + aligned(result.effect_maps.overview[: 1 + _LISTED_MAPS]))
+            typer.echo(f"\nResults are in {folder}; open {folder / 'report.html'}")
+        warn(result.posterior.warnings)
