@@ -22,6 +22,7 @@ from ovb.kernels._solver import Links, reciprocal
 from ovb.kernels._spectra import classes, pair_sums, uniform_sums
 
 _STEP = 0.35  # of the grid, in the logarithm of the ratio
+_FINE_STEP = _STEP / 2
 _NODES = np.arange(-1, 3)  # the grid points around a ratio that its cubic passes through
 _ONE = np.ones(1)
 _UNEVEN = 0.05  # a pattern's unevenness from which the medium is always corrected
@@ -73,6 +74,7 @@ class Table:
             spectra[None] = spectrum(self._links, self._degree, *run, layout.components)
         self._spectra, self._prior = spectra, spectra[None]
         self._corrections: dict[int, tuple[Array, bool]] = {}
+        self._smoothings: dict[int, tuple[float, bool]] = {}
         self._lock = threading.Lock()
 
     @cached_property
@@ -150,6 +152,21 @@ class Table:
 
     def variances(self, scale: float) -> tuple[Array, bool]:
         """The diagonal of ratio A^-1, roughly, but such that it gives the right tr M."""
-        traces, counts = self.traces(scale), scale * self.pattern.counts
+        node, x = divmod(math.log(scale) / _FINE_STEP, 1)
+        (before, _), (low, solved), (high, _), (after, _) = (
+            self._log_smoothing(int(node) + j) for j in range(-1, 3)
+        )
+        bend = (2 - x) * (before - 2 * low + high) + (1 + x) * (low - 2 * high + after)
+        smoothing, counts = (
+            math.exp(low + x * (high - low) - x * (1 - x) * bend / 6),
+            scale * self.pattern.counts,
+        )
         local = reciprocal(self._layout.degree + counts)
-        return local * (traces.smoothing / (local @ counts)), traces.solved
+        return local * (smoothing / (local @ counts)), solved
+
+    def _log_smoothing(self, node: int) -> tuple[float, bool]:
+        """log tr M on a finer grid. The factor model asks for it in every round, so a cubic goes through it."""
+        if node not in self._smoothings:
+            traces = self.traces(math.exp(node * _FINE_STEP))
+            self._smoothings[node] = math.log(max(traces.smoothing, 1e-300)), traces.solved
+        return self._smoothings[node]

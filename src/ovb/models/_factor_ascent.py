@@ -105,6 +105,7 @@ class Site(NamedTuple):
 
 class Ascent:
     first_gap = 1.0  # between mu_0 and the first visit
+    leeway = 1e-2  # the last round's change, in units of the noise in the subject's score
 
     def __init__(self, subject: Subject, context: Context, anchor: Shared) -> None:
         self.subject, self.context, self.anchor = subject, context, anchor
@@ -236,7 +237,7 @@ class Ascent:
         context, change, belief = self.context, math.inf, None
         walks = (context.earlier or {}).get(self.subject.name) or self.rotated(self.start())
         # The scale of the walks carries the score for rho, whose noise is about 1 / sqrt(K).
-        tolerance = (1e-4 if context.with_bound else 1e-2) / math.sqrt(self.layout.size)
+        tolerance = (1e-4 if context.with_bound else self.leeway) / math.sqrt(self.layout.size)
         for remaining in range(_MAX_ROUNDS, -1, -1):
             fields, forms, counts = self.update_fields(walks)
             variances = self.field_variances(counts)

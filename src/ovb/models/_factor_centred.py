@@ -33,7 +33,7 @@ class CentredAscent(Ascent):
         design = Design((), np.empty((len(residuals), 1, 0)))
         centred = Subject(residuals, design, times=subject.times, graph=subject.graph, name=subject.name)
         super().__init__(centred, context, anchor)
-        self._believe = believe
+        self._believe, self.leeway = believe, context.options.trace_error * (3 if context.rough else 0.5)
         # The first gap now serves only to start from, and must have the unit of the others.
         self.gaps[0] = self.gaps[1:].mean() if len(self.gaps) > 1 else 1.0
         self.shortest_gap = self.gaps.min()
@@ -44,6 +44,8 @@ class CentredAscent(Ascent):
         site = self.site(fields, variances, _NO_BETA)
         if self._believe is None:
             return site, self.own_belief(_NO_BETA.beta_mean, walks)
+        if belief is not None and belief.membership.max() > 1 - 1e-9:  # no later round will change it
+            return site, belief
         return site, self._believe(packed_sites(site.precision, site.gradient(walks), walks.means, self.gaps))
 
     def traces(self, counts: Array) -> Traces:
