@@ -40,7 +40,7 @@ def test_walks_of_unequal_noise_are_one_cluster():
         "temporal", subjects=80, visits=12, grid=(20,), thetas=(10,), noise_spread=0.5, visit_sd=0.5
     )
     (cluster,) = OnlineVB("temporal").fit(study).posterior_.clusters
-    assert cluster.theta.mean == pytest.approx(10, rel=0.1)
+    assert cluster.theta.mean == pytest.approx(10, rel=0.06)
 
 
 @pytest.mark.parametrize("model", ["temporal", "factor"])
@@ -55,6 +55,7 @@ def test_the_unit_of_time_only_rescales_theta(model):
         assert second.shared[name].mean == pytest.approx(estimate.mean, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:y is")
 @pytest.mark.parametrize("code", [-99, 9999])
 @pytest.mark.parametrize("model", ["regression", "temporal"])
 def test_a_missing_code_is_named_and_changes_nothing_else(model, code):

@@ -165,7 +165,7 @@ class Table:
         return local * (smoothing / (local @ counts)), solved
 
     def _log_smoothing(self, node: int) -> tuple[float, bool]:
-        """log tr M on a finer grid. The factor model asks for it in every round, so a cubic goes through it."""
+        """log tr M on a finer grid, for a cubic to go through: the factor model asks in every round."""
         if node not in self._smoothings:
             traces = self.traces(math.exp(node * _FINE_STEP))
             self._smoothings[node] = math.log(max(traces.smoothing, 1e-300)), traces.solved
