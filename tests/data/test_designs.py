@@ -136,3 +136,18 @@ def test_many_series_at_once_are_the_subjects_one_by_one(clean):
                 own, np.vstack([getattr(one.design, part)[:, 0] for one in subjects])
             )
     assert read_study(clean.assign(unit=clean.time, time=0), "regression").series([0]) is None
+
+
+def test_a_recipe_keeps_the_names_of_columns(clean):
+    names = {"subject": "Pig", "time": "Week", "y": "Weight"}
+    table = clean.rename(columns=names)
+    recipe = read_study(table, "regression", formula="1 + Week", columns=names | {"group": "sex"}).recipe
+
+    def reread(rows, **columns):
+        return open_study(rows, "regression", DataOptions(columns=columns), recipe=recipe)
+
+    assert set(reread(table).groups) == {"F", "M"}
+    assert set(reread(table.drop(columns="sex")).groups) == {None}
+    assert reread(table, subject="age").names[0] == "40"
+    with pytest.raises(InputError, match="no column 'Sow'"):
+        reread(table, subject="Sow")

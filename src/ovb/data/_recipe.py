@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ovb._errors import InputError
+from ovb.data._names import header_key
 from ovb.data._options import DataOptions
 from ovb.data._times import Timeline
 
 RECIPE_FORMAT = 1
 _BINDING = {"formula", "fixed", "voxel_covariates", "neighbours", "decay", "time_origin"}
-_EXTENSIBLE = {"missing", "times", "time_format"}  # new rows may need more of these
+_EXTENSIBLE = {"missing", "times", "time_format", "columns"}  # new rows may need more of these
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,14 @@ class Recipe:
             return cls(**{**document, "timeline": Timeline(**document["timeline"])})
         except (KeyError, TypeError):
             raise InputError("the fit's record of its design is damaged; fit again") from None
+
+    def usual_columns(self, given: Mapping[str, str]) -> dict[str, str]:
+        """The fit's --column pairs that those `given` leave open. A new table need not have them."""
+        taken = set(map(header_key, given.values()))
+        pairs = self.options.get("columns", {}).items()
+        return {
+            ours: theirs for ours, theirs in pairs if ours not in given and header_key(theirs) not in taken
+        }
 
     def applied_to(self, options: DataOptions) -> DataOptions:
         """The options for new rows: the fit's design, with the given ways to read their file."""

@@ -109,20 +109,25 @@ def _open_table(data: Path | pd.DataFrame, naming: Naming, encoding: str | None,
     return TableFile(data, encoding=encoding, sheet=sheet, naming=naming)
 
 
-def _whole_table(data: Path | pd.DataFrame, options: DataOptions, joined: pd.DataFrame | None) -> Table:
+def _whole_table(
+    data: Path | pd.DataFrame, options: DataOptions, joined: pd.DataFrame | None, usual: dict[str, str]
+) -> tuple[Table, dict[str, str]]:
+    """The table, and the user's names for our columns: those of `options`, and the `usual` that it has."""
     other = options.join if joined is None else joined
-    naming = Naming(("subject",), COLUMNS, options.columns, other is not None, ("y", "image"), _ADVICE)
+    partial = other is not None or bool(usual)
+    naming = Naming(("subject",), COLUMNS, usual | options.columns, partial, ("y", "image"), _ADVICE)
     table = _open_table(data, naming, options.encoding, options.sheet)
+    found = naming.mapped(table.header)
     if options.wide:
         table = WideTable(table, options.wide)
     if other is not None:
         naming = replace(naming, required=(), optional=(*COLUMNS, *SUBJECT_KEYS), preferred=SUBJECT_KEYS)
         second = _open_table(other, naming, options.encoding, None)
-        found = naming.mapped([*table.header, *second.header])
+        found |= naming.mapped(second.header)
         table = JoinedTable(table, second)
-        for ours in options.columns.keys() - found.keys():
-            raise table.lacks(options.columns[ours])
-    return table
+    for ours in options.columns.keys() - found.keys():
+        raise table.lacks(options.columns[ours])
+    return table, found
 
 
 def open_study(
@@ -145,12 +150,16 @@ def open_study(
     """
     needs, earlier = _needs(model), None if recipe is None else Recipe.parse(recipe)
     options = earlier.applied_to(options) if earlier else options
-    table = _whole_table(path, options, joined)
+    usual = earlier.usual_columns(options.columns) if earlier else {}
+    table, columns = _whole_table(path, options, joined, usual)
+    options = options.model_copy(update={"columns": columns})
     request = Request(needs, options, seen or Outline(), earlier, keep_unobserved)
     if "y" in table.names and ("image" not in table.names or "y" in options.columns):
         return LongTable(table, request)
     if "image" in table.names:
         return Manifest(table, request)
+    if keep_unobserved and "time" in table.names:
+        raise table.lacks("image", "y", advice=f"; leave it empty on the rows to predict{_ADVICE}")
     choices = " or ".join(f"--wide '{pattern}'" for pattern in suggested_patterns(table)[:3])
     if choices and "time" not in table.names:
         raise table.lacks("image", "y", advice=f"; if each visit has a column, give {choices}")
