@@ -27,6 +27,18 @@ def test_the_conda_environment_installs_the_pins():
     assert set(listed) <= set(PINS)
 
 
+def test_the_pins_name_no_address():
+    assert not [pin for pin in map(Requirement, PINS) if pin.url]
+
+
+def test_what_users_install_has_a_lower_bound():
+    extras = [
+        needs for name, needs in PROJECT["optional-dependencies"].items() if name not in ("peers", "dev")
+    ]
+    for need in map(Requirement, sum(extras, PROJECT["dependencies"])):
+        assert need.name == "ovb" or any(part.operator == ">=" for part in need.specifier)
+
+
 def test_one_version():
     assert (
         ovb.__version__

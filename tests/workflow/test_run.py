@@ -162,6 +162,10 @@ def test_a_bad_setting_is_named(tmp_path, settings, message):
     assert message in snakemake(copy_project(tmp_path), "-n", settings=settings, status=1)
 
 
+def test_conda_for_each_rule_is_refused_with_the_route_that_works(tmp_path):
+    assert "conda env create" in snakemake(copy_project(tmp_path), "-n", "--use-conda", status=1)
+
+
 def test_the_rules_are_clean(tmp_path):
     snakemake(copy_project(tmp_path), "--lint", "text")
     subprocess.run([TOOLS / "snakefmt", "--check", "Snakefile", "workflow/rules"], cwd=ROOT, check=True)

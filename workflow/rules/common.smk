@@ -4,7 +4,14 @@ import sys
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
+from snakemake.settings.types import DeploymentMethod
 from snakemake.utils import validate
+
+# The plan and every job use the Python that runs Snakemake, and a copy of environment.yml loses its paths.
+if DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method:
+    raise WorkflowError(
+        "leave out --use-conda: run conda env create -f environment.yml once, and snakemake inside it"
+    )
 
 ROOT = Path(workflow.basedir)
 sys.path.insert(0, str(ROOT / "workflow/scripts"))
