@@ -83,7 +83,9 @@ class StructuredStream(Stream):
             if len(self.summaries) > 1 or self.model.anchored:
                 problem = self._problem(shared, whole=False)
                 start = _refit.start(problem, previous if self.options.uses_moves else None, shared)
-                return Anchor.of(problem, _refit.refresh(problem, start))
+                # A search that serves only the record of the stream is made after every other block.
+                moves = self.model.anchor_needs_clusters or len(self.history) % 2 == 0
+                return Anchor.of(problem, _refit.refresh(problem, start, moves=moves))
         return None
 
     def _block_context(self) -> Context:

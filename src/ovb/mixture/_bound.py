@@ -99,7 +99,17 @@ class Problem:
     def sticks(self, counts: Array, alpha_mean: float) -> Sticks:
         return Sticks.update(counts, alpha_mean, self.priors.alpha, self.options.truncation)
 
+    @cached_property
+    def _known_terms(self) -> dict[bytes, float]:
+        return {}
+
     def _shared_terms(self, shared: Shared) -> float:
+        """Most steps leave the shared parameters as they are."""
+        if (key := shared.coordinates.tobytes()) not in self._known_terms:
+            self._known_terms[key] = self._new_shared_terms(shared)
+        return self._known_terms[key]
+
+    def _new_shared_terms(self, shared: Shared) -> float:
         total = 0.0
         for parameter, coordinate in zip(shared.parameters, shared.coordinates, strict=True):
             if isinstance(parameter, Precision):

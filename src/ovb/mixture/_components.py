@@ -1,14 +1,15 @@
 """What the clusters say about beta: q(m_r), and for gaussian mixing q(S_r^-1) and q(Psi)."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.special import digamma, gammaln
 
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.kernels._components import condition, conditional_covariances
+from ovb.kernels._conjugate import ascend, expected_log_dets, normal_divergence, wishart_divergence
 from ovb.kernels._small import invert_all
 from ovb.models._evidence import Messages
 
@@ -32,26 +33,10 @@ def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _wishart_terms(dof: Array, mean: Array) -> tuple[Array, Array]:
-    """E[log det] under each Wishart law with this mean, and the part of its divergence that is its own."""
-    size = mean.shape[-1]
-    halves = (dof[:, None] - np.arange(size)) / 2
-    digammas = digamma(halves).sum(axis=1)
-    own = dof / 2 * (digammas - size) - gammaln(halves).sum(axis=1)
-    return _inverted(mean)[1] + digammas - size * np.log(dof / 2), own
-
-
-@cache
-def _wishart_constant(dof: int, size: int) -> float:
-    return float(gammaln((dof - np.arange(size)) / 2).sum() + dof * size / 2 * np.log(2))
-
-
-def _wishart_divergence(
-    mean: Array, terms: tuple[Array, Array], prior_dof: int, rate: Array, rate_log_det: Array | float
-) -> float:
-    """KL, summed, from a prior whose inverse scale has expectation `rate`, and E[log det] `rate_log_det`."""
-    each = terms[1] + _wishart_constant(prior_dof, len(rate)) - prior_dof / 2 * (terms[0] + rate_log_det)
-    return float(each.sum() + (rate * mean).sum() / 2)
+@lru_cache(maxsize=4)
+def _prior_inverses(priors: Priors) -> tuple[tuple[Array, Any], tuple[Array, Any]]:
+    """Of the means' covariance and of Psi's scale, each with that matrix's log-determinant."""
+    return _inverted(priors.beta_cov), _inverted(priors.spread / max(len(priors.spread), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +88,9 @@ class Components:
         return len(self.precisions) > 0
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array]:
-        return _wishart_terms(self.dof, self.precisions)
+    def _log_dets(self) -> Array:
+        """E[log det S_r^-1]."""
+        return expected_log_dets(self.dof, self.precisions)
 
     def take(self, index: Array) -> "Components":
         precisions = self.precisions[index] if self.gaussian else self.precisions
@@ -114,15 +100,11 @@ class Components:
         )
 
     @cached_property
-    def _kin(self) -> Array:
-        """(R, R): whether two clusters share their S."""
-        families = np.arange(len(self.means)) if self.families is None else self.families
-        return np.asarray(families[:, None] == families)
-
-    @cached_property
     def _heads(self) -> Array:
-        """The first cluster of each family."""
-        return np.flatnonzero(self._kin.argmax(axis=1) == np.arange(len(self.means)))
+        """For each cluster, the first of those that share its S."""
+        if self.families is None:
+            return np.arange(len(self.means))
+        return np.asarray((self.families[:, None] == self.families).argmax(axis=1))
 
     def widened(self, log_factor: float, along: Array | None = None) -> "Components":
         """Every S_r and Psi with their variances multiplied, in all directions or `along` one.
@@ -159,7 +141,7 @@ class Components:
         )
         value += messages.constant
         if self.gaussian:
-            value += self._terms[0][:, None] / 2
+            value += self._log_dets[:, None] / 2
         return value, deviations
 
     def statistics(self, messages: Messages, origin: Array, deviations: Array, weights: Array) -> Statistics:
@@ -183,25 +165,18 @@ class Components:
 
     def updated(self, statistics: Statistics, priors: Priors, *, newton: bool = False) -> "Components":
         """One round of coordinate ascent. With `newton` the means take Newton's step, which may overshoot."""
-        prior_precision = inverse(priors.beta_cov)
+        (prior_precision, _), (psi_rate, _) = _prior_inverses(priors)
         gradient = statistics.gradient + (priors.beta_mean - self.means) @ prior_precision
         if statistics.offset is None or statistics.scatter is None:
             covs = inverse(prior_precision + statistics.curvature)
             return replace(self, means=self.means + times(covs, gradient), covs=covs)
-        size, counts = len(self.psi), statistics.counts[:, None, None]
-        covs = inverse(prior_precision + counts * self.precisions)
-        step = times(covs, gradient)
-        scatter = statistics.about(step, self).scatter + counts * covs
-        dof = size + 2 + self._kin @ statistics.counts
-        precisions = dof[:, None, None] * inverse(
-            self.psi + (self._kin @ scatter.reshape(len(dof), -1)).reshape(scatter.shape)
+        sums = statistics.counts, gradient, statistics.curvature, statistics.offset, statistics.scatter
+        step, covs, precisions, dof, psi_scale, psi_dof = ascend(
+            sums, self.precisions, self.psi, self._heads, prior_precision, psi_rate, newton
         )
-        psi_dof = float(size + len(self._heads) * (size + 2))
-        psi = psi_dof * inverse(size * inverse(priors.spread) + precisions[self._heads].sum(axis=0))
-        if newton:
-            step = times(inverse(prior_precision + statistics.curvature), gradient)
-        covs = inverse(prior_precision + counts * precisions)
-        return Components(self.means + step, covs, precisions, dof, psi, psi_dof, self.families)
+        return Components(
+            self.means + step, covs, precisions, dof, psi_dof * psi_scale, psi_dof, self.families
+        )
 
     def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
         """The bound's terms in the factor of `widened`, less the subjects', as a Gamma (shape, rate)."""
@@ -213,16 +188,12 @@ class Components:
         size = len(self.psi)
         if not size:
             return 0.0
-        moments = self.covs + outer(self.means - priors.beta_mean, self.means - priors.beta_mean)
-        precision, log_det = _inverted(priors.beta_cov)
-        total = (
-            (precision * moments).sum() - _inverted(self.covs)[1].sum() + len(self.means) * (log_det - size)
-        )
-        total = float(total) / 2
+        of_means, (rate, log_det) = _prior_inverses(priors)
+        total = normal_divergence(self.means, self.covs, priors.beta_mean, *of_means)
         if self.gaussian:
-            of_psi = _wishart_terms(np.array([self.psi_dof]), self.psi[None])
-            rate, log_det = _inverted(priors.spread / size)
-            terms = self._terms[0][self._heads], self._terms[1][self._heads]
-            total += _wishart_divergence(self.precisions[self._heads], terms, size + 2, self.psi, of_psi[0])
-            total += _wishart_divergence(self.psi, of_psi, size, rate, -log_det)
+            (of_psi,) = expected_log_dets(np.array([self.psi_dof]), self.psi[None])
+            total += wishart_divergence(self.psi_dof, self.psi, of_psi, size, rate, -log_det)
+            for r in set(self._heads.tolist()):
+                own = self.dof[r], self.precisions[r], self._log_dets[r]
+                total += wishart_divergence(*own, size + 2, self.psi, of_psi)
         return total

@@ -11,13 +11,14 @@ from scipy.special import betaln, digamma, gammaln
 
 from ovb._posterior import Estimate
 from ovb._types import Array
+from ovb.kernels._conjugate import break_sticks
 
 
 def gamma_divergence(shape: Array | float, mean: Array | float, prior: tuple[float, float]) -> float:
     """KL(q || prior), summed, for Gamma laws q with this shape and mean."""
     a, b = prior
     terms = (shape - a) * digamma(shape) - gammaln(shape) + gammaln(a) + a * np.log(shape / (b * mean))
-    return float(np.sum(terms + b * mean - shape))
+    return float(np.add.reduce(terms + b * mean - shape, axis=None))
 
 
 def log_gap(shape: Array | float) -> Array:
@@ -46,22 +47,12 @@ class Sticks:
         sort: bool = True,
     ) -> "Sticks":
         """Update q(v), then q(alpha). Breaking the largest cluster's stick first gives the highest bound."""
-        order = np.argsort(-counts, kind="stable") if sort else np.arange(len(counts))
-        ranked = counts[order]
+        order = (-counts).argsort(kind="stable") if sort else np.arange(len(counts))
         free = min(len(counts), truncation - 1)  # the truncation's last stick takes all that is left
-        own, later = 1 + ranked[:free], alpha_mean + (ranked[::-1].cumsum()[::-1] - ranked)[:free]
-        both = digamma(own + later)
-        log_taken, log_left = digamma(own) - both, digamma(later) - both
-        log_weights, weights = np.empty((2, len(counts)))
-        log_ranked, mean_ranked = np.zeros(free + 1), np.ones(free + 1)
-        log_ranked[1:], mean_ranked[1:] = log_left.cumsum(), (later / (own + later)).cumprod()
-        log_ranked[:free] += log_taken
-        mean_ranked[:free] *= own / (own + later)
-        log_weights[order], weights[order] = log_ranked[: len(counts)], mean_ranked[: len(counts)]
+        log_weights, weights, log_rest, entropy = break_sticks(counts, order, free, alpha_mean)
         shape = prior[0] + free
-        mean = shape / (prior[1] - log_left.sum())
-        entropy = (betaln(own, later) - (own - 1) * log_taken - (later - 1) * log_left).sum()
-        expected = free * (np.log(mean) + log_gap(shape)) + (mean - 1) * log_left.sum()
+        mean = shape / (prior[1] - log_rest)
+        expected = free * (np.log(mean) + log_gap(shape)) + (mean - 1) * log_rest
         divergence = gamma_divergence(shape, mean, prior) - entropy - expected
         return cls(counts, log_weights, weights, (shape, float(mean)), float(divergence))
 

@@ -1,0 +1,36 @@
+"""The kernels of the clusters' updates, against SciPy."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from ovb.kernels._conjugate import break_sticks, digamma, expected_log_dets, wishart_divergence
+
+
+def test_digamma():
+    points = np.geomspace(1e-8, 1e12, 200)
+    np.testing.assert_allclose(list(map(digamma, points)), special.digamma(points), rtol=1e-14, atol=1e-14)
+
+
+@pytest.mark.parametrize("free", [2, 3])
+def test_sticks_break_largest_first(free):
+    laws = [stats.beta(8, 3.5), stats.beta(3, 1.5), stats.beta(2, 0.5)][:free]
+    taken = [law.expect(np.log) for law in laws] + [0]
+    left = np.cumsum([0] + [law.expect(lambda v: np.log1p(-v)) for law in laws])
+    means = np.array([law.mean() for law in laws] + [1])
+    order = np.array([1, 2, 0])
+    log_weights, weights, log_rest, entropy = break_sticks(np.array([1.0, 7.0, 2.0]), order, free, 0.5)
+    np.testing.assert_allclose(log_weights[order], (taken + left)[:3], rtol=1e-6)
+    np.testing.assert_allclose(weights[order], (means * np.cumprod([1, *(1 - means[:-1])]))[:3])
+    assert log_rest == pytest.approx(left[-1])
+    assert entropy == pytest.approx(sum(law.entropy() for law in laws))
+
+
+def test_a_wishart_divergence_is_the_mean_log_ratio_of_densities():
+    scale, rate = np.array([[2, 0.5], [0.5, 1]]), np.array([[0.3, -0.1], [-0.1, 0.6]])
+    law, prior = stats.wishart(9, scale), stats.wishart(4, np.linalg.inv(rate))
+    draws = law.rvs(5000, random_state=0)
+    (log_det,) = expected_log_dets(np.array([9.0]), law.mean()[None])
+    found = wishart_divergence(9.0, law.mean(), log_det, 4, rate, np.linalg.slogdet(rate)[1])
+    assert log_det == pytest.approx(np.linalg.slogdet(draws)[1].mean(), abs=0.03)
+    assert found == pytest.approx(-law.entropy() - prior.logpdf(draws.T).mean(), abs=0.06)
