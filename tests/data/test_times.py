@@ -159,3 +159,14 @@ def test_a_first_visit_without_a_value_still_starts_the_clock(clean):
 
 def test_a_screening_visit_is_no_missing_code(clean, check):
     assert not check(timed(clean, [-7, 0, 1, 2, 3])).message
+
+
+def test_dates_without_a_year_that_lie_close_together(clean, check):
+    said = check(timed(clean, ["30 Jan 06:00", "30 Jan 18:00", "31 Jan 06:00", "1 Feb 06:00", "9 Feb 06:00"]))
+    assert said.read["Times"].endswith(": 0, 0.5, 1, 2, 10")
+    assert "has no year" in said.message
+
+
+def test_dates_that_were_shifted_for_anonymity(clean, check):
+    said = check(timed(clean, [f"{year}-01-01" for year in range(2205, 2210)]))
+    assert said.read["Times"].endswith(": 0, 365, 730, 1095, 1461")

@@ -186,6 +186,23 @@ def _doubts(cells: pd.Series) -> list[str]:
     return notes
 
 
+def _in_one_year(cells: pd.Series, fault: Fault, notes: list[str]) -> pd.Series:
+    """Dates such as 15 Nov 10:00, if they lie too close for a New Year to be likely between them."""
+    timed = all(_MONTH.search(cell) and re.search(_CLOCK, cell) for cell in cells)
+    dates = _parsed(cells.map(lambda cell: re.sub(_CLOCK, r"1900 \g<0>", cell)), "mixed")
+    if timed and dates.notna().all() and dates.max() - dates.min() < pd.Timedelta(days=183):
+        notes.append(
+            f"time {cells.iloc[0]!r} has no year, so all dates were taken to lie in one; if not, add it"
+        )
+        return dates
+    fix = "" if timed else ", or give their form, as in --time-format '%b-%y' for Jan-20"
+    raise fault(
+        cells.index[0],
+        f"time {cells.iloc[0]!r} lacks a year or a day, so the visits' order is not known; write dates as "
+        f"YYYY-MM-DD{fix}",
+    )
+
+
 def read_dates(cells: pd.Series, form: str | None, fault: Fault, notes: list[str]) -> pd.Series:
     """Timestamps for cells that are indexed by their rows, in strptime's `form` if one is given."""
     if form:
@@ -198,12 +215,13 @@ def read_dates(cells: pd.Series, form: str | None, fault: Fault, notes: list[str
             notes.append(f"--time-format {form!r} has no year, so all dates were taken to lie in one")
     else:
         spelled = list(map(_spelled_out, _year_first(cells, fault, notes)))
+        if all(cell is None for cell in spelled):
+            return _in_one_year(cells, fault, notes)
         if None in spelled:
             place = spelled.index(None)
             raise fault(
                 cells.index[place],
-                f"time {cells.iloc[place]!r} lacks a year or a day, so the visits' order is not known; write "
-                "dates as YYYY-MM-DD, or give their form, as in --time-format '%b-%y' for Jan-20",
+                f"time {cells.iloc[place]!r} lacks a year or a day, unlike others; write dates as YYYY-MM-DD",
             )
         dates = _parsed(pd.Series(spelled, cells.index, dtype=object), "mixed")
         notes += _doubts(cells)

@@ -14,7 +14,7 @@ from ovb.data._graph import window_radius
 from ovb.data._names import clean, header_key
 
 COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels", "unit_x", "unit_y")
-YEARS = (1700, 2200)  # of dates; versions of pandas differ in the others that they can hold
+YEARS = (1680, 2260)  # of dates; versions of pandas differ in the others that they can hold
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?"
 
 
