@@ -1,10 +1,12 @@
 """Whether effects and the judgement of clusters can be trusted: the figures of docs/effects.md."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from copy import copy
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from pkgutil import resolve_name
 from typing import Any
 from unittest import mock
@@ -15,6 +17,7 @@ from parts import Rows, main, real_file
 
 from ovb import OnlineVB, Subject, read_study
 from ovb._posterior import Effect
+from ovb.inference._findings import with_findings
 from ovb.mixture._separation import separation
 from ovb.simulation._simulation import simulate
 
@@ -109,28 +112,29 @@ def coverage() -> Rows:
         yield {"studies": kind.__doc__, "count": STUDIES, "level": level, "slope": slope}
 
 
+def _regrouper(study: Any, model: str) -> Callable[[Sequence[str]], tuple[Effect, ...]]:
+    """The effects under any groups. Without fixed terms only a fit's last step uses them, so one serves."""
+    with mock.patch(EFFECT_STEPS[-1], wraps=with_findings) as step:
+        effects(study, model)
+    posterior, *rest = step.call_args.args
+    return lambda groups: with_findings(replace(posterior, groups=tuple(groups)), *rest).effects
+
+
 def chance() -> Rows:
-    """How often a difference is significant at 5%, between random thirds and the rest of real subjects."""
-    tract, eyes = (
-        ("tract/profiles.csv", "tract/profiles.gal"),
-        ("visual-fields/fields.csv", "visual-fields/fields.gal"),
+    """How often a difference is significant at 5%, between a random third of real subjects and the rest."""
+    studies = [(f"growth/{name}", "regression") for name in MIXED_MODELS]
+    studies += product(
+        ("tract/profiles", "visual-fields/fields"), ("regression", "temporal", "spatial", "factor")
     )
-    studies = [((f"growth/{name}.csv", None), "regression", 200) for name in MIXED_MODELS]
-    studies += [(files, model, 100) for files in (tract, eyes) for model in ("regression", "spatial")]
-    for (table, graph), model, draws in studies:
-        study = read_study(real_file(table), model, formula=LINE, graph=graph and real_file(graph))
-        subjects, rng, p = [copy(source()) for source in study], np.random.default_rng(0), []
-        for _ in range(draws):
-            for subject, place in zip(subjects, rng.permutation(len(subjects)), strict=True):
-                subject.group = "B" if place < len(subjects) / 3 else "A"
-            found = effects(subjects, model)
-            p += [found[term, "B - A"].p for term in ("Intercept", "time")]
-        yield {
-            "study": table,
-            "model": model,
-            "differences": len(p),
-            "significant": np.mean(np.less(p, 0.05)),
-        }
+    for name, model in studies:
+        graph = None if name.startswith("growth") else real_file(f"{name}.gal")
+        study = read_study(real_file(f"{name}.csv"), model, formula=LINE, graph=graph)
+        regrouped, rng, significant = _regrouper(study, model), np.random.default_rng(0), defaultdict(list)
+        for _ in range(STUDIES):
+            for row in regrouped(np.where(rng.permutation(len(study)) < len(study) / 3, "B", "A").tolist()):
+                if row.group == "B - A":
+                    significant[row.term].append(row.p < 0.05)
+        yield {"study": name, "model": model} | {term: np.mean(each) for term, each in significant.items()}
 
 
 def _lognormal(seed: int, count: int, spread: float) -> list[Subject]:

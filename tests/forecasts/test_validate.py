@@ -56,7 +56,7 @@ def test_the_command_compares_models_and_configs(lines, capsys):
     assert (
         table.verdict[1] == "tied"
         and table.formula[0] == "1 + time"
-        and "cannot tell it from same" in said.out
+        and "cannot tell it from 'same'" in said.out
     )
     assert (
         "line: the default design" in said.err and "visits: left out" in said.err and "C(time)[4]" in said.err

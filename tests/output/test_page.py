@@ -57,7 +57,7 @@ def posterior():
 def test_effects_lead_the_console(posterior):
     text = closing_summary(posterior, SECONDS)
     assert re.search(r"age +all +-0.50 \(-0.70 to -0.30\) +0.031", text.split("\n\n")[1])
-    assert "All subjects share the coefficient of age." in text
+    assert "all subjects share: age." in text
     assert "A dip in the density separates cluster 0 from cluster 1." in text
     assert "0.50 (0.35 to 0.65)" in text
     assert re.search(r"between\s1\sand\s1.9\..*SD\sof\s0.012\.", text, re.DOTALL)

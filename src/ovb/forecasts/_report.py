@@ -50,7 +50,8 @@ def _cells(row: Any) -> list[str]:
     if np.isnan(row.log_score):
         return [row.model, "", error, "", "", row.verdict]
     coverage = f"{row.coverage:.1%} ({100 * row.coverage_se:.1f})"
-    return [row.model, row.formula, error, coverage, with_error(row.log_score, row.log_score_se), row.verdict]
+    name = row.model.removesuffix(f", {row.formula}")  # which has its own column
+    return [name, row.formula, error, coverage, with_error(row.log_score, row.log_score_se), row.verdict]
 
 
 def _conclusion(table: pd.DataFrame) -> str:
@@ -59,16 +60,16 @@ def _conclusion(table: pd.DataFrame) -> str:
     sentences = []
     if tied := models["model"][models["verdict"] == "tied"].tolist():
         sentences.append(
-            f"The best log score is that of {best.model}, but these subjects cannot tell it from "
-            f"{' or '.join(tied)}."
+            f"The best log score is that of {best.model!r}, but these subjects cannot tell it from "
+            f"{' or '.join(map(repr, tied))}."
         )
     elif len(models) > 1:
-        sentences.append(f"The best log score is that of {best.model}, and the others are clearly worse.")
+        sentences.append(f"The best log score is that of {best.model!r}, and the others are clearly worse.")
     if baseline.rmse > 0:
         share = best.rmse / baseline.rmse - 1
         sentences.append(
-            f"The error of {best.model} is {abs(share):.1%} {'above' if share > 0 else 'below'} that of the "
-            f"better baseline ({baseline.model}){', which may be chance' * (baseline.verdict == 'tied')}."
+            f"The error of {best.model!r} is {abs(share):.1%} {'above' if share > 0 else 'below'} that of "
+            f"the better baseline ({baseline.model}){', which may be chance' * (baseline.verdict == 'tied')}."
         )
     if (
         abs(best.coverage - 0.95) > max(half_width(best.coverage_se, best.subjects), 0.03)

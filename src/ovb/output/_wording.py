@@ -86,9 +86,9 @@ def adjustment_text(posterior: Posterior) -> str:
     if not fixed:
         return ""
     names = ", ".join(fixed[:_NAMED_TERMS]) + " and others" * (len(fixed) > _NAMED_TERMS)
-    text = f"All subjects share the coefficient{'s' * (len(fixed) > 1)} of {names}."
+    text = f"Terms whose coefficients all subjects share: {names}."
     if posterior.coefficients:
-        text += " The other rows are adjusted for that, and a mean is for where the shared terms are 0."
+        text += " The other rows are adjusted for these terms, and means are for where they are 0."
     return text
 
 
