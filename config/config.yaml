@@ -92,6 +92,7 @@ study:
 
 benchmarks:
   quick: false
+  tables: [accuracy, real, effects, forecasts, maps]  # scripts in benchmarks/, run after speed.py
 
 # With no data named here, the knee study runs on a synthetic cohort. docs/knee.md lists every setting.
 knee:

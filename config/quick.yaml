@@ -46,6 +46,7 @@ study:
 
 benchmarks:
   quick: true
+  tables: []
 
 knee:
   jobs: 2

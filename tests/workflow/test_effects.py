@@ -6,6 +6,8 @@ import pytest
 from experiments import pigs
 from experiments.knee_study import comparison
 from experiments.patch import score_map
+from experiments.report import subgroup_found
+from sklearn.metrics import adjusted_rand_score
 
 COLUMNS = ["term", "group", "estimate", "se", "lower", "upper", "p"]
 
@@ -26,6 +28,16 @@ def test_each_knee_effect_stands_beside_its_own_test():
     found = comparison(tests, pd.DataFrame(rows, columns=COLUMNS))
     assert found["difference"].tolist() == pytest.approx([1, np.nan, 3], nan_ok=True)
     assert comparison(tests, pd.DataFrame(columns=COLUMNS))["difference"].isna().all()
+
+
+def test_the_knees_clusters_are_scored_against_the_planted_subgroup():
+    subjects = pd.DataFrame({"subject": list("abcde"), "cluster": list("01010")})
+    assert "of 3, 2 subjects" in subgroup_found(subjects, {"b", "d"})
+    assert "is 1.00" in subgroup_found(subjects, {"b", "d", "left out"})
+    assert f"is {adjusted_rand_score([1, 1, 0, 0, 0], [0, 1, 0, 1, 0]):.2f}" in subgroup_found(
+        subjects, {"a", "b"}
+    )
+    assert "No effect" in subgroup_found(subjects, set())
 
 
 def test_a_map_is_scored_within_its_mask():

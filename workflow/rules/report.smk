@@ -40,6 +40,7 @@ rule write_report:
     params:
         recipes=RECIPES,
         patch=PATCH,
+        cohort=KNEE_SYNTHETIC if KNEE.is_synthetic else {},
         code=code_hash("experiments.report"),
     script:
         "../scripts/report.py"

@@ -180,6 +180,7 @@ properties:
     additionalProperties: false
     properties:
       quick: {type: boolean}
+      tables: {type: array, uniqueItems: true, items: {$ref: "#/$defs/name"}}
 
   knee:
     description: Checked against knee.schema.yaml, by knee.smk.

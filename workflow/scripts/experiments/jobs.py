@@ -1,6 +1,7 @@
 """What every script does."""
 
 import contextlib
+import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -10,7 +11,10 @@ from typing import Any
 
 @contextlib.contextmanager
 def logged(snakemake: Any) -> Iterator[None]:
-    """Send the job's output to its log. A failure also reaches the terminal: bad input as one line."""
+    """Send the job's output and its CPU time to its log.
+
+    A failure also reaches the terminal: bad input as one line.
+    """
     from ovb import InputError
 
     with (
@@ -26,3 +30,4 @@ def logged(snakemake: Any) -> Iterator[None]:
         except Exception:
             traceback.print_exc()
             raise
+        print(f"CPU seconds of this job: {sum(os.times()[:4]):.1f}")

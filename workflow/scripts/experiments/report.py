@@ -1,6 +1,6 @@
 """report.html, one page that needs no other file, and claims.csv."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from experiments import pigs
 from experiments import simulation_claims as section5
 from experiments.knee_claims import Knee, cartilage_modes, knee_claims
 from experiments.outcomes import Outcomes
+from experiments.scores import adjusted_rand_index
 from experiments.tables import agreement, by_fit, number, over_seeds, recipe_title, with_interval
 from experiments.verdicts import (
     BY_CHOICE,
@@ -97,6 +98,19 @@ def _effect_tables(results: Path) -> dict[str, pd.DataFrame]:
     }
 
 
+def subgroup_found(subjects: pd.DataFrame, planted: Set[str]) -> str:
+    """How the clusters in a fit's subjects.csv match the subjects in whom an effect was planted."""
+    inside, clusters = subjects["subject"].isin(planted).to_numpy(), subjects["cluster"].to_numpy(int)
+    sizes = ", ".join(map(str, subjects["cluster"].value_counts()))
+    found = f"The default fit finds {len(set(clusters))} cluster(s), of {sizes} subjects."
+    if not inside.any():
+        return f"{found} No effect was planted."
+    return (
+        f"{found} An effect was planted in {inside.sum()} subjects, and the clusters' adjusted Rand index "
+        f"against them is {adjusted_rand_index(inside.astype(int), clusters):.2f} (1 is a perfect match)."
+    )
+
+
 def tally(claims: pd.DataFrame, *verdicts: str) -> pd.DataFrame:
     """How many claims have each of these verdicts, by recipe."""
     return pd.DataFrame(
@@ -147,6 +161,7 @@ def write_report(
     *,
     shards: bool,
     patch: Mapping[str, Any],
+    planted: Set[str],
 ) -> None:
     claims = all_claims(fits, knee, recipes)
     write_table(claims, results / "claims.csv")
@@ -168,6 +183,7 @@ def write_report(
         },
         patch=patch,
         modes=cartilage_modes(knee),
+        subgroup=subgroup_found(read("knee/fits/default/subjects.csv"), planted),
         fits=fits,
         discounting=discounting_findings(fits["ablations"]),
         cohort=knee.cohort,
