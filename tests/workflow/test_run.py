@@ -129,7 +129,7 @@ def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
     ages = [-99, *range(21, 80)]
     pd.DataFrame({"subject": study.names, "age": ages}).to_csv(folder / "ages.csv", index=False)
     options = {"formula": "1 + time", "fixed": "age", "join": "ages.csv", "missing": -99, "reference": "B"}
-    options |= {"time_origin": "subject", "common_space": True, "resamples": 99}
+    options |= {"common_space": True, "resamples": 99}
     fits, effects, maps = [], [], []
     for shards in (2, 1):
         snakemake(folder, "study", settings={"study": {"data": data, "shards": shards, "fit": options}})

@@ -50,6 +50,6 @@ def sentence(effects: pd.DataFrame) -> str:
         finding = f"{'sped up' if row['estimate'] > 0 else 'slowed'} the pigs' growth"
     return (
         f"Adjusted for vitamin E, 175 mg of copper in a kg of feed {finding}: the difference from none was "
-        f"{row['estimate']:.2f} kg a week (95% interval {row['lower']:.2f} to {row['upper']:.2f}, "
+        f"{row['estimate']:z.2f} kg a week (95% interval {row['lower']:.2f} to {row['upper']:.2f}, "
         f"p = {row['p']:.2g})."
     )

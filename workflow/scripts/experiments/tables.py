@@ -26,7 +26,7 @@ def _interval(mean: float, lower: float, upper: float) -> str:
     if math.isnan(mean):
         return ""
     places = min(max(1 - math.floor(math.log10(upper - lower)), 0), 6) if upper > lower + 1e-12 else 4
-    return f"{mean:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
+    return f"{mean:z.{places}f} ({lower:z.{places}f} to {upper:z.{places}f})"
 
 
 def interval(fit: Outcome, name: str) -> str:
