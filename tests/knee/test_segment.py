@@ -56,7 +56,10 @@ def assert_reference_found(found, reference):
 )
 def test_synthetic_knees_in_any_orientation(seed, order, flips):
     case = variants.flipped(variants.permuted(synthetic(seed), order), flips)
-    assert (dice(case.segmented(), case.labels) >= VOLUME_TARGET).all()
+    found = case.segmented()
+    assert (dice(found, case.labels) >= VOLUME_TARGET).all()
+    astray = ndimage.distance_transform_edt(case.labels != 3, case.spacing)[found == 3] > 3
+    assert astray.mean() < 0.03  # A coat on the notch would be more.
 
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
@@ -64,6 +67,16 @@ def test_synthetic_knees_in_any_orientation(seed, order, flips):
 def test_a_synthetic_slice_in_any_orientation(order, flips):
     case = variants.flipped(variants.permuted(synthetic_slice(), order), flips)
     assert (dice(case.segmented(), case.labels) >= SLICE_TARGET).all()
+
+
+@pytest.mark.parametrize(("seed", "index"), [(0, 5), (1, 4), (2, 5)])
+def test_a_slice_through_the_notch(seed, index):
+    """Bright synovium lies on the roof and the spines, and the fat before the shafts is as dark as marrow."""
+    case = synthetic(seed, 256, 10).slice(index)
+    found = case.segmented()
+    assert (dice(found, case.labels) >= VOLUME_TARGET).all()
+    medians = [np.median(case.values[labels == 3]) for labels in (found, case.labels)]
+    assert medians[0] == pytest.approx(medians[1], rel=0.05)
 
 
 def test_a_thin_stack_keeps_its_empty_slices_empty():

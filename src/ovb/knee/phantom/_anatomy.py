@@ -3,6 +3,9 @@
 Coordinates are millimetres from the middle of the joint line: x lateral, y posterior, z up. A solid is its
 approximate signed distance, negative inside, which gives partial volumes at any resolution. Intensities are
 in units of the marrow near the joint.
+
+It is hard where real scans are. Ligaments and synovium nearly as bright as cartilage lie on the bare bone of
+the notch and the tibial spines. In front of both shafts the cortex is faint, and the fat as dark as marrow.
 """
 
 from __future__ import annotations
@@ -135,7 +138,9 @@ def paint(
     back = 58 + 0.08 * np.abs(z)
     inner = _column(x, y - (front + back) / 2, 45 + 0.06 * np.abs(z), (back - front) / 2)
     fill(inner - anatomy.fat, 2.4)  # skin
-    fill(inner - anatomy.fat + 1.3, 1.0 + 0.22 * texture)  # fat
+    fading = 1 - 0.5 * _ramp(np.abs(z - 5) - 25, 40)
+    ahead = _ramp(-8 - y, 8)
+    fill(inner - anatomy.fat + 1.3, (1 + ahead * (fading - 1)) * (1 + 0.22 * texture))  # fat
 
     muscles = _ellipsoid(x, y, z, (-17, 42, -35), (18, 23, 85))
     for centre, radii in (
@@ -153,21 +158,22 @@ def paint(
     )
     fill(muscles, 3.0 + 0.12 * texture - 1.2 * _ramp(texture - 1.8, 0.5))
     fill(np.maximum(_column(x - 2, y - front - 2, 13, 2.5), np.maximum(-42 - z, inner - 3)), 0.7)  # tendons
-    fill(
-        np.maximum(_column(x, y - 10 - 0.7 * z, 5, 5), np.abs(z - 10) - 16), 1.7 + 0.3 * texture
-    )  # cruciates
+    notch = _ellipsoid(x, y, z, (0, 11, 12), (11, 24, 23))
+    fill(np.maximum(notch, np.minimum(femur, tibia) - 3), 3.2 + 0.4 * texture)  # synovium
+    fill(np.maximum(_column(x, y - 4 - 0.7 * z, 5, 5), np.abs(z - 10) - 16), 2.4 + 0.4 * texture)  # cruciates
     fill(_column(x - 3, y - 36 + 0.08 * z, 3, 3), 3.6)  # the popliteal artery
-    pouch = _ellipsoid(x, y, z, (8, -26, anatomy.patella_height + 22), (20, 3.5 * anatomy.effusion, 14))
+    pouch = _ellipsoid(x, y, z, (6, -31, anatomy.patella_height + 22), (20, 3.5 * anatomy.effusion, 14))
     recess = _ellipsoid(x, y, z, (35, -10, 24), (4 * anatomy.effusion, 13, 15))
     film = _ellipsoid(x, y, z, (-14, 24, 3), (9, 5 * anatomy.effusion, 3))
     fill(np.minimum(np.minimum(pouch, recess), film), 6.5)  # joint fluid
     fill(menisci, 1.3)
     fill(np.maximum(np.maximum(patella - 4, femur - 6.5), anatomy.cartilage + 0.3 - femur), 3.9)
     fill(cartilage, 4 * cartilage_gain * (1 + 0.05 * texture))
-    marrow = (1 - 0.5 * _ramp(np.abs(z - 5) - 25, 40)) * (1 + 0.12 * texture)
+    marrow = fading * (1 + 0.12 * texture)
     cortex = 0.8 + 2.2 * _ramp(np.abs(z - 8) - 35, 35)
+    faint = ahead * np.maximum(_ramp(z - 42, 6), _ramp(-4 - z, 4))
     for bone, bone_gain in ((patella, 1.0), (fibula, 1.0), (femur, femur_gain), (tibia, tibia_gain)):
-        fill(bone, 0.25)
+        fill(bone, 0.25 + faint * (0.65 * fading - 0.25))
         fill(bone + cortex, bone_gain * marrow)
     labels = np.zeros(x.shape, np.uint8)
     for solid, label in ((cartilage, CARTILAGE), (femur, FEMUR), (tibia, TIBIA)):

@@ -18,6 +18,8 @@ _GIRTH = {
     FEMUR: {2: (36, 40, 38, 25, 20, 18), 3: (50, 52, 50, 38, 28, 22)},
     TIBIA: {2: (34, 34, 28, 24, 21, 19), 3: (46, 46, 40, 31, 26, 22)},
 }
+_IN_CUSHION = 0.25  # a toll above this keeps a bone's line out
+_COAT_HEIGHT = {FEMUR: 30, TIBIA: 6}  # mm; cartilage reaches about so far from the joint.
 _PLATE_HEIGHT = {FEMUR: 34, TIBIA: 20}  # mm; the growth plate lies no further from the joint.
 
 
@@ -35,6 +37,7 @@ class Tracer:
 
     `image` is the log image and `grid` its coarse copy; `away` points from `joint` into the bone. `kinds` are
     the bones it may be. `marks`, on the coarse grid, is 1 where it must be and -1 where it must not.
+    `cushions`, on that grid too, is a toll for entering the soft tissue beside it.
     """
 
     image: Volume
@@ -44,6 +47,7 @@ class Tracer:
     cartilage: float
     kinds: tuple[int, ...] = (FEMUR, TIBIA)
     marks: Array | float = 0.0
+    cushions: Array | float = 0.0
 
     def start(self, gap: float, centre: Array | None = None) -> Bone:
         capsule = self._line(self.joint + 14 * self.away if centre is None else centre, self.away, 0.45)
@@ -55,7 +59,7 @@ class Tracer:
     def improve(self, bone: Bone, gap: float) -> Bone:
         """Fit again, from a line through the middle of the last fit."""
         grid, axis = self.grid, bone.outline.capsule.axis
-        depth = ndimage.distance_transform_edt(bone.mask.values, grid.spacing)
+        depth = ndimage.distance_transform_edt(bone.mask.values & (self.cushions < _IN_CUSHION), grid.spacing)
         height = grid.height(self.joint, axis)
         near = (
             depth
@@ -126,7 +130,11 @@ class Tracer:
         steps = np.abs(np.diff(level, axis=1, append=level[:, -1:]))
         rough = max(3 * float(np.median(steps[:, :12])), 0.12)
         edges = ramp(steps, rough, 2 * rough).mean(-1) * (distance > 10)
-        barred = np.broadcast_to(self.marks, self.grid.values.shape).take(self.grid.cells(points)) < 0
+        # Past the growth plate marrow only darkens, so what follows the cortex stands out even in dim parts.
+        darkest = np.minimum.accumulate(np.where(distance[:, None] > 12, level, np.inf), 1)
+        edges = np.maximum(edges, ramp(level - darkest, 2 * rough, 4 * rough).mean(-1))
+        closed = (self.marks < 0) | (self.cushions > _IN_CUSHION)
+        barred = np.broadcast_to(closed, self.grid.values.shape).take(self.grid.cells(points))
         blocked = np.cumsum((bright + edges + 3 * barred) * (distance > 4), 1)
         preference = (1 - 0.1 * (tilts**2).sum(1) / spread**2) * (0.3 + ramp(axes @ self.away, 0.84, 0.94))
         best = np.argmax(np.exp(-blocked[:, :35]).sum(1) * preference)
@@ -144,7 +152,7 @@ class Tracer:
         height = grid.height(self.joint, capsule.axis)
         girth = np.interp(height, _HEIGHTS, np.max([_GIRTH[kind][known.ndim] for kind in self.kinds], 0))
         aside = np.sqrt(sum(grid.height(capsule.centre, direction) ** 2 for direction in capsule.frame()))
-        toll = 0.06 * ramp(np.maximum(aside - girth, -height - 10), 0, 6) - 5 * self.marks
+        toll = 0.06 * ramp(np.maximum(aside - girth, -height - 10), 0, 6) + self.cushions - 5 * self.marks
 
         top = 30 if len(self.kinds) > 1 else _PLATE_HEIGHT[self.kinds[0]]
         plate = (
@@ -158,6 +166,7 @@ class Tracer:
             self.cartilage,
             grid.holding(toll),
             grid.holding(plate),
+            grid.holding(ramp(height - _COAT_HEIGHT[self.kinds[0]], 0, 8)),
         )
         outline = fit_outline(self.image, capsule, prior, gap)
         return Bone(outline, grid.holding(largest_part(outline.depth(grid) > 0)), prior)

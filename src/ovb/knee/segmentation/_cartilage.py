@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from ovb._types import Array
 from ovb.knee.segmentation._knee import Knee
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
+from ovb.knee.segmentation._notch import bare_in_notch
 from ovb.knee.segmentation._volume import Volume, ramp
 
 _CONTACT = 8.5  # mm; bones closer than this have only cartilage between them.
@@ -69,8 +70,9 @@ def _far_edge(surface: _Surface, level: Array, opposite: Array, covered: Array, 
     left = (beyond >= 1) & ((profiles < 0.68 * peak) | (profiles > 1.35 * level))
     edge = _OFFSETS[left.argmax(1)]
     thickness = np.where(left.any(1), edge - inner, np.inf)
-    single = covered & (thickness < 4) & (opposite > _CONTACT)
-    usual = np.median(thickness[single]) if single.any() else 2.2
+    single = covered & (thickness < 5.5) & (opposite > _CONTACT)
+    # Tissue that lies against the layer can only make it seem thicker.
+    usual = np.percentile(thickness[single], 42) if single.any() else 2.2
     seen = thickness < usual * np.where(sloping & (opposite > _CONTACT), 2.2, 1.55)
     # A layer too thick for one bone is shared: evenly with the other bone, and with the patella, whose part
     # is thicker.
@@ -79,27 +81,20 @@ def _far_edge(surface: _Surface, level: Array, opposite: Array, covered: Array, 
     return np.median(edge[surface.nearby], 1)
 
 
-def _sideways(femur: _Surface, knee: Knee, typical: float) -> Array:
-    """The array axis from side to side: it joins the compartments, and its faces bear less cartilage."""
-    if len(knee.up) == 2:
-        return np.zeros(2)
-    height = (femur.points - knee.joint) @ knee.up
-    coated = ramp(femur.brightness / typical, 0.7, 1) * ((height > 10) & (height < 35))
-    faces = coated @ femur.normals**2 / (coated.sum() + 1)
-    return np.eye(3)[np.argmin(np.where(knee.up, np.inf, faces - np.abs(knee.span) / 150))]
-
-
-def _cover(kind: int, surface: _Surface, knee: Knee, sideways: Array, typical: float) -> Array:
+def _cover(kind: int, surface: _Surface, knee: Knee, opposite: Array, typical: float) -> Array:
     """From 0 to 1: whether a point's place, facing and brightness are those of an articular surface."""
     height, facing = (surface.points - knee.joint) @ knee.up, surface.normals @ knee.up
     if kind == TIBIA:
         place, least = ramp(facing, 0.45, 0.75) * ramp(height, -18, -13), np.asarray(0.55)
+        # In front, the plateau slopes away from the femur under fat and ligaments.
+        depth = surface.points @ knee.back
+        place *= np.where(depth < np.median(depth), ramp(opposite, 13, 10), 1)
     else:
         height -= np.percentile(height, 2)
         place = (
             ramp(height, 46, 38)
             * ramp(facing, 0.95, 0.75)
-            * ramp(np.abs(surface.normals @ sideways), 0.92, 0.72)
+            * ramp(np.abs(surface.normals @ knee.sideways), 0.92, 0.72)
         )
         # Far from the joint, muscle and synovium lie against the bone, so more is asked.
         least = 0.55 + 0.2 * ramp(height, 5, 35)
@@ -129,16 +124,16 @@ def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | No
     typical = float(np.percentile(femur.brightness[lower], 65))
     if typical <= 0:
         return None
-    sideways = _sideways(femur, knee, typical)
+    notch = bare_in_notch(femur.points, tibia.points, knee, depths[FEMUR].spacing[0])
 
     edges, levels = [], []
-    for kind, surface, other in ((FEMUR, femur, tibia), (TIBIA, tibia, femur)):
-        cover = _cover(kind, surface, knee, sideways, typical)
+    for kind, surface, other, bare in zip((FEMUR, TIBIA), (femur, tibia), (tibia, femur), notch, strict=True):
+        opposite = cKDTree(other.points).query(surface.points, distance_upper_bound=14)[0].clip(max=14)
+        cover = _cover(kind, surface, knee, opposite, typical) * ~bare
         covered = _large_patches(surface, surface.smoothed(surface.smoothed(cover)) > 0.5)
         level = np.clip(
             surface.smoothed(surface.smoothed(surface.brightness), cover), 0.6 * typical, 1.25 * typical
         )
-        opposite = cKDTree(other.points).query(surface.points, distance_upper_bound=12)[0].clip(max=12)
         sloping = surface.normals @ knee.up < -0.25  # The trochlea's cartilage is thickest below the patella.
         edges.append(np.where(covered, _far_edge(surface, level, opposite, covered, sloping), -2))
         # Coarse voxels blunt the peak of a thin layer.

@@ -8,6 +8,8 @@ import numpy as np
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.knee.segmentation._bone import Tracer
+from ovb.knee.segmentation._contour import stiffened
+from ovb.knee.segmentation._cushions import Cushions, backwards
 from ovb.knee.segmentation._joint import Joint, grain, joint_between, joint_candidates, sheet_level
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._outline import Outline
@@ -17,14 +19,19 @@ from ovb.knee.segmentation._volume import Volume, ramp
 # Slices through both bones score about 1.1, and 0.8 in quality; slices beside them and limbs without a joint,
 # half that.
 _LEAST_SCORE, _LEAST_QUALITY = 0.5, 0.46
-_HEADER_VOTE = 0.7
+_HEADER_VOTE = 1.5
 
 
 class Knee(NamedTuple):
     outlines: dict[int, list[Outline]]  # each bone is the union of its outlines
     joint: Array  # a point between the bones
     up: Array  # the array axis that points to the femur, as a unit vector
-    span: Array  # from one compartment to the other; zero if only one was seen
+    back: Array  # the one that points to the calf
+
+    @property
+    def sideways(self) -> Array:
+        """The third axis; zero in a single slice."""
+        return 1.0 - np.abs(self.up) - np.abs(self.back)
 
 
 class _Trial(NamedTuple):
@@ -37,6 +44,15 @@ class _Trial(NamedTuple):
 def _side(tracer: Tracer, centre: Array | None) -> Side:
     gap = 1.2 if len(tracer.joint) == 2 else 4.0
     return Side(tracer, tracer.improve(tracer.start(gap, centre), gap))
+
+
+def _retried(side: Side) -> Side:
+    """A start below the plateau's rim misses a tibia that tapers, so a poor outline gets two more."""
+    if side.plausibility() > 0.4:
+        return side
+    joint, away = side.tracer.joint, side.tracer.away
+    others = [_side(side.tracer, joint + 14 * away + shift * away[::-1]) for shift in (-12, 12)]
+    return max([side, *others], key=Side.plausibility)
 
 
 def _best_trial(image: Volume, grid: Volume, joints: list[Joint]) -> _Trial:
@@ -57,6 +73,8 @@ def _best_trial(image: Volume, grid: Volume, joints: list[Joint]) -> _Trial:
             _side(Tracer(image, grid, point, away, level), point + 32 * away if twins else None)
             for away in (joint.along, -joint.along)
         ]
+        if image.values.ndim == 2 and max(side.plausibility() for side in sides) > 0.75:
+            sides = [_retried(side) for side in sides]
         quality = np.sqrt(joint.contrast * sides[0].plausibility() * sides[1].plausibility())
         one, other = (side.bone.mask.values for side in sides)
         quality *= ramp((one & other).sum() / (min(one.sum(), other.sum()) + 1), 0.5, 0.1)
@@ -71,6 +89,41 @@ def _marks(grid: Volume, seeds: dict[int, Array], kind: int) -> Array:
     for label, points in seeds.items():
         marks.put(grid.cells(points), 1 if label == kind else -1)
     return marks
+
+
+def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -> Knee:
+    """Outline the femur and the tibia again, with what is known of each and of the tissue in front of it."""
+    first = sides[0].tracer
+    grid, joint, up, flat = first.grid, first.joint, first.away, len(first.joint) == 2
+    tracers, bones = {}, {}
+    for kind, (tracer, bone) in zip((FEMUR, TIBIA), sides, strict=True):
+        tracers[kind] = replace(tracer, kinds=(kind,), marks=_marks(grid, seeds, kind))
+        for gap in (1.0,) if flat else (4.0, 3.0):
+            bone = tracers[kind].improve(bone, gap)
+        bones[kind] = bone
+    femur, tibia = (bones[kind].mask.values for kind in (FEMUR, TIBIA))
+    if not (femur.any() and tibia.any()):
+        raise InputError("no knee found: femur and tibia are not both in view")
+
+    cushions = Cushions(grid, joint, up, backwards(grid, tibia, joint, up))
+    tolls = {
+        FEMUR: cushions.above_trochlea(bones[FEMUR]),
+        TIBIA: cushions.fat_pad(femur) + cushions.under_skin(tibia),
+    }
+    tracers = {kind: replace(tracer, cushions=tolls[kind]) for kind, tracer in tracers.items()}
+    if flat and TIBIA not in seeds and (tolls[TIBIA][tibia] > 0).mean() > 0.25:
+        # Below the trochlea lies the fat pad, so a tibia that was started there starts again behind it.
+        centre = joint - 22 * up + (cushions.front(femur) + 35) * cushions.back
+        bones[TIBIA] = tracers[TIBIA].start(1.0, centre)
+
+    outlines = {}
+    for kind, tracer in tracers.items():
+        bone = tracer.improve(bones[kind], 1.0 if flat else 1.5)
+        if flat:
+            outlines[kind] = [stiffened(tracer.image, bone.outline, bone.prior)]
+        else:
+            outlines[kind] = [bone.outline] + ([] if kind == TIBIA else tracer.condyles(bone, contacts))
+    return Knee(outlines, joint, up, cushions.back)
 
 
 def find_knee(image: Volume, up: Array | None, seeds: dict[int, Array]) -> Knee:
@@ -100,13 +153,4 @@ def find_knee(image: Volume, up: Array | None, seeds: dict[int, Array]) -> Knee:
     else:
         vote = femur_vote(sides[0], sides[1], joints)
         vote += 0 if up is None else _HEADER_VOTE * up @ away
-    if vote < 0:
-        sides, away = sides[::-1], -away
-
-    outlines = {}
-    for kind, (tracer, bone) in zip((FEMUR, TIBIA), sides, strict=True):
-        tracer = replace(tracer, kinds=(kind,), marks=_marks(grid, seeds, kind))
-        for gap in (1.0, 1.0) if flat else (4.0, 3.0, 1.5):
-            bone = tracer.improve(bone, gap)
-        outlines[kind] = [bone.outline] + ([] if flat or kind == TIBIA else tracer.condyles(bone, contacts))
-    return Knee(outlines, joint, away, contacts[-1] - contacts[0])
+    return _fitted(sides[::-1] if vote < 0 else sides, contacts, seeds)

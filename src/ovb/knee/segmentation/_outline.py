@@ -15,7 +15,7 @@ from ovb._types import Array
 from ovb.kernels._surface import cheapest_surface
 from ovb.knee.segmentation._volume import Volume, ramp
 
-_REACH = 58.0  # mm; no point of a bone is further from its line.
+REACH = 58.0  # mm; no point of a bone is further from its line.
 _FAN_RADIUS = 26.0  # mm; here the rays of a fan are as far apart as those of the shaft.
 
 
@@ -88,7 +88,8 @@ def _neighbours(count: int, turns: int) -> Array:
     return sides.reshape(-1, 4)
 
 
-def _shifted(profiles: Array, samples: int) -> Array:
+def shifted(profiles: Array, samples: int) -> Array:
+    """The values so many samples further along the last axis, whose ends go on."""
     depth = profiles.shape[-1]
     return profiles[..., np.clip(np.arange(depth) + samples, 0, depth - 1)]
 
@@ -99,12 +100,14 @@ class Prior(NamedTuple):
     `marrow` is the log intensity expected inside it and `cartilage` that of the joint's sheet. `toll` is paid
     for each millimetre of ray: positive where no such bone could reach, negative where a user's seeds lie.
     `plate` is 1 where a faint line across the bone is the scar of the growth plate, and so not its end.
+    `shaft` is 1 beyond the reach of its cartilage.
     """
 
     marrow: Volume
     cartilage: float
     toll: Volume
     plate: Volume
+    shaft: Volume
 
 
 class _Evidence(NamedTuple):
@@ -118,11 +121,11 @@ class _Evidence(NamedTuple):
 
 def _evidence(level: Array, contrast: float, plate: Array, millimetre: int) -> _Evidence:
     """Read profiles of log intensity above marrow; cartilage is at `contrast`. A plain edge is worth 1."""
-    inner, outer = _shifted(level, -millimetre), _shifted(level, millimetre)
+    inner, outer = shifted(level, -millimetre), shifted(level, millimetre)
     rise = outer - inner
     inside = np.s_[:, 4 * millimetre : 11 * millimetre]
     noise = max(1.48 * float(np.median(np.abs(rise[inside]))), 0.05)
-    before = (_shifted(level, -3 * millimetre) + _shifted(level, -4 * millimetre)) / 2
+    before = (shifted(level, -3 * millimetre) + shifted(level, -4 * millimetre)) / 2
     cortex = ramp(np.minimum(np.minimum(before, 0.2) - inner, rise) - 0.8 * noise, 0, 0.14)
     trust = 1 - 0.8 * plate * ramp(outer / contrast, 0.55, 0.35)
 
@@ -131,14 +134,14 @@ def _evidence(level: Array, contrast: float, plate: Array, millimetre: int) -> _
     reward += 0.7 * ramp(outer / contrast, 0.5, 0.85) * ramp(rise, 0.2, 0.7)
 
     crossed = trust * (0.25 * ramp(rise - 1.9 * noise, 0, 0.3) + 0.5 * cortex)
-    toll = 0.35 * ramp(level - np.clip(0.22 * contrast, 0.25, 0.5), 0, 0.5) + _shifted(crossed, -millimetre)
+    toll = 0.35 * ramp(level - np.clip(0.22 * contrast, 0.25, 0.5), 0, 0.5) + shifted(crossed, -millimetre)
     toll -= (
         min(toll[inside].mean(), 0.05) + 0.004
     )  # Plain marrow, however noisy, pays a ray a little to go on.
     return _Evidence(reward, toll, ramp(trust * (rise + 0.4 * cortex), 0, 0.8), noise)
 
 
-def fit_outline(image: Volume, capsule: Capsule, prior: Prior, gap: float, reach: float = _REACH) -> Outline:
+def fit_outline(image: Volume, capsule: Capsule, prior: Prior, gap: float, reach: float = REACH) -> Outline:
     """Fit the outline in a log image, with rays `gap` mm apart and `reach` mm long."""
     fine = gap < 2.6
     step = 0.5 if fine else 1.0

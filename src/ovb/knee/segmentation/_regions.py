@@ -14,7 +14,7 @@ from ovb.knee.segmentation._volume import Volume, largest_part
 _MUSCLE, _FLUID = 5, 6  # With OTHER, which is dark, these rivals hold the three tissues back.
 # How far, in mm, a region may grow beyond its outline, and beyond a user's seed.
 _BONE_REACH, _CARTILAGE_REACH, _SEED_REACH = 1.2, 0.4, 2.0
-_HALF = 0.42  # Where bone gives way to cartilage: under a half, since cortex is darker than marrow.
+_HALF = 0.35  # Where bone gives way to cartilage: under a half, since cortex and deep cartilage are dark.
 _FAR = 4.0  # mm; depths are cut off here.
 
 

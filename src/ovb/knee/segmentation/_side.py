@@ -40,6 +40,9 @@ class Side(NamedTuple):
         profiles = self.tracer.image.at(ends[:, None] + directions[:, None] * distances[:, None])
         return ((ends - self.tracer.joint) @ self.tracer.away).reshape(sheet), profiles.reshape(*sheet, -1)
 
+    def is_in_view(self, height: float) -> bool:
+        return bool(self.tracer.image.contains(self.tracer.joint + height * self.tracer.away))
+
     def roundness(self) -> float:
         """A condyle widens slowly from the joint, while the tibia is widest almost at once."""
         widths = self.widths()
@@ -81,5 +84,9 @@ def _mean(values: Array, chosen: Array) -> Array:
 
 def femur_vote(one: Side, other: Side, joints: list[Joint]) -> float:
     """Positive if `one` is the femur: about 3 through a condyle, and about 1 through the notch."""
-    first, second = (1.3 * side.roundness() + side.coating() + side.patella(joints) for side in (one, other))
+    # A bone that the picture cuts short seems to narrow, as only the tibia does.
+    whole = 1.3 * all(side.is_in_view(34) for side in (one, other))
+    first, second = (
+        whole * side.roundness() + side.coating() + side.patella(joints) for side in (one, other)
+    )
     return first - second + 0.6 * float(np.nan_to_num(np.clip(one.flesh() - other.flesh(), -1, 1)))
