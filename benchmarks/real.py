@@ -43,8 +43,9 @@ def own_slope(subject: Subject) -> float:
 
 
 def noisiness(subject: Subject) -> float:
-    """The variance of a location's values over the visits."""
-    return np.nanmean(np.nanvar(subject.y[:, np.isfinite(subject.y).sum(axis=0) > 1], axis=0, ddof=1))
+    """The variance over the visits of a location's departure from its visit's mean."""
+    y = subject.y[:, np.isfinite(subject.y).all(axis=0)]
+    return np.var(y - y.mean(axis=1, keepdims=True), axis=0, ddof=1).mean()
 
 
 def each_fit() -> Iterator[tuple[str, str, list[Subject], np.ndarray]]:

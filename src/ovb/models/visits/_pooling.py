@@ -16,7 +16,7 @@ from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count
 from ovb.models.visits._noise_levels import noise_law
 from ovb.models.visits._outliers import kept_visits, value_fences, with_residual_fence, within_reach
-from ovb.models.visits._table import CellTable, table_of
+from ovb.models.visits._table import CellFit, CellTable, table_of
 from ovb.models.visits._visit_effects import POWERS, fit_variances
 
 # The rows of a summary's `residuals`, each a sum of squares and its degrees of freedom: of the values about
@@ -88,12 +88,13 @@ def _screened(table: CellTable) -> tuple[Fences, Array, Array]:
 
 def _noise(table: CellTable, found: Residuals, discounts: Array) -> Pooled:
     unexplained = float(found.sums[UNEXPLAINED, 0].sum() / max(found.sums[UNEXPLAINED, 1].sum(), 1))
-    law, freedom = noise_law(*found.sums[NOISE_SUMS], discounts), found.sums[NOISE_SUMS, 1]  # type: ignore[call-arg]
+    (squares, freedom), of_levels = found.sums[NOISE_SUMS], found.sums[LEVEL_SUMS]
+    law = noise_law(squares, freedom, discounts)
     # Short series of equal noise are left to the mixture, which also learns it from their coefficients.
     ample = freedom[~found.of_cells].any() or law.weight > 0 or freedom.mean() >= 2 * table.own
     if law.mean > 0 and ample and freedom.sum() >= _FEWEST_DEGREES:
-        same = np.array_equal(found.sums[NOISE_SUMS], found.sums[LEVEL_SUMS])
-        level = law if same else noise_law(*found.sums[LEVEL_SUMS], discounts)  # type: ignore[call-arg]
+        same = np.array_equal(found.sums[NOISE_SUMS], of_levels)
+        level = law if same else noise_law(of_levels[0], of_levels[1], discounts)
         return Pooled(law, True, level if level.mean > 0 else law, unexplained=unexplained)
     unit = law.mean or unexplained
     means = table.visits.means[found.kept]
@@ -115,20 +116,18 @@ def _with_visit_effects(table: CellTable, found: Residuals, pooled: Pooled, disc
     if not len(subjects):
         return pooled
     weights, sums = discounts[subjects], found.sums[..., subjects]
-    variances = np.zeros(slot_count(table.own))
-    fits: dict[float, tuple[Array, float]] = {}
-    for power in POWERS if pooled.level_noise.weight else POWERS[:1]:
-        fit = partial(
-            table.fit,
-            found.kept,
-            pooled.fixed,
-            *cell_noise(pooled, sums, power),
-            subjects=subjects,
-            weights=weights,
+
+    def fit(power: float, variances: Array) -> CellFit:
+        noise, factors = cell_noise(pooled, sums, power)
+        return table.fit(
+            found.kept, pooled.fixed, noise, factors, variances, subjects=subjects, weights=weights
         )
-        if not fits and not fit(variances).scoring.any():
-            return pooled
-        variances, _ = fits[power] = fit_variances(fit, variances, weights)
+
+    variances, fits = np.zeros(slot_count(table.own)), {}
+    if not fit(POWERS[0], variances).scoring.any():
+        return pooled
+    for power in POWERS if pooled.level_noise.weight else POWERS[:1]:
+        variances, _ = fits[power] = fit_variances(partial(fit, power), variances, weights)
     power = max(fits, key=lambda power: fits[power][1] - 1.0 * (power != POWERS[0]))
     return replace(pooled, variances=fits[power][0], power=power)
 
