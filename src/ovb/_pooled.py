@@ -50,7 +50,7 @@ class Fences:
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """docs/model.md, "Real studies", has the model."""
+    """docs/real-data.md has the model."""
 
     noise: NoiseLaw
     # Whether the noise is settled here, from differences between visits. If not, the mixture estimates it.
