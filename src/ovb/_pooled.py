@@ -55,7 +55,7 @@ class Pooled:
     noise: NoiseLaw
     # Whether the noise is settled here, from differences between visits. If not, the mixture estimates it.
     settled: bool
-    level_noise: NoiseLaw  # the part of the noise that blurs a comparison of two visits' levels
+    level_noise: NoiseLaw  # of what changes at a location between visits, with which visit effects grow
     fences: Fences = Fences()
     variances: Array = field(default_factory=partial(np.zeros, 0))  # of the visit effects, by slot
     power: float = 0.0  # a subject's are those times its relative noise variance to this power

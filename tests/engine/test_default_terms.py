@@ -46,6 +46,10 @@ def shift_variances(pooled):
     return pooled.variances[COMMON], pooled.variances[CLASS + 1 : CLASS + 3]
 
 
+def cell_noise(pooled):
+    return min(pooled.noise.mean, pooled.level_noise.mean)
+
+
 def summarised(name, subjects, shared=None):
     model = model_of(FitOptions(model=name, solver_tolerance=1e-11))
     context = Context(model.options, shared, with_bound=True) if shared else model.unanchored()
@@ -69,7 +73,7 @@ def test_the_message_about_beta_has_the_visit_effects_integrated_out(seed):
         np.random.default_rng(seed).normal(size=(6, 3)),
     )
     ours = [message_at(messages, evidence.origin, beta) for beta in betas]
-    dense = [log_likelihood(subjects[0], beta, 1 / pooled.level_noise.mean, latent) for beta in betas]
+    dense = [log_likelihood(subjects[0], beta, 1 / cell_noise(pooled), latent) for beta in betas]
     np.testing.assert_allclose(np.diff(ours), np.diff(dense), rtol=1e-8)
 
 
@@ -82,7 +86,7 @@ def test_the_visit_effects_variances_maximise_the_restricted_likelihood():
         total = 0
         for subject, k in zip(subjects, contrasts, strict=True):
             cov = k.T @ visit_covariance(len(subject.y), variances[0], variances[1:]) @ k
-            cov += pooled.level_noise.mean * np.eye(len(cov))
+            cov += cell_noise(pooled) * np.eye(len(cov))
             z = subject.y.ravel() @ k
             total += np.linalg.slogdet(cov)[1] + z @ np.linalg.solve(cov, z)
         return total

@@ -84,8 +84,7 @@ class Factor(LevelledFieldModel, PlainFactor):
     ragged = (*RAGGED, "sites")
 
     def noise_sums(self, subject: Subject, cells: Cells) -> tuple[tuple[float, float], tuple[float, float]]:
-        sums = low_rank_noise(_residuals(subject, cells), self.options.factors, cells.rest.rank)
-        return sums, sums
+        return low_rank_noise(_residuals(subject, cells), self.options.factors, cells.rest.rank), cells.within
 
     def structure(self, subject: Subject) -> str:
         return whole_structure(subject, self.options)

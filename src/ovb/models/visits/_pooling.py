@@ -20,7 +20,7 @@ from ovb.models.visits._table import CellFit, CellTable, table_of
 from ovb.models.visits._visit_effects import POWERS, fit_variances
 
 # The rows of a summary's `residuals`, each a sum of squares and its degrees of freedom: of the values about
-# their visits' cells, of the noise, and of the noise that differs between visits.
+# their visits' cells, of the noise, and of what changes at a location between visits.
 UNEXPLAINED, NOISE_SUMS, LEVEL_SUMS = range(3)
 
 _FEWEST_DEGREES = 10
@@ -107,8 +107,12 @@ def _noise(table: CellTable, found: Residuals, discounts: Array) -> Pooled:
 
 def cell_noise(pooled: Pooled, sums: Array, power: float) -> tuple[Array, Array]:
     """Each subject's noise variance in its cells, and its factor on the visit effects' variances."""
-    noise = pooled.level_noise.variances(*sums[LEVEL_SUMS])
-    return noise, (noise / pooled.level_noise.mean) ** power
+    changes = pooled.level_noise.variances(*sums[LEVEL_SUMS])
+    # Noise that stays at a location cancels between visits, and changes that are a field's carry no level.
+    noise = (
+        pooled.noise.variances(*sums[NOISE_SUMS]) if pooled.noise.mean < pooled.level_noise.mean else changes
+    )
+    return noise, (changes / pooled.level_noise.mean) ** power
 
 
 def _with_visit_effects(table: CellTable, found: Residuals, pooled: Pooled, discounts: Array) -> Pooled:
@@ -134,7 +138,8 @@ def _with_visit_effects(table: CellTable, found: Residuals, pooled: Pooled, disc
 
 def equal_noise_forms(table: CellTable, kept: Array, pooled: Pooled) -> Forms:
     """Averages over the population must not favour the subjects who happen to have little noise."""
-    fit = table.fit(kept, np.zeros(table.fixed), pooled.level_noise.mean, 1.0, pooled.variances)
+    noise = min(pooled.noise.mean, pooled.level_noise.mean)
+    fit = table.fit(kept, np.zeros(table.fixed), noise, 1.0, pooled.variances)
     return Forms(fit.origin, fit.forms)
 
 
