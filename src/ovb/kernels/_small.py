@@ -109,6 +109,22 @@ def profile_forms(
     return shift[:size], parts, squares, first, second, rank
 
 
+@brief_kernel
+def restricted_terms(parts: Array, rates: Array, kept: Array) -> tuple[Array, float, Array]:
+    """From `profile_forms`' parts: G^-, the log-determinant of its regular block, and each tr(G^- G_a)."""
+    size = len(kept)
+    slopes, shares = np.zeros((3, size, size)), np.zeros(3)
+    for a, b, i, j in np.ndindex(3, 3, size, size):
+        slopes[a, i, j] += rates[a, b] * parts[b, i, j] * kept[i] * kept[j]
+    cov = generalised_inverse(slopes[0] + slopes[1])[0]
+    for a, i, j in np.ndindex(slopes.shape):
+        shares[a] += slopes[a, i, j] * cov[i, j]
+    regular = cov.copy()
+    for i in range(size):
+        regular[i, i] += cov[i, i] == 0
+    return cov, invert(regular), shares
+
+
 @kernel
 def eliminate_all(forms: Array, count: int) -> Array:
     """Minimise each form over its first `count` columns, in place, and return their log-determinants."""

@@ -158,7 +158,7 @@ class Components:
         # So the member adds L (I - C_i L) to the mean's curvature.
         member_covs = conditional_covariances(messages.precision, self.precisions, weights, False)
         weighted = weights[..., None] * deviations
-        offset = weighted.sum(axis=1)
+        offset = (weights[:, None] @ deviations)[:, 0]
         curvature = counts[:, None, None] * self.precisions - self.precisions @ member_covs @ self.precisions
         scatter = member_covs + weighted.swapaxes(1, 2) @ deviations
         return Statistics(counts, times(self.precisions, offset), curvature, offset, scatter)

@@ -21,7 +21,7 @@ import numpy as np
 from ovb._priors import Priors
 from ovb._types import Array
 from ovb.fields._work import Traces
-from ovb.kernels._small import generalised_inverse, profile_forms
+from ovb.kernels._small import profile_forms, restricted_terms
 from ovb.models._evidence import Evidence, Messages, Scale
 from ovb.models._least_squares import LeastSquares, residual_scale
 from ovb.models._parameters import FIELD_PARAMETERS, NOISE, RHO, TAU, Shared
@@ -94,11 +94,8 @@ def profile(
 
 def restricted(summary: Summary, anchor: Shared, kept: Array) -> tuple[Summary, Array]:
     """A `profile` with beta integrated out under a flat prior, as in REML, and beta's covariance."""
-    slopes = np.tensordot(_rates(anchor), summary["parts"][..., :-1], 1) * np.outer(kept, kept)
-    cov = generalised_inverse(slopes[_NOISE] + slopes[_TAU])[0]
-    known = cov.diagonal() > 0
-    value = summary["value"] + 0.5 * np.linalg.slogdet(cov[np.ix_(known, known)])[1]
-    found = {"value": value, "slope": summary["slope"] - 0.5 * np.einsum("jab,ab->j", slopes, cov)}
+    cov, log_det, shares = restricted_terms(summary["parts"], _rates(anchor), kept)
+    found = {"value": summary["value"] + 0.5 * log_det, "slope": summary["slope"] - 0.5 * shares}
     return {name: summary[name] for name in LIKELIHOOD} | found, cov
 
 

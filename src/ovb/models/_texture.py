@@ -8,7 +8,9 @@ import numpy as np
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import Field, field_of
+from ovb.fields._spectrum import squared
 from ovb.kernels._solver import neighbour_sum, reciprocal
+from ovb.kernels._spectra import pair_sums
 from ovb.models._least_squares import LeastSquares
 from ovb.models._parameters import MAX_RHO_COORDINATE, RHO
 
@@ -41,12 +43,9 @@ def field_moments(
     for subject, rest in zip(subjects, rests, strict=True):
         layout = field_of(subject.graph, double=True)
         z, inverse = layout.embed(rest.means), reciprocal(layout.degree)
-        errors = layout.embed(
-            np.random.default_rng(0).choice([-1.0, 1.0], layout.size) / np.sqrt(np.maximum(rest.counts, 1))
-        )
-        around, of_errors = (neighbour_sum(layout.links, x) for x in (z, errors))
+        errors, around = layout.embed(1 / np.maximum(rest.counts, 1)), neighbour_sum(layout.links, z)
         own = _dot(z, z * layout.degree), _dot(z, around), _dot(around, around * inverse)
-        of_noise = _dot(errors, errors * layout.degree), 0.0, _dot(of_errors, of_errors * inverse)
+        of_noise = _dot(errors, layout.degree), 0.0, pair_sums(squared(layout.links), errors, inverse)[1]
         sums.append(np.array([*own, *of_noise, roughness(layout, rest) * layout.size]) / layout.size)
     *typical, rough = np.median(sums, axis=0)
     seen, of_noise = np.reshape(typical, (2, 3))

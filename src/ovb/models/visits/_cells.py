@@ -5,6 +5,7 @@ and locations' means are fitted together, and the means are then centred: they c
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Cells:
     rest: LeastSquares  # of the residuals on the cells' design, which explains none of them
     offsets: Array  # (p, r): errors that all visits share, as loadings in units of the noise
 
-    @property
+    @cached_property
     def residual(self) -> tuple[float, float]:
         """The residuals' sum of squares, and its degrees of freedom."""
         return self.rest.squares, float(
