@@ -1,6 +1,5 @@
 """What one would do without ovb. Each needs the `peers` extra, and imports it only when called."""
 
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ import nibabel
 import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
+from timing import cpu_seconds
 
 from ovb import Subject
 from ovb._posterior import Marginals
@@ -69,25 +69,26 @@ def _eigenbasis(subjects: Sequence[Subject]) -> tuple[Array, Array, Array, float
     That basis is the cosine transform's. D+ is constant but for the edge, and only its diagonal is kept.
     The constant image is left out, which gives each visit's level a flat prior.
     """
-    y = np.array([subject.y for subject in subjects], float)
-    y -= y.mean(axis=2, keepdims=True)
-    side, means = round(y.shape[2] ** 0.5), y.mean(axis=1)
-    power = (fft.dctn(means.reshape(-1, side, side), axes=(1, 2), norm="ortho") ** 2).sum(axis=0)
+    side, power, within = round(subjects[0].y.shape[1] ** 0.5), 0.0, 0.0
+    for subject in subjects:
+        y = subject.y - subject.y.mean(axis=1, keepdims=True)
+        means = y.mean(axis=0)
+        power += fft.dctn(means.reshape(side, side), norm="ortho").astype(float) ** 2
+        within += float(((y - means) ** 2).sum())
     along = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
     degree = 2 - 2 * fft.dct(np.eye(side)[0], norm="ortho") ** 2
     parts = np.add.outer(along, along), np.add.outer(degree, degree), power
-    return *(part.ravel()[1:] for part in parts), float(((y - means[:, None]) ** 2).sum())
+    return *(part.ravel()[1:] for part in parts), within
 
 
-def numpyro_fit(subjects: Sequence[Subject], threads: int) -> tuple[float, float, str]:
+def numpyro_fit(subjects: Sequence[Subject]) -> tuple[float, float, str]:
     """NUTS on (s, tau, rho) of a square grid, with the fields integrated out, and no clusters to find.
 
     The chains are doubled until every R-hat is below 1.01 and every effective sample above 400. Returns the
-    seconds of that run, those of repeating it once compiled, and what it found.
+    CPU seconds of that run, those of repeating it once compiled, and what it found.
     """
     import numpyro
 
-    numpyro.set_host_device_count(threads)
     numpyro.enable_x64()
     import jax
     import jax.numpy as jnp
@@ -104,15 +105,17 @@ def numpyro_fit(subjects: Sequence[Subject], threads: int) -> tuple[float, float
         numpyro.factor("rest", (count * (visits - 1) * power.size * jnp.log(noise) - noise * within) / 2)
 
     def run(sampler: Any) -> float:
-        began = time.perf_counter()
+        began = cpu_seconds()
         sampler.run(jax.random.key(0), *_eigenbasis(subjects))
         jax.block_until_ready(sampler.get_samples())
-        return time.perf_counter() - began
+        return cpu_seconds() - began
 
     for draws in 250 * 2 ** np.arange(8):
         kernel = infer.NUTS(model, dense_mass=True)
-        schedule = {"num_warmup": int(draws), "num_samples": int(draws), "num_chains": max(threads, 2)}
-        sampler = infer.MCMC(kernel, **schedule, progress_bar=False, jit_model_args=True)
+        schedule = {"num_warmup": int(draws), "num_samples": int(draws), "num_chains": 2}
+        sampler = infer.MCMC(
+            kernel, **schedule, chain_method="sequential", progress_bar=False, jit_model_args=True
+        )
         seconds, found = run(sampler), numpyro.diagnostics.summary(sampler.get_samples(group_by_chain=True))
         r_hat, effective = max(v["r_hat"] for v in found.values()), min(v["n_eff"] for v in found.values())
         if converged := r_hat < 1.01 and effective > 400:

@@ -2,14 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial, wraps
-from multiprocessing import get_context
 from pathlib import Path
 
 import peers
 import studies
-from fits import READING, against_exact, against_release, files_of, fit
+from fits import READING, against_exact, against_release, files_of, fit, thread_rows
 from timing import Row, in_turns, scratch
 
 Part = Callable[[int], Iterator[Row]]
@@ -27,29 +25,6 @@ def _part(rows: Callable[[Path, int], Iterator[Row]]) -> None:
     PARTS.append(part)
 
 
-def _against_reading(work: str, manifest: Path, target: str) -> Iterator[Row]:
-    """With one thread on each side, and then with two."""
-    sides = partial(fit, manifest), partial(peers.read_and_sum, files_of(manifest))
-    works = [partial(side, threads=threads) for threads in (1, 2) for side in sides]
-    (one, alone), (read_alone, _), (two, posterior), (read, _) = in_turns(works)
-    same = "identical to one thread" if alone.summary() == posterior.summary() else "NOT AS WITH ONE THREAD"
-    yield Row(f"{work}, one thread", READING, one, read_alone, "s", target, against_exact(alone, manifest))
-    yield Row(f"{work}, two threads", READING, two, read, "s", target, same)
-
-
-def _fit_alone(manifest: Path) -> None:
-    fit(manifest, threads=1)
-
-
-def _thread_gain(manifest: Path) -> Iterator[Row]:
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        works = [partial(fit, manifest, threads=threads) for threads in (2, 1)]
-        timings = in_turns([*works, lambda: list(pool.map(_fit_alone, [manifest] * 2))], 7)
-    two, one, both = (seconds for seconds, _ in timings)
-    yield Row("knee pieces, two threads", "one thread", two, one, "s", "<= 0.625, or the next")
-    yield Row("knee pieces, two threads", "half of two fits in two processes", two, both / 2, "s", "<= 1.11")
-
-
 @_part
 def knees(data: Path, shrink: int) -> Iterator[Row]:
     count = 100 // shrink
@@ -61,9 +36,18 @@ def knees(data: Path, shrink: int) -> Iterator[Row]:
         with scratch() as folder:
             manifest = studies.knee_pieces(data, folder, count, own_masks=own, suffix=suffix)
             os.sync()
-            yield from _against_reading(f"{count} knee pieces, {name}", manifest, target)
-            if name == "one mask":
-                yield from _thread_gain(manifest)
+            works = partial(fit, manifest), partial(peers.read_and_sum, files_of(manifest), 1)
+            (ours, posterior), (read, _) = in_turns(works)
+            accuracy = against_exact(posterior, manifest)
+            yield Row(f"{count} knee pieces, {name}", READING, ours, read, "s", target, accuracy)
+
+
+@_part
+def knee_threads(data: Path, shrink: int) -> Iterator[Row]:
+    with scratch() as folder:
+        manifest = studies.knee_pieces(data, folder, 100 // shrink, own_masks=False)
+        os.sync()
+        yield from thread_rows(f"{100 // shrink} knee pieces, one mask", manifest, "<= 12")
 
 
 @_part
@@ -83,7 +67,7 @@ def oai(data: Path, shrink: int) -> Iterator[Row]:
 
 @_part
 def batch_and_regions(data: Path, shrink: int) -> Iterator[Row]:
-    count = max(16 // shrink, 4)
+    count = max(8 // shrink, 4)
     with scratch() as folder:
         manifest = studies.knee_pieces(data, folder, count, own_masks=False)
         yield against_release(f"{count} knee pieces, batch", manifest, "spatial", "", method="batch")

@@ -1,8 +1,9 @@
-"""Speed and memory, as ratios from one run, with the accuracy of both sides. Run it on an idle machine.
+"""Speed and memory, as ratios from one run, with the accuracy of both sides. Both have one thread.
 
 python benchmarks/speed.py --out benchmarks.csv [--quick] [--only reading,series]
 
-The parts on real images run where OVB_TEST_DATA names their folder.
+The parts on real images run where OVB_TEST_DATA names their folder. The parts `threads` and `knee_threads`
+give both sides two threads, and need an idle machine.
 """
 
 import argparse
@@ -19,11 +20,11 @@ import pandas as pd
 import peers
 import real_speed
 import studies
-from fits import READING, against_exact, against_release, files_of, fit
+from fits import READING, against_exact, against_release, files_of, fit, thread_rows
 from numpy_kernels import without_numba
 from timing import Row, command, fit_command, in_turns, scratch, timed
 
-from ovb import OnlineVB
+from ovb import OnlineVB, Subject
 from ovb._posterior import Posterior
 from ovb.data._tables import write_table
 from ovb.simulation._distance import total_variation
@@ -50,37 +51,33 @@ def describe(posterior: Posterior, study: Simulation) -> str:
     return f"{text}, thetas {thetas}"
 
 
-def example_2(study: Simulation, data: Path, work: str) -> Iterator[Row]:
-    files, usual = files_of(data), len(study) == 400
-
-    def on_numpy() -> Posterior:
-        with without_numba():
-            return fit(data, threads=2)
-
-    works = [partial(fit, data, threads=2), partial(fit, data, threads=1), on_numpy]
-    works += [partial(peers.read_and_sum, files, threads) for threads in (2, 1)]
-    works += [partial(peers.two_stage, files, 2)] * bool(find_spec("sklearn"))
-    (ours, posterior), (one, alone), (plain, other), (read, _), (read_alone, _), *staged = in_turns(works, 5)
-    row = partial(Row, work, ours=ours, our_accuracy=describe(posterior, study))
-    yield Row(
-        f"{work}, one thread", READING, one, read_alone, "s", "<= 3" * usual, against_exact(alone, data)
-    )
-    yield row(READING, theirs=read, target="<= 5")
-    yield row("NumPy and scipy.sparse", theirs=plain, target="<= 0.25", their_accuracy=describe(other, study))
-    for theirs, marginals in staged:
-        error = f"TV {total_variation(marginals, study.marginals()).mean():.3f}"
-        yield row("least squares, then scikit-learn", theirs=theirs, target="<= 3", their_accuracy=error)
-    same = "identical" if posterior.summary() == alone.summary() else describe(alone, study)
-    yield row("one thread", theirs=one, target="<= 0.625" * (len(study) == 600), their_accuracy=same)
-    seconds, megabytes, _ = fit_command(data)
-    yield Row(f"{work}, whole command", "", seconds, target="< 30" * usual)
-    yield Row(f"{work}, whole command", "", megabytes, unit="MB", target="< 1000")
-
-
 def reading(shrink: int) -> Iterator[Row]:
-    for subjects, side in ((400, 256), (600, 512)):
-        with on_disk("spatial", subjects=subjects // shrink, grid=(side // shrink,) * 2) as (study, data):
-            yield from example_2(study, data, f"example 2, n = {len(study)}, K = {(side // shrink) ** 2}")
+    with on_disk("spatial", subjects=400 // shrink, grid=(256 // shrink,) * 2) as (study, data):
+
+        def on_numpy() -> Posterior:
+            with without_numba():
+                return fit(data)
+
+        files = files_of(data)
+        works = [partial(fit, data), on_numpy, partial(peers.read_and_sum, files, 1)]
+        works += [partial(peers.two_stage, files, 1)] * bool(find_spec("sklearn"))
+        (ours, posterior), (plain, other), (read, _), *staged = in_turns(works, 5)
+        row = partial(Row, "example 2", ours=ours, our_accuracy=describe(posterior, study))
+        yield row(READING, theirs=read, target="<= 3", our_accuracy=against_exact(posterior, data))
+        yield row(
+            "NumPy and scipy.sparse", theirs=plain, target="<= 0.25", their_accuracy=describe(other, study)
+        )
+        for theirs, marginals in staged:
+            error = f"TV {total_variation(marginals, study.marginals()).mean():.3f}"
+            yield row("least squares, then scikit-learn", theirs=theirs, target="<= 3", their_accuracy=error)
+        seconds, megabytes, _ = fit_command(data)
+    yield Row("example 2, whole command", "", seconds, target="< 30")
+    yield Row("example 2, whole command", "", megabytes, unit="MB", target="< 1000")
+
+
+def threads(shrink: int) -> Iterator[Row]:
+    with on_disk("spatial", subjects=600 // shrink, grid=(512 // shrink,) * 2) as (study, data):
+        yield from thread_rows(f"example 2, n = {len(study)}, K = {(512 // shrink) ** 2}", data, "<= 5")
 
 
 def density(shrink: int) -> Iterator[Row]:
@@ -90,7 +87,7 @@ def density(shrink: int) -> Iterator[Row]:
             study,
             data,
         ):
-            found = fit(data).predictive["all"], peers.two_stage(files_of(data), 2)
+            found = fit(data).predictive["all"], peers.two_stage(files_of(data), 1)
             errors.append([total_variation(marginals, study.marginals()).mean() for marginals in found])
     if errors:
         ours, theirs = np.median(errors, axis=0)
@@ -104,7 +101,7 @@ def smooth(shrink: int) -> Iterator[Row]:
         for rho in (0.99, 0.999):
             settings = {"subjects": 100 // shrink, "grid": (256 // shrink,) * 2, "rho": rho, "masks": masks}
             with on_disk("spatial", **settings) as (study, data):
-                works = partial(fit, data), partial(peers.read_and_sum, files_of(data), 2)
+                works = partial(fit, data), partial(peers.read_and_sum, files_of(data), 1)
                 (ours, posterior), (theirs, _) = in_turns(works, 1)
                 layout = "one grid" if masks == "none" else "a mask for each subject"
                 work = f"rho {rho}, n = {len(study)}, {layout}"
@@ -133,13 +130,13 @@ def series(shrink: int) -> Iterator[Row]:
         return
     with on_disk("temporal", subjects=10_000 // shrink) as (study, data):
         sample = [study.read(index).y[:, 0] for index in range(len(study) // 10)]
-        works = [partial(fit, data, "temporal", threads=1), partial(peers.local_levels, sample)]
-        (ours, posterior), (each, (steps, noise)) = in_turns(works, 5)
+        works = [partial(fit, data, "temporal"), partial(peers.local_levels, sample)]
+        (ours, posterior), (each, (steps, noise)) = in_turns(works, 1)
     mixing, thetas = timed(lambda: peers.theta_clusters(steps))
     accuracy = f"noise_precision {1 / noise:.3g}, thetas {np.round(thetas, 1).tolist()}"
     against = "statsmodels for each series, then a mixture (a tenth timed)"
     yield Row(
-        "example 1, one thread",
+        "example 1",
         against,
         ours,
         10 * each + mixing,
@@ -168,17 +165,22 @@ def million(shrink: int) -> Iterator[Row]:
     yield Row("200,000 such series", "20,000", many[0], few[0], "s", "<= 11", many[3], few[3])
 
 
+def fit_subjects(subjects: list[Subject]) -> Posterior:
+    return OnlineVB("spatial", threads=1).fit(subjects).posterior_
+
+
 def samplers(shrink: int) -> Iterator[Row]:
     if not find_spec("numpyro"):
         return
-    study = simulate("spatial", subjects=400 // shrink, grid=(50 // shrink,) * 2, rho=0.9, tau=4)
-    subjects = study.subjects()
-    ours, posterior = in_turns([lambda: OnlineVB("spatial", threads=2).fit(subjects).posterior_])[0]
-    first, again, found = peers.numpyro_fit(subjects, threads=2)
-    row = partial(Row, f"spatial, n = {len(study)}, K = {subjects[0].y.shape[1]}", ours=ours)
-    accuracy = {"our_accuracy": describe(posterior, study), "their_accuracy": found}
-    yield row("NumPyro NUTS in the eigenbasis, with its compiling", theirs=first, **accuracy)
-    yield row("NumPyro NUTS in the eigenbasis, run again", theirs=again, **accuracy)
+    for name, side, field in (("a CAR field", 50, {"rho": 0.9, "tau": 4}), ("example 2", 256, {})):
+        study = simulate("spatial", subjects=400 // shrink, grid=(side // shrink,) * 2, **field)
+        subjects = study.subjects()
+        ours, posterior = in_turns([partial(fit_subjects, subjects)])[0]
+        first, again, found = peers.numpyro_fit(subjects)
+        row = partial(Row, f"{name} in memory, n = {len(study)}, K = {subjects[0].y.shape[1]}", ours=ours)
+        accuracy = {"our_accuracy": describe(posterior, study), "their_accuracy": found}
+        yield row("NumPyro NUTS in the eigenbasis, with its compiling", theirs=first, **accuracy)
+        yield row("NumPyro NUTS in the eigenbasis, run again", theirs=again, **accuracy)
 
 
 def commands(shrink: int) -> Iterator[Row]:
@@ -198,8 +200,8 @@ def full_size(shrink: int) -> Iterator[Row]:
 
 
 def main() -> None:
-    simulated = commands, reading, density, smooth, factors, scaling, series, million, full_size, samplers
-    parts = {part.__name__: part for part in (*real_speed.PARTS, *simulated)}
+    simulated = [commands, reading, threads, density, smooth, factors, scaling, series, million, full_size]
+    parts = {part.__name__: part for part in (*real_speed.PARTS, *simulated, samplers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--quick", action="store_true", help="small sizes, at which the targets do not apply")

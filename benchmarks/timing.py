@@ -1,8 +1,12 @@
-"""What the speed benchmarks share: a row of results, clocks, and runs in a process of their own."""
+"""What the speed benchmarks share: a row of results, clocks, and runs in a process of their own.
+
+Work on one thread is timed in CPU seconds, which a busy machine changes far less than it does the wall clock.
+"""
 
 import io
 import json
 import os
+import resource
 import subprocess
 import sys
 import tarfile
@@ -22,9 +26,9 @@ import json, sys, time
 from ovb import OnlineVB, read_study
 data, model, reading, options = json.loads(sys.argv[1])
 OnlineVB(model, max_passes=1, threads=1).fit(list(read_study(data, model, **reading))[:2])
-began = time.perf_counter()
-posterior = OnlineVB(model, **options).fit(read_study(data, model, **reading)).posterior_
-print(json.dumps([time.perf_counter() - began, posterior.converged]))
+began = time.process_time()
+posterior = OnlineVB(model, threads=1, **options).fit(read_study(data, model, **reading)).posterior_
+print(json.dumps([time.process_time() - began, posterior.converged]))
 """
 
 
@@ -39,16 +43,24 @@ class Row(NamedTuple):
     their_accuracy: str = ""
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
+def cpu_seconds() -> float:
+    """Of this process, and of its children that have ended."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def timed(work: Callable[[], Any], clock: Callable[[], float] = cpu_seconds) -> tuple[float, Any]:
+    began = clock()
     result = work()
-    return time.perf_counter() - began, result
+    return clock() - began, result
 
 
-def in_turns(works: Sequence[Callable[[], Any]], repeats: int = 3) -> list[tuple[float, Any]]:
-    """Each one's median wall time when warm, and its result. Taking turns, a busy spell slows all alike."""
+def in_turns(
+    works: Sequence[Callable[[], Any]], repeats: int = 3, clock: Callable[[], float] = cpu_seconds
+) -> list[tuple[float, Any]]:
+    """Each one's median time when warm, and its result. Taking turns, a busy spell slows all alike."""
     results = [work() for work in works]
-    times = [[timed(work)[0] for work in works] for _ in range(repeats)]
+    times = [[timed(work, clock)[0] for work in works] for _ in range(repeats)]
     return list(zip(np.median(times, axis=0).tolist(), results, strict=True))
 
 
@@ -59,7 +71,7 @@ def scratch() -> Iterator[Path]:
 
 
 def command(*arguments: Any) -> tuple[float, float]:
-    """The wall time and peak memory in MB of `ovb ARGUMENTS`. A small parent keeps ours out of the count."""
+    """The time and peak memory in MB of `ovb ARGUMENTS`. A small parent keeps ours out of the count."""
     code = "import resource, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL)"
     code += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     line = [sys.executable, "-S", "-c", code, sys.executable, "-m", "ovb", *map(str, arguments)]
@@ -70,7 +82,8 @@ def command(*arguments: Any) -> tuple[float, float]:
 def fit_command(data: Path, model: str = "spatial", *arguments: str) -> tuple[float, float, dict[str, Any]]:
     """The time and memory of a whole `ovb fit`, and its summary."""
     with scratch() as folder:
-        seconds, megabytes = command("fit", data, "--model", model, "--out", folder / "fit", *arguments)
+        options = "--model", model, "--threads", 1, "--out", folder / "fit"
+        seconds, megabytes = command("fit", data, *options, *arguments)
         return seconds, megabytes, json.loads((folder / "fit/summary.json").read_text())
 
 

@@ -74,12 +74,15 @@ class FieldWork:
         return Smoother(layout, counts, ratio, self.rho, self.limits(layout), 0.0)
 
     def score_smoother(self, layout: Field, counts: Array, ratio: float) -> Smoother:
-        """For quadratic forms, which need be no more exact than the traces that they are set against."""
+        """For quadratic forms, which need be no more exact than the traces that they are set against.
+
+        A bound is compared between passes, and there the errors would not cancel.
+        """
+        if self.options.plain or self.with_bound:
+            return self.smoother(layout, counts, ratio)
         strength = float(counts.sum(dtype=float)) / layout.total_degree / ratio
         slack = solve_slack(layout, strength, self.rho, self.leeway, self.budget)
-        return Smoother(
-            layout, counts, ratio, self.rho, self.limits(layout), slack * (not self.options.plain)
-        )
+        return Smoother(layout, counts, ratio, self.rho, self.limits(layout), slack)
 
     def tracer(self, layout: Field, structure: str, subject: str | None) -> Tracer:
         """Under one `structure`, all counts are multiples of one vector. An empty one promises nothing."""

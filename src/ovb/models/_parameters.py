@@ -94,9 +94,6 @@ class Shared(Mapping[str, float]):
                 return parameter.value(self.coordinates[axis])
         raise KeyError(name)
 
-    def values(self) -> list[float]:  # type: ignore[override]
-        return [each.value(x) for each, x in zip(self.parameters, self.coordinates.tolist(), strict=True)]
-
     def __iter__(self) -> Iterator[str]:
         return (parameter.name for parameter in self.parameters)
 
