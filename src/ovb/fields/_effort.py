@@ -15,7 +15,6 @@ from ovb.fields._layout import Field
 
 _FEWEST_SUBJECTS = 16  # a study is taken to have at least so many
 _WEAK = 0.1  # a weaker field's traces are differences too fine for single precision
-_MANY_COLOURS = 16  # beyond it, the variance allowed grows with the count, up to fivefold
 _FEWEST_PAIRS = 4096  # locations times colours; fewer save no time
 _LOOSEST_RUN = 0.1  # the residual at which a run may end, however much leeway there is
 _LARGEST_SLACK = 1e-4
@@ -95,8 +94,7 @@ def _colours(layout: Field, rho: float, allowed: float) -> int:
     """The fewest colours whose error has the `allowed` share of the variance of one subject's score."""
     count = 1
     while count < layout.size:
-        enough = allowed * min(max(count / _MANY_COLOURS, 1), 5)
-        if count * layout.size >= _FEWEST_PAIRS and layout.noise_left(count, rho) <= enough:
+        if count * layout.size >= _FEWEST_PAIRS and layout.noise_left(count, rho) <= allowed:
             return count
         count *= 2
     return layout.size
