@@ -1,6 +1,9 @@
 """Print the figures in docs/segmentation.md.
 
-    OVB_TEST_DATA=... python benchmarks/segmentation.py [real] [slices] [synthetic] [speed] [--overlays DIR]
+    OVB_TEST_DATA=... python benchmarks/segmentation.py [PART ...] [--pictures DIR] [--overlays DIR]
+
+The parts are speed, synthetic, real, slices and pictures. `pictures` needs the files that
+docs/segmentation.md lists, in the folder of --pictures.
 
 `real` and `slices` need the real knee. Bones have no reference there, so they are compared with the labels of
 the unchanged volume: that measures stability, and the overlays show whether those labels are right.
@@ -16,13 +19,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ovb._errors import InputError
+from ovb.knee._scans import read_scan
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.phantom._series import write_series
+from ovb.output._style import Margins, figure
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import knee_pictures
 import knee_variants as variants
 from knee_files import series
 
@@ -49,20 +54,49 @@ def found_in(case):
 
 
 def draw(panels, folder, name):
+    """Each panel is a title, a slice and its labels."""
     if folder is None:
         return
-    figure = Figure((18, 3.6 * -(-len(panels) // 5)))
-    figure.subplots_adjust(0, 0, 1, 1, 0.01, 0.01)
-    for index, (values, labels) in enumerate(panels, 1):
-        axes = figure.add_subplot(-(-len(panels) // 5), 5, index)
-        shown = np.sqrt(values - values.min())
-        axes.imshow(shown, cmap="gray", vmax=np.percentile(shown, 99.5))
-        for label, colour in enumerate(("red", "cyan", "yellow"), 1):
-            if (labels == label).any():
-                axes.contour(labels == label, [0.5], colors=colour, linewidths=0.8)
-        axes.set_axis_off()
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name.replace(' ', '-').replace(',', '')}.png", dpi=90)
+    path = folder / f"{name.replace(' ', '-').replace(',', '')}.png"
+    with figure(
+        path, len(panels), columns=5, size=(3, 3.2), margins=Margins(0.02, 0.02, 0.02, 0.22)
+    ) as cells:
+        for axes, (title, values, labels) in zip(cells, panels, strict=True):
+            shown = np.sqrt(values - values.min())
+            axes.imshow(shown, cmap="gray", vmax=np.percentile(shown, 99.5))
+            for label, colour in enumerate(("red", "cyan", "yellow"), 1):
+                if (labels == label).any():
+                    axes.contour(labels == label, [0.5], colors=colour, linewidths=0.6)
+            axes.set_title(title, pad=2)
+            axes.set_axis_off()
+
+
+def pictures(overlays, folder):
+    print("| OAI slice | Dice: femur | tibia | cartilage | ratio of medians: femur | tibia | cartilage |")
+    groups = {"with masks": []}
+    for name, case in knee_pictures.with_masks(folder).items():
+        found = found_in(case)
+        ratios = [
+            np.median(case.values[found == k]) / np.median(case.values[case.labels == k]) for k in (1, 2, 3)
+        ]
+        print(f"| {name} |", *(f"{x:.3f} |" for x in (*variants.dice(found, case.labels), *ratios)))
+        groups["with masks"] += [(name, case.values, found), (f"{name}: reference", case.values, case.labels)]
+
+    for name, case in knee_pictures.without_masks(folder).items():
+        group = name.split()[0] if name.startswith(knee_pictures.NOTEBOOK_PANELS) else "other"
+        groups.setdefault(group, []).append((name, case.values, found_in(case)))
+    print("| OAI slices | count | refused |")
+    for group, panels in groups.items():
+        if group != "with masks":
+            refused = [name for name, _, found in panels if not found.any()]
+            print(f"| {group} | {len(panels)} | {', '.join(refused) or 'none'} |")
+        draw(panels, overlays, f"OAI {group}")
+
+    volume = variants.case_of(scan := read_scan(folder / "T2"), scan)
+    cases = [volume, *map(volume.slice, range(len(volume.values)))]
+    refusals = sum(not found_in(case).any() for case in cases)
+    print(f"bright bone, whole and by slice: {refusals} of {len(cases)} refused")
 
 
 def real(overlays):
@@ -90,7 +124,7 @@ def real(overlays):
         recall, ratio = (found[reference] == 3).mean(), (found == 3).sum() / reference.sum()
         print(f"| {name} | {recall:.2f} | {ratio:.1f} | {femur:.3f} | {tibia:.3f} |", flush=True)
         across = (np.linspace(0.2, 0.8, 15) * len(found)).astype(int)
-        draw([(case.values[index], found[index]) for index in across], overlays, name)
+        draw([(f"slice {index}", case.values[index], found[index]) for index in across], overlays, name)
 
 
 def slices(overlays):
@@ -122,7 +156,11 @@ def slices(overlays):
             f"| {name} | {medians} | {counts} |",
             flush=True,
         )
-        draw([(cases[i].values, found[i]) for i in np.argsort(bones)[:10]], overlays, f"worst slices {name}")
+        draw(
+            [(f"slice {indices[i]}", cases[i].values, found[i]) for i in np.argsort(bones)[:10]],
+            overlays,
+            f"worst slices {name}",
+        )
 
 
 def synthetic(overlays):
@@ -134,7 +172,12 @@ def synthetic(overlays):
             case = variants.case_of(phantom.image, phantom.labels)
             found = found_in(case)
             scores.append(variants.dice(found, case.labels))
-            panels.append([(case.values[i].copy(), found[i].copy()) for i in np.arange(3, 8) * count // 10])
+            panels.append(
+                [
+                    (f"synthetic {seed}", case.values[i].copy(), found[i].copy())
+                    for i in np.arange(3, 8) * count // 10
+                ]
+            )
         cells = " | ".join(f"{column.mean():.3f} ({column.min():.3f})" for column in np.transpose(scores))
         print(f"| {len(seeds)} of {matrix} x {matrix} x {count} | {cells} |", flush=True)
         draw(
@@ -175,10 +218,11 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, synthetic, real, slices)}
+    parts = {part.__name__: part for part in (speed, synthetic, real, slices, pictures)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--overlays", type=Path, metavar="DIR")
+    parser.add_argument("--pictures", type=Path, metavar="DIR")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}")
@@ -186,5 +230,9 @@ if __name__ == "__main__":
     for name in sorted(arguments.parts or parts, key=list(parts).index):
         if name in ("real", "slices") and "OVB_TEST_DATA" not in os.environ:
             print(f"{name}: skipped, since OVB_TEST_DATA is not set")
-        else:
+        elif name != "pictures":
             parts[name](arguments.overlays)
+        elif arguments.pictures:
+            pictures(arguments.overlays, arguments.pictures)
+        else:
+            print("pictures: skipped, since --pictures is not given")

@@ -13,6 +13,7 @@ from PIL import Image
 from scipy import ndimage
 
 PIXEL = 140 / 384  # mm
+NOTEBOOK_PANELS = ("original", "filtered", "medial", "notch", "lateral")  # of each of pyKNEEr's 19 knees
 
 
 def _figures(notebook):
@@ -53,8 +54,8 @@ def without_masks(folder):
     """The other slices. Where a figure paints pyKNEEr's femoral cartilage, that is labelled 3."""
     cases = {}
     for notebook, names in (
-        ("preprocessing", ("original", "filtered")),
-        ("segmentation", ("medial", "notch", "lateral")),
+        ("preprocessing", NOTEBOOK_PANELS[:2]),
+        ("segmentation", NOTEBOOK_PANELS[2:]),
     ):
         (figure,) = _figures(folder / f"{notebook}_OAI1_DESS.ipynb")
         for number, panel in enumerate(_panels(figure)):
