@@ -112,6 +112,18 @@ def coverage() -> Rows:
         yield {"studies": kind.__doc__, "count": STUDIES, "level": level, "slope": slope}
 
 
+def walks() -> Rows:
+    """The same for mean log theta, with 60 subjects of 12 visits in the clusters of example 1."""
+    groups: dict[str, Any] = {"groups": (1, 1), "group_weights": ((4, 1), (2, 3))}
+    rows, truth = [], 0.4 * np.log(20 / 6)
+    for seed in range(STUDIES // 2):
+        study = simulate("temporal", subjects=60, visits=12, thetas=(6, 20), seed=seed, **groups)
+        rows.append(effects(study, "temporal")["log theta", "B - A"])
+    covered = np.mean([row.lower <= truth <= row.upper for row in rows])
+    median = np.median([row.estimate for row in rows])
+    yield {"count": len(rows), "covered": covered, "truth": truth, "median estimate": median}
+
+
 def _regrouper(study: Any, model: str) -> Callable[[Sequence[str]], tuple[Effect, ...]]:
     """The effects under any groups. Without fixed terms only a fit's last step uses them, so one serves."""
     with mock.patch(EFFECT_STEPS[-1], wraps=with_findings) as step:
@@ -164,7 +176,7 @@ def clusters() -> Rows:
 
 @contextmanager
 def _time_in_findings() -> Iterator[list[float]]:
-    """The CPU seconds of each call that works out effects, with their courses and the list of outliers."""
+    """The CPU seconds of each of the `EFFECT_STEPS`. The last gives the effects, courses and outliers."""
     seconds = []
 
     def timed(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -196,6 +208,7 @@ def speed() -> Rows:
     table = _many_lines(20_000)
     studies: dict[str, tuple[str, Callable[[], Any]]] = {
         "20,000 x 10": ("regression", lambda: read_study(table, "regression", formula=LINE, fixed="age")),
+        "the same, no fixed term": ("regression", lambda: read_study(table, "regression", formula=LINE)),
         "example 1": ("temporal", lambda: simulate("temporal", groups=(1, 1))),
         "example 2": ("spatial", lambda: simulate("spatial", groups=(1, 1))),
         "factor example": ("factor", lambda: simulate("factor", groups=(1, 1))),
@@ -206,10 +219,11 @@ def speed() -> Rows:
             with _time_in_findings() as parts:
                 start = time.process_time()
                 found = effects(make(), model)
-                runs.append((time.process_time() - start, sum(parts)))
-        whole, part = np.median(runs, axis=0)
-        row = {"study": name, "fit": whole, "effects": part, "added": part / (whole - part)}
-        if model == "regression":
+                runs.append((time.process_time() - start, parts[-1], sum(parts)))
+        whole, last, part = np.median(runs, axis=0)
+        row = {"study": name, "fit": whole, "effects": last, "added": last / (whole - last)}
+        row |= {"with fixed terms in passes": part, "added by both": part / (whole - part)}
+        if ("age", "all") in found:
             start = time.process_time()
             peer = mixedlm("y ~ group * time + age", table, groups="subject", re_formula="~time").fit()
             row["MixedLM"] = time.process_time() - start
@@ -220,4 +234,4 @@ def speed() -> Rows:
 
 
 if __name__ == "__main__":
-    main(__doc__, references, coverage, chance, clusters, speed)
+    main(__doc__, references, coverage, walks, chance, clusters, speed)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ovb._types import Array
-from ovb.effects._identification import Identification, identify, orthonormalise
+from ovb.effects._identification import Identification, identify, orthonormalise, triangular
 from ovb.effects._regressions import Regressions
 
 _SAMPLE = 2000  # subjects for D, whose variances they give to 3%
@@ -93,16 +93,15 @@ def _solve(totals: Sequence[Likelihoods], ranks: Sequence[int]) -> tuple[list[Ar
         remainders.append(precision[r:, r:] - alongs[-1].T @ alongs[-1])
     shared = _inverse_root(np.sum(remainders, axis=0))
     roots = [
-        np.block([[own, -own @ along @ shared], [np.zeros(along.T.shape), shared]])
-        for own, along in zip(own_roots, alongs, strict=True)
+        triangular(own, -own @ along @ shared, shared) for own, along in zip(own_roots, alongs, strict=True)
     ]
-    parts = [np.split(total[1] @ root, [r]) for total, root, r in zip(totals, roots, ranks, strict=True)]
-    common = np.sum([part[1] for part in parts], axis=0)
-    return roots, [np.concatenate([part[0], common]) for part in parts]
+    parts = [(total[1] @ root, r) for total, root, r in zip(totals, roots, ranks, strict=True)]
+    common = np.sum([part[r:] for part, r in parts], axis=0)
+    return roots, [np.concatenate([part[:r], common]) for part, r in parts]
 
 
 def _summed(likelihoods: Likelihoods) -> Likelihoods:
-    return likelihoods[0].sum(axis=0), likelihoods[1].sum(axis=0)
+    return np.einsum("nij->ij", likelihoods[0]), np.einsum("ni->i", likelihoods[1])  # faster than `sum`
 
 
 def _working_root(regressions: Regressions, members: Sequence[Array], known: Identification) -> Array:

@@ -26,6 +26,13 @@ class Contrasts(NamedTuple):
     fixed: Array  # (C, f)
 
 
+def triangular(top: Array, corner: Array, bottom: Array) -> Array:
+    """[[top, corner], [0, bottom]], many times faster than `np.block` at these sizes."""
+    (rows, columns), whole = top.shape, np.zeros(np.add(top.shape, bottom.shape))
+    whole[:rows, :columns], whole[:rows, columns:], whole[rows:, columns:] = top, corner, bottom
+    return whole
+
+
 def orthonormalise(gram: Array, size: Array) -> tuple[Array, Array]:
     """Gram-Schmidt on columns with the inner products `gram`: a basis B with B' gram B = I, and null vectors.
 
@@ -106,7 +113,7 @@ def identify(regressions: Regressions, members: Sequence[Array], dropped: Array)
     shared, null = orthonormalise(remainder, size)
     return Identification(
         bases=[
-            np.block([[basis, -slopes @ shared], [np.zeros((len(shared), basis.shape[1])), shared]])
+            triangular(basis, -slopes @ shared, shared)
             for basis, slopes in zip(own_bases, explained, strict=True)
         ],
         projections=[basis.T @ total[:g, :g] for basis, total in zip(own_bases, totals, strict=True)],

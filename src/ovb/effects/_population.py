@@ -15,8 +15,8 @@ from ovb._errors import InputError
 from ovb._posterior import Course, Effect
 from ovb._types import Array
 from ovb.effects._courses import course_designs
-from ovb.effects._gls import fit_groups
-from ovb.effects._identification import Contrasts, identify
+from ovb.effects._gls import Fit, fit_groups
+from ovb.effects._identification import Contrasts
 from ovb.effects._regressions import Regressions
 from ovb.effects._sandwich import Estimates, Sandwich
 
@@ -92,21 +92,24 @@ def _partition(groups: Groups) -> tuple[list[str | None], list[Array]]:
     return names, [np.flatnonzero(labels == place) for place in range(len(names))]
 
 
-def _confounded(regressions: Regressions, members: list[Array]) -> Array:
-    """(f,) the fixed columns that cannot be told from the groups' means."""
+def _overall_fit(regressions: Regressions, members: list[Array]) -> tuple[Fit, Array]:
+    """The fit that estimates the fixed terms, and (f,) those that cannot be told from the groups' means.
+
+    Where there are any, that fit has no groups.
+    """
     none = np.zeros(len(regressions.fixed), bool)
-    return identify(regressions, members, none).confounded() if len(none) and len(members) > 1 else none
+    fit = fit_groups(regressions, members, none)
+    confounded = fit.identification.confounded() if len(none) and len(members) > 1 else none
+    if confounded.any():
+        fit = fit_groups(regressions, [np.arange(len(regressions))], none)
+    return fit, confounded
 
 
 def fixed_coefficients(regressions: Regressions, groups: Groups) -> Array:
     """`estimate_effects(...).fixed`, without the work on variances."""
-    none = np.zeros(len(regressions.fixed), bool)
-    if not len(none):
+    if not regressions.fixed:
         return np.zeros(0)
-    members = _partition(groups)[1]
-    if _confounded(regressions, members).any():
-        members = [np.arange(len(regressions))]
-    return fit_groups(regressions, members, none).coefficients(0)[1]
+    return _overall_fit(regressions, _partition(groups)[1])[0].coefficients(0)[1]
 
 
 def _band(found: Estimates) -> Array:
@@ -176,12 +179,12 @@ def estimate_effects(regressions: Regressions, groups: Groups, reference: str | 
     check_reference(groups, reference)
     names, members = _partition(groups)
     own, fixed = regressions.own, regressions.fixed
-    dropped = _confounded(regressions, members)
-    overall = by_group = Sandwich(fit_groups(regressions, members, dropped))
-    overall_means = means = _group_means(by_group)
+    fit, dropped = _overall_fit(regressions, members)
+    overall = by_group = Sandwich(fit)
+    overall_means = means = _group_means(overall)
     if dropped.any():
-        overall = Sandwich(fit_groups(regressions, [np.arange(len(regressions))], np.zeros_like(dropped)))
-        overall_means = _group_means(overall)
+        by_group = Sandwich(fit_groups(regressions, members, dropped))
+        means = _group_means(by_group)
     named = {name: means[place] for place, name in enumerate(names) if name is not None}
     found = {ALL: _population_mean(overall, overall_means)} | named
     each_fixed = Contrasts(np.zeros((len(fixed), len(overall_means), len(own))), np.eye(len(fixed)))

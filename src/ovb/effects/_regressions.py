@@ -30,9 +30,9 @@ class Regressions:
     def take(self, subjects: Array) -> Regressions:
         return replace(
             self,
-            origin=self.origin[subjects],
-            precision=self.precision[subjects],
-            linear=self.linear[subjects],
+            origin=self.origin.take(subjects, axis=0),
+            precision=self.precision.take(subjects, axis=0),
+            linear=self.linear.take(subjects, axis=0),
         )
 
     def chunks(self, subjects: Array) -> Iterator[Regressions]:

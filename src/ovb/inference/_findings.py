@@ -29,7 +29,8 @@ _NAMED_OUTLIERS = 5
 
 
 def _regressions(found: Forms, own: tuple[str, ...], fixed: tuple[str, ...]) -> Regressions:
-    return Regressions(own, fixed, found.origin, found.forms[:, :-1, :-1], found.forms[:, :-1, -1])
+    precision, linear = found.forms[:, :-1, :-1].copy(), found.forms[:, :-1, -1].copy()  # contiguous
+    return Regressions(own, fixed, found.origin, precision, linear)
 
 
 def with_fixed(groups: Groups | None, pooled: Pooled, found: Forms) -> Pooled:
