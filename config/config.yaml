@@ -92,7 +92,7 @@ study:
 
 benchmarks:
   quick: false
-  tables: [accuracy, real, effects, forecasts, maps]  # scripts in benchmarks/, run after speed.py
+  tables: [accuracy, real, effects, forecasts, maps, knee_study]  # scripts in benchmarks/
 
 # With no data named here, the knee study runs on a synthetic cohort. docs/knee.md lists every setting.
 knee:
