@@ -151,3 +151,11 @@ def test_a_recipe_keeps_the_names_of_columns(clean):
     assert reread(table, subject="age").names[0] == "40"
     with pytest.raises(InputError, match="no column 'Sow'"):
         reread(table, subject="Sow")
+
+
+@pytest.mark.parametrize(
+    "form", ["{} ~ time", "y ~ {} ~ time", "{} ~- time", "[{} ~ time]", "({} ~ time)", "{}"]
+)
+def test_no_side_of_a_formula_runs_code(form, clean, check):
+    assert check(clean, formula=form.format("cc(open('made', 'w').close())")).status == 2
+    assert not Path("made").exists()

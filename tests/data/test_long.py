@@ -41,6 +41,7 @@ def read(tmp_path):
         "bs(time, df=3)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:every value has a coefficient")
 def test_designs_match_formulaic_on_the_whole_table(formula, frame, read):
     expected = formulaic.model_matrix(formula, frame)
     study = read(frame.sample(frac=1, random_state=1), formula=formula)
@@ -134,6 +135,7 @@ def test_visits_that_no_one_has_all_of_are_identified(frame, read):
     assert len(read(staggered).coefficients) == 4
 
 
+@pytest.mark.filterwarnings("ignore:left out 1 subject")
 def test_groups_header_case_and_subjects_without_data(frame, read):
     frame["Group"] = np.where((frame.subject == "b") & (frame.time == 2), "OA", "")
     frame.loc[frame.subject == "a", ["y", "dose"]] = np.nan

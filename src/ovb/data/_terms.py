@@ -116,26 +116,25 @@ def _parser() -> Any:
 def parse_terms(text: str) -> list[Any]:
     """formulaic's terms. Errors give the cause alone."""
     from formulaic import Formula
+    from formulaic.parser.algos import tokenize
 
+    right = re.sub(r"^\s*y?\s*~", "", text)
     try:
+        # formulaic's parser runs the calls to the left of a ~, before `Factor` could check them.
+        operators = "".join(token.token for token in tokenize(right) if token.kind is token.Kind.OPERATOR)
+        if "~" in operators or "|" in operators or not text.strip():
+            raise InputError(
+                "give one right-hand side, such as '1 + time'; lme4's y ~ sex * time + (time | subject) is "
+                "--formula '1 + time' --fixed 'sex * time'"
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
-            formula: Any = Formula(re.sub(r"^\s*y?\s*~", "", text), _parser=_parser())
+            return list(Formula(right, _parser=_parser()))
     except InputError:
         raise
     except Exception as error:  # formulaic's parser lets those of Python's own through
         cause = first_line(error)
-        if "|" not in text or "`|`" not in cause:
-            raise InputError(
-                next((fix for start, fix in _REWORDED.items() if start in cause), cause)
-            ) from None
-        formula = None
-    if formula is None or hasattr(formula, "_structure") or not text.strip():
-        raise InputError(
-            "give one right-hand side, such as '1 + time'; lme4's y ~ sex * time + (time | subject) is "
-            "--formula '1 + time' --fixed 'sex * time'"
-        )
-    return list(formula)
+        raise InputError(next((fix for start, fix in _REWORDED.items() if start in cause), cause)) from None
 
 
 def first_line(error: BaseException) -> str:
