@@ -24,13 +24,17 @@ def errors(study: Simulation, posterior: Posterior) -> dict[str, float]:
     if truth.model == "spatial" and truth.rho is not None:
         found["tau, % off"] = 100 * abs(shared["tau"] / truth.tau - 1)
     if truth.model == "spatial":
-        found["total variation"] = total_variation(posterior.predictive["all"], study.marginals()).mean()
+        true = study.marginals(plain=posterior.plain)
+        found["total variation"] = total_variation(posterior.predictive["all"], true).mean()
     if study.thetas is not None and len(clusters) == len(study.thetas):
         thetas = np.sort([cluster.theta.mean * shared.get("tau", 1) for cluster in clusters if cluster.theta])
         found["(tau) theta, % off"] = 100 * np.abs(thetas / study.thetas - 1).max()
         found["weight, off"] = max(abs(cluster.weight - 1 / len(clusters)) for cluster in clusters)
     if truth.model == "factor":
         found["adjusted Rand index"] = adjusted_rand_score(study.labels, posterior.membership.argmax(axis=1))
+    if posterior.coefficients:
+        misses = np.abs(posterior.beta_mean - study.true_coefficients(plain=posterior.plain))
+        found["betas covered, %"] = 100 * np.mean(misses <= 1.96 * posterior.beta_sd)
     return found
 
 

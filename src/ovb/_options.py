@@ -80,16 +80,14 @@ class FitOptions(Settings):
     seed: int = Field(default=0, ge=0)
     truncation: int = Field(default=20, ge=1, le=200)
     moves: bool | None = None  # split, merge and delete; on by default, except for mean-field atoms
-    rho_grid: int | None = Field(
-        default=None, ge=0, le=10_000
-    )  # mean-field's M, 100 by default; 0 is continuous
+    # Mean-field's M, 100 by default; 0 is continuous.
+    rho_grid: int | None = Field(default=None, ge=0, le=10_000)
     rho_epsilon: float = Field(default=0.01, gt=0, lt=1)  # the grid's last point is (M - epsilon) / M
     tolerance: Positive = 1e-6
     solver_tolerance: float = Field(default=1e-6, gt=0, lt=1)
     solver_iterations: int = Field(default=20_000, ge=1)
-    trace_error: float = Field(
-        default=0.1, gt=0, le=1
-    )  # in standard errors of s, tau and rho; not when plain
+    # In standard errors of s, tau and rho. A plain fit does not use it.
+    trace_error: float = Field(default=0.1, gt=0, le=1)
     max_passes: int = Field(default=200, ge=1)
     priors: PriorOptions = PriorOptions()
     mcmc: SamplerOptions = SamplerOptions()

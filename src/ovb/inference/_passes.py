@@ -84,11 +84,9 @@ def problem_of(
     weights = discounts(model.options, len(summaries))
     chosen = sample_of(weights)
     if chosen is not None and not whole:
-        summaries, weights, groups = (
-            summaries.take(chosen),
-            weights[chosen],
-            groups and [groups[i] for i in chosen],
-        )
+        summaries = summaries.take(chosen)
+        weights = weights[chosen]
+        groups = groups and [groups[i] for i in chosen]
     pooled = model.pool(summaries, Cohort(weights, partial(with_fixed, groups)))
     evidence = model.evidence(summaries, pooled)
     if chosen is None or not whole:

@@ -63,23 +63,17 @@ class Predictor:
         return Belief(centre, cov * (1 + 1 / len(posterior.subjects)), weights, population.thetas)
 
     def _coefficients(self, belief: Belief, evidence: Evidence | None) -> Coefficients:
-        """As gamma moves, so do the clusters' means, by the columns' `overlap`, and so does the subject's
-        beta.
-        """
+        """As gamma moves, so do the clusters' means, by the columns' `overlap`, and the subject's beta."""
         pooled, own = self._posterior.pooled, len(belief.beta_mean)
         if pooled is None or not len(pooled.fixed):
             return Coefficients(belief.beta_mean, belief.beta_cov)
         follows, population = -pooled.overlap, self._population
         if evidence is not None:
             messages = evidence.messages(population.shared, population.thetas, population.priors)
-            form = evidence.forms(
-                population.shared, messages, belief.membership[:, None], population.priors
-            ).forms[0]
+            labels, spread = belief.membership[:, None], population.spread(belief.membership)
+            (form,) = evidence.forms(population.shared, messages, labels, population.priors).forms
             left = form[:own, own:-1] - form[:own, :own] @ pooled.overlap
-            follows = follows - np.linalg.solve(
-                np.eye(own) + population.spread(belief.membership) @ form[:own, :own],
-                population.spread(belief.membership) @ left,
-            )
+            follows = follows - np.linalg.solve(np.eye(own) + spread @ form[:own, :own], spread @ left)
         through = np.vstack([follows, np.eye(len(pooled.fixed))])
         cov = (
             block_diag(belief.beta_cov, 0 * pooled.fixed_cov)

@@ -18,9 +18,8 @@ NONE, COMMON, LEVEL, CLASS = -1, 0, 1, 2
 _ROUNDING = 1e-24  # a smaller share of a sum of squares is rounding error
 
 Flat = tuple[Array, Array]  # an array for each subject, end to end, and where each begins
-Table = tuple[
-    Flat, Flat, Flat, Array, Array
-]  # cells, covs, slots, the cells' shapes, and each one's first visit
+# The cells, covs and slots, the cells' shapes, and each subject's first visit.
+Table = tuple[Flat, Flat, Flat, Array, Array]
 
 
 @kernel
@@ -98,11 +97,8 @@ def cell_forms(
         if n == 0 or (shapes[i, 0] != visits or shapes[i, 1] != cells or shapes[i, 2] != columns):
             visits, cells, columns = shapes[i, 0], shapes[i, 1], shapes[i, 2]
             precision, rows = np.empty((visits, cells, cells)), np.empty((visits, cells, columns))
-            pulled, form, solved = (
-                np.empty_like(rows),
-                np.empty((columns, columns)),
-                np.empty((columns, columns)),
-            )
+            pulled = np.empty_like(rows)
+            form, solved = np.empty((columns, columns)), np.empty((columns, columns))
             used, best = np.empty(columns), np.empty(columns)
         single, log_det, observed, explained = cov_starts[i + 1] == cov_starts[i], 0.0, 0, 0.0
         own_slots = slots[slot_starts[i] : slot_starts[i + 1]]
@@ -149,14 +145,9 @@ def cell_forms(
             for c in range(columns):
                 best[c] = solved[c, q] * used[c]
             if again:
-                totals[0, n] = (
-                    solved[q, q] if observed > rank and solved[q, q] > _ROUNDING * explained else 0.0
-                )
-                totals[1, n], totals[2, n], totals[3, n] = (
-                    observed - rank,
-                    log_det + of_offsets + of_own,
-                    observed,
-                )
+                has_residual = observed > rank and solved[q, q] > _ROUNDING * explained
+                totals[0, n], totals[1, n] = solved[q, q] if has_residual else 0.0, observed - rank
+                totals[2, n], totals[3, n] = log_det + of_offsets + of_own, observed
                 for c in range(len(within)):
                     for d in range(len(within)):
                         within[c, d] += solved[own + c, own + d]
@@ -190,7 +181,7 @@ def _add_scores(
     visits, cells, columns = pulled.shape
     size = cells + 1  # the last effect is the common one
     e, m, p, through = np.empty(size), np.empty((size, size)), np.empty((size, size)), np.empty(columns)
-    level = np.float64(0)
+    level = 0.0
     for t in range(visits):
         e[cells], m[cells, :], p[cells, :] = 0.0, 0.0, 0.0
         for a in range(cells):

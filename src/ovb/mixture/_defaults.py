@@ -40,10 +40,8 @@ def _population(messages: Messages, origin: Array) -> tuple[Array, Array]:
         scatter = (deviations - step).T @ (deviations - step) / subjects
         # Fewer subjects than coefficients leave directions with no scatter, so borrow from the diagonal.
         share = size / (size + subjects) / 10
-        mean, cov = (
-            mean + step,
-            (1 - share) * scatter + share * np.diag(scatter.diagonal()) + member_covs / subjects + error_cov,
-        )
+        mean = mean + step
+        cov = (1 - share) * scatter + share * np.diag(scatter.diagonal()) + member_covs / subjects + error_cov
         if np.abs(cov.diagonal() / before.diagonal() - 1).max() < 1e-3:
             break
     return mean, (cov + cov.T) / 2

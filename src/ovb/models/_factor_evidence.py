@@ -78,10 +78,8 @@ class CentredFactorEvidence(FieldEvidence):
         self.walk_steps = (self._walks.steps - shapes[:, 1]) * self._found.sound
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
-        rest, walks = (
-            super().messages(shared, thetas, priors),
-            self._walks.log_evidence(shared["tau"], thetas, priors),
-        )
+        rest = super().messages(shared, thetas, priors)
+        walks = self._walks.log_evidence(shared["tau"], thetas, priors)
         return rest._replace(constant=rest.constant + np.where(self._found.sound, walks, 0))
 
     def scale(self) -> Scale:

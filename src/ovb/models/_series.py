@@ -180,10 +180,8 @@ class SeriesEvidence(Evidence):
 
     def _filter(self, shared: Shared, thetas: Array, priors: Priors) -> tuple[Array, Array]:
         columns = self.origin.shape[1] + 1
-        gram, log_det = (
-            np.zeros((len(thetas), len(self), columns, columns)),
-            np.zeros((len(thetas), len(self))),
-        )
+        gram = np.zeros((len(thetas), len(self), columns, columns))
+        log_det = np.zeros((len(thetas), len(self)))
         noise = 1 / shared["noise_precision"]
         for block in self._blocks:
             start = priors.walk_mean * block.roles[0], block.roles[1], priors.walk_variance

@@ -57,9 +57,7 @@ class PlainSpatial(FieldModel):
 def _beside_cells(
     subject: Subject, cells: Cells, anchor: Shared, context: Context
 ) -> tuple[Summary, Cells, Array]:
-    """The likelihood of the locations' means, the cells beside the field, and its least squares' shift of
-    them.
-    """
+    """The likelihood of the locations' means; the cells beside the field; and how far it shifts them."""
     holder, rest = cells.basis.holding(subject), cells.rest
     structure = structure_of(subject, rest)
     # The differences between visits have told the noise, and must not count again.
@@ -89,11 +87,9 @@ class Spatial(LevelledFieldModel, PlainSpatial):
         return FieldEvidence(summaries, pooled)
 
     def rest(self, subject: Subject, cells: Cells, noise: float, context: Context, *, doubt: bool) -> Rest:
-        anchor, basis, work = (
-            context.shared.with_values(noise_precision=1 / noise),
-            cells.basis,
-            context.fields,
-        )
+        anchor = context.shared.with_values(noise_precision=1 / noise)
+        basis = cells.basis
+        work = context.fields
         _, beside, shift = _beside_cells(subject, cells, anchor, context)
         rows, index = mean_design(basis.holding(subject), cells.rest)
         layout, unit = work.layout(subject.graph), 1 / math.sqrt(noise)

@@ -85,8 +85,8 @@ class Summaries:
     @classmethod
     def of(cls, rows: Sequence[Summary], ragged: Collection[str] = ()) -> Summaries:
         """`ragged` names the arrays whose shapes differ between subjects."""
-        stack = {name: Ragged.of if name in ragged else np.array for name in rows[0]}
-        return cls({name: stack[name]([row[name] for row in rows]) for name in stack})  # type: ignore[operator]
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        return cls({name: Ragged.of(x) if name in ragged else np.array(x) for name, x in columns.items()})
 
     @classmethod
     def joined(cls, parts: Sequence[Summaries]) -> Summaries:

@@ -14,7 +14,10 @@ TUPLE = Codec(list, tuple)
 
 
 def optional(codec: Codec) -> Codec:
-    return Codec(*(lambda x, convert=convert: None if x is None else convert(x) for convert in codec))  # type: ignore[misc]
+    return Codec(
+        lambda value: None if value is None else codec.encode(value),
+        lambda node: None if node is None else codec.decode(node),
+    )
 
 
 def each(codec: Codec, container: type = tuple) -> Codec:

@@ -22,6 +22,8 @@ from ovb.models.visits._noise_levels import noise_range
 from ovb.models.visits._pooling import NOISE_SUMS, cell_noise, equal_noise_forms, residuals_of
 from ovb.models.visits._table import table_of
 
+_EXAMPLES = 100  # subjects whose designs stand for the study's
+
 
 class CellEvidence(Evidence):
     pooled: Pooled
@@ -73,7 +75,7 @@ class CellEvidence(Evidence):
     def _visit_sd(self) -> float:
         slots = self._summaries["slots"]
         levels = np.concatenate(
-            [slots[i][0, slots[i][1] > 0] for i in np.flatnonzero(~self._table.single)[:100]]
+            [slots[i][0, slots[i][1] > 0] for i in np.flatnonzero(~self._table.single)[:_EXAMPLES]]
         )
         variances = self.pooled.variances
         return math.sqrt(
@@ -88,6 +90,11 @@ class CellEvidence(Evidence):
         noise_sd = np.sqrt(self.noise_variances) if pooled.noise.weight else None
         return Findings(self._table.visits, self._found.kept, self._table.mean_rows, noise_sd, variation)
 
+    def _spans_visits(self, subjects: Array) -> bool:
+        """Whether some coefficient acts at several of a subject's visits, as a trend does."""
+        rows = self._table.mean_rows(subjects)[:, : self._table.own]
+        return bool((np.count_nonzero(rows, axis=0) > len(subjects)).any())
+
     def warnings(self, shared: Shared) -> list[str]:
         table, lone = self._table, self._found.of_cells.all()
         if self._cell_freedom.any():
@@ -97,12 +104,8 @@ class CellEvidence(Evidence):
                 f"{SATURATED}; the effects hold, but for the rest give a formula with fewer columns, such as "
                 '"1 + time" or "1"'
             ]
-        repeated = np.flatnonzero(table.visits.counted(self._found.kept) > 1)[:100]
-        if (
-            len(repeated)
-            and (np.count_nonzero(table.mean_rows(repeated)[:, : table.own], axis=0) > len(repeated)).any()
-            and table.own == table.visits.counted(self._found.kept).max()
-        ):
+        visits = table.visits.counted(self._found.kept)
+        if table.own == visits.max() > 1 and self._spans_visits(np.flatnonzero(visits > 1)[:_EXAMPLES]):
             return [
                 "no subject has more visits than coefficients, so the shift of a single visit cannot be told "
                 "from a trend; the effects hold, but each subject's own coefficients include those shifts"

@@ -80,10 +80,8 @@ class LevelledModel(Model):
         noise = scale * float(pooled.noise.variances(*sums[NOISE_SUMS])[0])
         of_cells, factor = (scale * float(part[0]) for part in cell_noise(pooled, sums, pooled.power))
         if cells is None:
-            basis, rest = (
-                basis_of(subject),
-                Rest(None, 0.0, max(pooled.unexplained - noise, 0) * self.has_field),
-            )
+            basis = basis_of(subject)
+            rest = Rest(None, 0.0, max(pooled.unexplained - noise, 0) * self.has_field)
         else:
             basis, rest = cells.basis, self.rest(subject, cells, noise, context, doubt=doubt)
         levels = visit_levels(basis, rest.cells, law, pooled, of_cells, factor)

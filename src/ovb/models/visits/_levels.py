@@ -30,10 +30,8 @@ def visit_levels(
     effects, of_level = np.zeros((size, size)), 0.0
     if len(variances := pooled.variances):
         own = np.where(slots == NONE, 0, variances[slots])
-        effects, of_level = (
-            factor * (variances[COMMON] * np.outer(level, level) + np.diag(own)),
-            variances[LEVEL],
-        )
+        effects = factor * (variances[COMMON] * np.outer(level, level) + np.diag(own))
+        of_level = variances[LEVEL]
     precision, seen, misses = np.zeros((len(rows), size, size)), rows, np.zeros(rows.shape[:2])
     if cells is not None:
         present = np.einsum("tjj->tj", cells.covs) > 0

@@ -21,10 +21,8 @@ def _best_law(variances: Array, freedom: Array, weights: Array) -> tuple[float, 
     scales = np.full_like(prior, np.exp(weights @ np.log(variances) / weights.sum()))
     for _ in range(8):  # Newton's steps in the logarithm, in which the likelihood is concave
         share = half * variances / (half * variances + prior * scales)
-        score, bend = (
-            ((prior + half) * share - half) @ weights,
-            ((prior + half) * share * (1 - share)) @ weights,
-        )
+        score = ((prior + half) * share - half) @ weights
+        bend = ((prior + half) * share * (1 - share)) @ weights
         scales *= np.exp(np.clip(score / bend, -1, 1))[:, None]
     halves, kinds = np.unique(half, return_inverse=True)
     constants = -(betaln(halves, prior) - gammaln(halves)) @ np.bincount(kinds, weights)

@@ -49,7 +49,8 @@ class Visits:
         table = np.zeros((len(single), MEAN + 1))
         table[~single[:, None] | (np.arange(MEAN + 1) == TIME)] = visits.values
         table[np.ix_(single, np.array([LOW, HIGH, MEAN]))] = values[:, None]
-        return cls(visits.row_starts, *table.T[[TIME, MEAN, LOW, HIGH]], table.T[[LOW_AT, HIGH_AT]])  # type: ignore[call-arg]
+        times, means, low, high = table.T[[TIME, MEAN, LOW, HIGH]]
+        return cls(visits.row_starts, times, means, low, high, table.T[[LOW_AT, HIGH_AT]])
 
     @cached_property
     def seen(self) -> Array:
@@ -130,10 +131,8 @@ def with_residual_fence(
     largest = np.maximum.reduceat(beyond(least / _GAP), visits.starts[:-1])
     fence = _fence(largest, least)
     ordinary = within_reach(visits, fences) & np.repeat(largest <= fence, np.diff(visits.starts))
-    low, high = (
-        visits.low.min(where=ordinary, initial=np.inf),
-        visits.high.max(where=ordinary, initial=-np.inf),
-    )
+    low = visits.low.min(where=ordinary, initial=np.inf)
+    high = visits.high.max(where=ordinary, initial=-np.inf)
     return replace(fences, residual=fence, low=float(low), high=float(high))
 
 

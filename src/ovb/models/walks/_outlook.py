@@ -43,15 +43,11 @@ def _screened(subject: Subject, pooled: Pooled, noise: float) -> tuple[Subject, 
 
 def _smooth_cells(series: Array, roles: Array, gaps: Array, variances: Variances, law: Coefficients) -> Array:
     """(3, T, S): each cell's walk, that plus its visit effect, and the variance of the whole cell."""
-    found, starts = (
-        np.empty((3, len(series), series.shape[2])),
-        np.broadcast_to(start_variances(roles, variances), len(roles.T)),
-    )
+    found = np.empty((3, len(series), series.shape[2]))
+    starts = np.broadcast_to(start_variances(roles, variances), len(roles.T))
     for j, (columns, role) in enumerate(zip(np.moveaxis(series, 2, 0), roles.T, strict=True)):
-        seen, shift = (
-            ~np.isnan(columns[:, -1:]),
-            variances.factor * role[SIZE] * variances.shifts[int(role[KIND])],
-        )
+        seen = ~np.isnan(columns[:, -1:])
+        shift = variances.factor * role[SIZE] * variances.shifts[int(role[KIND])]
         noise = float(variances.noise + shift)
         walks, doubt = smooth_series(
             np.where(seen, columns, np.nan), gaps, 0.0, starts[j], noise, float(variances.step)
@@ -80,10 +76,8 @@ def walk_outlook(
     roles[SPANNED] = spanned(series[:, :-1], column_counts(subject)[0]) if len(law.mean) else 0
     start = pooled.start * (roles[SPANNED, 0] != BY_OWN)
     series[:, -1] -= np.nan if unseen else start * roles[LEVEL]
-    residuals, free = (
-        subject.y - basis.spread(cells.estimates, locations),
-        max(1 - len(back.T) / locations, 0),
-    )
+    residuals = subject.y - basis.spread(cells.estimates, locations)
+    free = max(1 - len(back.T) / locations, 0)
     design = basis.spread(basis.rows @ law.mean, locations)
     walks, means, squares = np.zeros((3, *subject.y.shape))
     for probability, theta in zip(belief.membership, belief.thetas, strict=True):

@@ -59,35 +59,41 @@ def _solved(traces: Array, forms: Array) -> tuple[Array, Array, Array]:
     return noise * inverse, step * inverse, np.where(told, determinant / np.where(told, c, 1), 0)
 
 
-def own_noise(restricted: Restricted, counts: Array, gap: float, ratio: float | None = None) -> OwnNoise:
-    """`counts` are the subjects' free steps. Without a `ratio` to start from, the subjects' own gives one."""
-    noise = step = 0.0
-    for _ in range(3 if ratio is None else 0):
-        traces, forms = (part.sum(axis=0) for part in _equations(restricted, ratio or 1 / gap, counts))
-        noise, step, told = map(float, _solved(traces, forms))
-        if not told or min(noise, step) <= 0:  # the steps' variance goes to the one, or half to each
-            whole = float(forms[0] + forms[1] * (ratio or 1 / gap)) / max(float(counts.sum()), 1)
-            noise, step = (
-                (whole, whole / gap)
-                if not told
-                else (whole, 0.0)
-                if noise > 0
-                else (0.0, forms[1] / traces[1, 1])
-            )
-        if not max(noise, step) > 0:
-            return OwnNoise(0 * counts, 0 * counts, 0.0, 0.0)
-        noise, step = max(noise, step * gap / _RANGE), max(step, noise / gap / _RANGE)
+def _common(restricted: Restricted, counts: Array, gap: float) -> tuple[float, float]:
+    """One v and w for all the subjects, each positive unless both are 0."""
+    noise, step = 1.0, 1 / gap
+    for _ in range(3):
         ratio = step / noise
-    assert ratio is not None
+        traces, forms = (part.sum(axis=0) for part in _equations(restricted, ratio, counts))
+        noise, step, told = map(float, _solved(traces, forms))
+        whole = float(forms[0] + forms[1] * ratio) / max(float(counts.sum()), 1)
+        if not told:
+            noise, step = whole, whole / gap
+        elif noise <= 0:
+            noise, step = 0.0, forms[1] / traces[1, 1]
+        elif step <= 0:
+            noise, step = whole, 0.0
+        if not max(noise, step) > 0:
+            return 0.0, 0.0
+        noise, step = max(noise, step * gap / _RANGE), max(step, noise / gap / _RANGE)
+    return noise, step
+
+
+def own_noise(
+    restricted: Restricted, counts: Array, gap: float, common: tuple[float, float] | None
+) -> OwnNoise:
+    """`counts` are the subjects' free steps. `common` is the population's (v, w), where that is known."""
+    noise, step = common or _common(restricted, counts, gap)
+    if not noise:
+        return OwnNoise(0 * counts, 0 * counts, 0.0, 0.0)
+    ratio = step / noise
     ratios: Array | float = ratio
     for last in (False, False, True):
         variances, steps, freedom = _solved(*_equations(restricted, ratios, counts))
         if last or not freedom.any():
             break
-        total, trust = (
-            np.maximum(variances, 0) + np.maximum(steps, 0) * gap,
-            counts / (counts + _TRUSTED_STEPS),
-        )
+        total = np.maximum(variances, 0) + np.maximum(steps, 0) * gap
+        trust = counts / (counts + _TRUSTED_STEPS)
         own = np.where(total > 0, np.maximum(steps, 0) * gap / np.where(total > 0, total, 1), 0.5)
         share = np.clip(
             trust * own + (1 - trust) * ratio * gap / (1 + ratio * gap), 1 / _RANGE, 1 - 1 / _RANGE

@@ -11,6 +11,7 @@ from ovb._pooled import Pooled
 from ovb._types import Array
 from ovb.kernels._small import eliminate_all, generalised_inverse
 from ovb.models._evidence import NO_NOISE, Cohort, Forms
+from ovb.models._least_squares import ROUNDING
 from ovb.models._series import Block
 from ovb.models._summaries import Summaries
 from ovb.models.visits._outliers import value_fences, with_residual_fence, within_reach
@@ -44,7 +45,10 @@ def subjects_noise(table: SeriesTable, cells: list[Block], pooled: Pooled | None
         return np.where(lone, gram[:, -1, -1], squares), np.where(lone, log_det, of_departures)
 
     return own_noise(
-        restricted, counts, pooled.gap if pooled else gap, pooled and pooled.step / pooled.noise.mean
+        restricted,
+        counts,
+        pooled.gap if pooled else gap,
+        (pooled.noise.mean, pooled.step) if pooled else None,
     )
 
 
@@ -55,9 +59,7 @@ def _first_values(block: Block) -> tuple[Array, Array]:
 
 
 def _with_starts(table: SeriesTable, pooled: Pooled, given: PriorOptions) -> Pooled:
-    """The laws of the walks' first values, by moments. A few series cannot show theirs, so it is made
-    wider.
-    """
+    """The laws of the walks' first values, by moments. They are widened where the series are few."""
     values, roles = [], []
     for block in table.about(pooled.fixed, 0.0):
         first, found = _first_values(block)
@@ -85,9 +87,7 @@ def _with_starts(table: SeriesTable, pooled: Pooled, given: PriorOptions) -> Poo
 
 
 def _with_shifts(table: SeriesTable, pooled: Pooled, noise: Array | float, discounts: Array) -> Pooled:
-    """The visit effects' variances, each kind's by the best restricted likelihood on a grid, then a
-    finer one.
-    """
+    """The visit effects' variances, by the restricted likelihood on a grid and then a finer one."""
     cells = [block for block in table.about(pooled.fixed, pooled.start) if block.roles[SIZE].any()]
     counts = table.step_counts(cells)
     if not table.departures or not (counts > table.summaries["stepped"]).any():
@@ -141,14 +141,11 @@ def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Poo
     table.screen(fences, sizes)
     fixed, gap = _fixed_from_steps(table), visits.mean_gap()
     found = subjects_noise(table, table.about(fixed, fences.centre * (not table.fixed)), None)
-    if found.noise <= 1e-24 * np.mean(visits.means[table.kept] ** 2):
+    if found.noise <= ROUNDING * np.mean(visits.means[table.kept] ** 2):
         # Without steps only the differences between subjects show the units.
-        spread = (
-            0.0
-            if table.step_counts(table.cells + table.departures).sum() > summaries["stepped"].sum()
-            else np.var([visits.low[table.kept], visits.high[table.kept]])
-        )
-        if not spread > 1e-24 * fences.centre**2:
+        stepped = table.step_counts(table.cells + table.departures).sum() > summaries["stepped"].sum()
+        spread = np.var([visits.low[table.kept], visits.high[table.kept]])
+        if stepped or not spread > ROUNDING * fences.centre**2:
             raise InputError(NO_NOISE)
         found = found._replace(noise=float(spread) / 3, step=float(spread) / 3 / gap)
     law = moment_law(found, cohort.discounts)

@@ -37,25 +37,26 @@ def start_variances(roles: Array, variances: Variances) -> Array | float:
     return np.maximum(roles[SIZE], 1) * variances.starts[roles[KIND].astype(int)] * (roles[SPANNED] != BY_OWN)
 
 
+def _of_first_series(series: Ragged, column: int) -> Array:
+    """`series[i][:, column, 0]` for all the subjects, end to end."""
+    lengths, columns, widths = series.shapes.T.astype(np.int64)
+    visits = np.arange(series.row_starts[-1]) - np.repeat(series.row_starts[:-1], lengths)
+    firsts = np.repeat(series.starts[:-1] + column * widths, lengths)
+    return series.values[firsts + visits * np.repeat(columns * widths, lengths)]
+
+
 class SeriesTable:
     def __init__(self, summaries: Summaries) -> None:
         self.summaries, self.origin = summaries, summaries["origin"]
         self.own, self.fixed = (int(count) for count in summaries["columns"][0])
-        series: Ragged = summaries["series"]
-        lengths, (columns, widths) = series.shapes[:, 0], series.shapes[:, 1:].T.astype(np.int64)
-        self._places = np.arange(series.row_starts[-1]) - np.repeat(series.row_starts[:-1], lengths)
-        first = np.repeat(series.starts[:-1] + (columns - 1) * widths, lengths) + self._places * np.repeat(
-            columns * widths, lengths
-        )
+        series, roles = summaries["series"], summaries["roles"]
+        lengths = series.shapes[:, 0]
+        residuals = _of_first_series(series, self.own + self.fixed)
         # Each visit's mean, less what the subject's own rough fit explains.
-        self._levels = series.values[first] / np.repeat(
-            summaries["roles"].values[summaries["roles"].starts[:-1]], lengths
-        )
+        self._levels = residuals / np.repeat(roles.values[roles.starts[:-1]], lengths)
         values = self._levels.copy()
-        for column in range(self.own + self.fixed):
-            values += series.values[first - np.repeat((columns - 1 - column) * widths, lengths)] * np.repeat(
-                self.origin[:, column], lengths
-            )
+        for column, coefficients in enumerate(self.origin.T):
+            values += _of_first_series(series, column) * np.repeat(coefficients, lengths)
         single = np.repeat(summaries["visits"].shapes[:, 1] == 1, lengths)
         self.visits = Visits.of(summaries["visits"], values[single])
         self.kept = self.visits.seen
@@ -64,9 +65,7 @@ class SeriesTable:
         return len(self.origin)
 
     def spikes(self, kept: Array, subjects: Array) -> Array:
-        """How far each visit of these subjects juts out from both its neighbours, or at an end from
-        its one.
-        """
+        """How far each visit of these subjects juts out from both its neighbours, or from its only one."""
         chosen = np.zeros(len(self), bool)
         chosen[subjects] = True
         owners = np.repeat(np.arange(len(self)), np.diff(self.visits.starts))
@@ -138,8 +137,8 @@ class SeriesTable:
     def filter_departures(self, variances: Variances) -> tuple[Array, Array]:
         gram, log_det = np.zeros((len(self), 1, 1)), np.zeros(len(self))
         for block in self.departures:
-            own = (_of(variance, block.owners) for variance in (variances.noise, variances.step))
-            block.filter(0.0, block.roles[0], variances.starts[-1], *own, gram, log_det)  # type: ignore[call-arg,arg-type]
+            noise, step = _of(variances.noise, block.owners), _of(variances.step, block.owners)
+            block.filter(0.0, block.roles[0], variances.starts[-1], noise, step, gram, log_det)
         return gram[:, 0, 0], log_det
 
     def step_counts(self, some: list[Block], *, copied: bool = False) -> Array:
