@@ -210,6 +210,7 @@ def test_predict_uses_the_mean_image_and_doubts_a_unit_that_nobody_had():
     assert found["sd"]["u5"] == pytest.approx(shared.std(), rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:y is -99")
 @pytest.mark.parametrize("code", [-99, 1e9])
 def test_a_stray_code_does_not_reach_the_others_through_the_mean_image(code):
     table, _ = units(False)
