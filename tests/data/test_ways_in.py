@@ -147,3 +147,8 @@ def test_what_is_no_table(clean, check):
     clean.to_csv("a.csv.zip")
     assert "unpack it" in check("a.csv.zip").message
     assert "run ovb manifest" in check(".").message
+
+
+def test_a_header_that_looks_like_a_pattern(clean, check):
+    said = check(clean.rename(columns={"time": "m{time}_6", "y": "score"}))
+    assert "no column 'image' or 'y'" in said.message

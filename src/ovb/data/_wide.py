@@ -38,7 +38,7 @@ def _free(table: Table) -> dict[str, str]:
 def suggested_patterns(table: Table) -> list[str]:
     """Values of --wide under which several columns would be read, those with most first."""
     field = "{unit}" if "time" in table.names else "{time}"
-    names = list(_free(table).values())
+    names = [name for name in _free(table).values() if not _FIELDS.search(name)]  # patterns have no escape
     patterns = {}
     for name in names:
         if parts := re.fullmatch(r"(\D*)\d+(?:[.,]\d+)?(\D*)", name):
