@@ -150,10 +150,12 @@ def test_equal_noise_is_left_equal():
     assert sum(law.weight > 0 for law in laws) <= 1
 
 
-@pytest.mark.parametrize("gaps", [0, 0.05])
-def test_the_noise_beside_factors_is_unbiased(gaps):
+@pytest.mark.parametrize(("gaps", "strength"), [(0, 3), (0.05, 3), (0, 0.4)])
+def test_the_noise_beside_factors_is_unbiased(gaps, strength):
     rng = np.random.default_rng(0)
-    y = 3 * rng.normal(size=(400, 10, 2)) @ rng.normal(size=(400, 2, 40)) + rng.normal(size=(400, 10, 40))
+    y = strength * rng.normal(size=(400, 10, 2)) @ rng.normal(size=(400, 2, 40)) + rng.normal(
+        size=(400, 10, 40)
+    )
     y[rng.random(y.shape) < gaps] = np.nan
     squares, freedom = np.sum([low_rank_noise(x - np.nanmean(x, 1, keepdims=True), 2, 1) for x in y], axis=0)
     assert squares / freedom == pytest.approx(1, abs=0.02)

@@ -21,7 +21,7 @@ def in_bulk(sources: Sequence[Source], model: Model, roster: Roster) -> Summarie
     if not (found := places_in_study(sources)) or not (block := found[0].series(found[1])):
         return None
     study, places = found
-    names, groups = ([column[place] for place in places] for column in (study.names, study.groups))
+    names, groups = [study.names[place] for place in places], [study.groups[place] for place in places]
     seen = np.add.reduceat(~np.isnan(block.y), block.starts[:-1], dtype=np.int64)
     longest = int(np.diff(block.starts).max())
     first = Entry(names[0], groups[0], study.coefficients, study.fixed_names, longest, 1)

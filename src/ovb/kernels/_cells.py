@@ -181,7 +181,7 @@ def _add_scores(
     visits, cells, columns = pulled.shape
     size = cells + 1  # the last effect is the common one
     e, m, p, through = np.empty(size), np.empty((size, size)), np.empty((size, size)), np.empty(columns)
-    level = 0.0
+    of_level = 0.0
     for t in range(visits):
         e[cells], m[cells, :], p[cells, :] = 0.0, 0.0, 0.0
         for a in range(cells):
@@ -205,7 +205,7 @@ def _add_scores(
             p[cells, cells] += loading * p[cells, a]
         if m[cells, cells] > 1e-6 * p[cells, cells]:
             sizes[t] = abs(e[cells]) / np.sqrt(m[cells, cells])
-        level += e[cells]
+        of_level += float(e[cells])
         for a in range(size if slots.size else 0):
             row = COMMON if a == cells else int(slots[a])
             if row != NONE and m[a, a] > 1e-6 * p[a, a]:
@@ -220,5 +220,5 @@ def _add_scores(
             for d in range(columns):
                 left -= form[q + 1, c] * used[c] * solved[c, d] * used[d] * form[d, q + 1]
         if left > 1e-9 * form[q + 1, q + 1]:
-            scoring[LEVEL, -1] += weight * (level**2 - left) / 2
+            scoring[LEVEL, -1] += weight * (of_level**2 - left) / 2
             scoring[LEVEL, LEVEL] += weight * left**2 / 2

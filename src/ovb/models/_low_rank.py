@@ -7,11 +7,23 @@ from ovb._types import Array
 _MAX_ROUNDS = 50
 
 
-def _fitted(values: Array, factors: int) -> Array:
+def _fitted(values: Array, factors: int) -> tuple[Array, Array]:
+    """The best approximation of that rank, and its squared singular values."""
     if len(values) > values.shape[1]:
-        return _fitted(values.T, factors).T
-    axes = np.linalg.eigh(values @ values.T)[1][:, -factors:]
-    return np.asarray(axes @ (axes.T @ values))
+        fitted, sizes = _fitted(values.T, factors)
+        return fitted.T, sizes
+    sizes, axes = (part[..., -factors:] for part in np.linalg.eigh(values @ values.T))
+    return axes @ (axes.T @ values), sizes
+
+
+def _overfit(sizes: Array, rows: int, columns: int) -> float:
+    """The degrees of freedom that weak factors take, beyond their count of parameters.
+
+    In unit noise a factor of strength x shows as x + rows + columns + rows columns / x, by the
+    theory of spiked random matrices. The last term is the smaller root of a quadratic.
+    """
+    excess = np.maximum(sizes - rows - columns, 0)
+    return float(np.sum(excess - np.sqrt(np.maximum(excess**2 - 4 * rows * columns, 0))) / 2)
 
 
 def low_rank_noise(residuals: Array, factors: int, cells: int) -> tuple[float, float]:
@@ -27,9 +39,11 @@ def low_rank_noise(residuals: Array, factors: int, cells: int) -> tuple[float, f
     values, squares = np.where(missing, 0, residuals), np.inf
     for _ in range(_MAX_ROUNDS if missing.any() else 1):  # EM: the gaps are filled with the fit
         level = values.mean(axis=1, keepdims=True)
-        fitted = level + _fitted(values - level, factors)
-        values = np.where(missing, fitted, values)
-        before, squares = squares, float(np.sum((values - fitted) ** 2))
+        fitted, sizes = _fitted(values - level, factors)
+        values = np.where(missing, level + fitted, values)
+        before, squares = squares, float(np.sum((values - level - fitted) ** 2))
         if before - squares < 0.1 * squares / freedom:
             break
-    return (squares, freedom) if squares > 1e-20 * np.sum(values**2) else (0.0, 0.0)
+    if not squares > 1e-20 * np.sum(values**2):
+        return 0.0, 0.0
+    return squares, max(freedom - _overfit(sizes * freedom / squares, visits, locations), freedom / 2)

@@ -95,7 +95,7 @@ def basis_of(subject: Subject) -> Basis:
     members = classes[labels]
 
     slots = np.array([np.full(rows.shape[1], CLASS), np.arange(rows.shape[1]) < count], float)
-    uses = rows[:, :count, :g].any(axis=0)
+    uses = np.asarray(rows[:, :count, :g].any(axis=0))
     for column in np.flatnonzero(uses.sum(axis=0) == 1)[::-1]:
         slots[0, uses[:, column].argmax()] = CLASS + 1 + column
     # The effect of a lone class is the common one, and that of a lone location is noise.

@@ -74,7 +74,9 @@ class Visits:
 
     def distances(self, centre: float) -> Array:
         """Of each visit's farthest value; 0 where it has none."""
-        return np.fmax(np.fmax(self.high - centre, centre - self.low), 0)
+        distances = self.high - centre
+        np.fmax(distances, centre - self.low, out=distances)
+        return np.fmax(distances, 0, out=distances)
 
     def culprit(self, visit: int, fences: Fences) -> tuple[int, float]:
         """The location and the value that set a visit aside: its farthest from the study's centre."""

@@ -55,7 +55,7 @@ def subjects_noise(table: SeriesTable, cells: list[Block], pooled: Pooled | None
 def _first_values(block: Block) -> tuple[Array, Array]:
     """Each series' first value, and whether it has any."""
     seen = block.widened.seen
-    return block.values[seen.argmax(axis=0), -1, np.arange(seen.shape[1])], seen.any(axis=0)
+    return block.values[seen.argmax(axis=0), -1, np.arange(seen.shape[1])], seen.sum(axis=0) > 0
 
 
 def _with_starts(table: SeriesTable, pooled: Pooled, given: PriorOptions) -> Pooled:
