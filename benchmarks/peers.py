@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
-from scipy import fft
+from scipy import fft, optimize, special
 from threadpoolctl import threadpool_limits
-from timing import cpu_seconds
+from timing import timed
 
 from ovb import Subject
 from ovb._posterior import Marginals
@@ -84,8 +85,9 @@ def _eigenbasis(subjects: Sequence[Subject]) -> tuple[Array, Array, Array, float
 def numpyro_fit(subjects: Sequence[Subject]) -> tuple[float, float, str]:
     """NUTS on (s, tau, rho) of a square grid, with the fields integrated out, and no clusters to find.
 
-    The chains are doubled until every R-hat is below 1.01 and every effective sample above 400. Returns the
-    CPU seconds of that run, those of repeating it once compiled, and what it found.
+    Two chains start at the mode, with its curvature as their mass matrix. They are doubled until every R-hat
+    is below 1.01 and every effective sample above 400. Returns the CPU seconds of that last run with its
+    compiling, those of repeating it, and what it found.
     """
     import numpyro
 
@@ -95,7 +97,7 @@ def numpyro_fit(subjects: Sequence[Subject]) -> tuple[float, float, str]:
     from numpyro import distributions as laws
     from numpyro import infer
 
-    count, visits = len(subjects), len(subjects[0].y)
+    count, visits, names = len(subjects), len(subjects[0].y), ("noise_precision", "rho", "tau")
 
     def model(laplacian: Array, degree: Array, power: Array, within: float) -> None:
         noise, tau = (numpyro.sample(name, laws.Gamma(0.01, 0.01)) for name in ("noise_precision", "tau"))
@@ -104,24 +106,32 @@ def numpyro_fit(subjects: Sequence[Subject]) -> tuple[float, float, str]:
         numpyro.factor("means", -(count * jnp.log(variance) + power / variance).sum() / 2)
         numpyro.factor("rest", (count * (visits - 1) * power.size * jnp.log(noise) - noise * within) / 2)
 
-    def run(sampler: Any) -> float:
-        began = cpu_seconds()
-        sampler.run(jax.random.key(0), *_eigenbasis(subjects))
-        jax.block_until_ready(sampler.get_samples())
-        return cpu_seconds() - began
+    def energy(point: Any, data: Any) -> Any:
+        return infer.util.potential_energy(model, data, {}, dict(zip(names, point, strict=True)))
 
-    for draws in 250 * 2 ** np.arange(8):
-        kernel = infer.NUTS(model, dense_mass=True)
-        schedule = {"num_warmup": int(draws), "num_samples": int(draws), "num_chains": 2}
-        sampler = infer.MCMC(
-            kernel, **schedule, chain_method="sequential", progress_bar=False, jit_model_args=True
-        )
-        seconds, found = run(sampler), numpyro.diagnostics.summary(sampler.get_samples(group_by_chain=True))
+    def chain(key: Any, mode: Any, cov: Any, data: Any, draws: int) -> Any:
+        mass = {"inverse_mass_matrix": cov, "dense_mass": True, "adapt_mass_matrix": False}
+        kernel = infer.NUTS(potential_fn=partial(energy, data=data), **mass)
+        sampler = infer.MCMC(kernel, num_warmup=100, num_samples=draws, progress_bar=False)
+        sampler.run(key, init_params=mode)
+        return sampler.get_samples()
+
+    def run(slope: Any, bend: Any, sample: Any) -> dict[str, Any]:
+        data = jax.device_put(_eigenbasis(subjects))
+        mode = optimize.minimize(slope, np.zeros(3), (data,), "trust-exact", True, bend).x
+        cov = np.linalg.inv(bend(mode, data))
+        noise, rho, tau = np.moveaxis([sample(jax.random.key(n), mode, cov, data) for n in range(2)], 2, 0)
+        values = np.exp(noise), special.expit(rho), np.exp(tau)
+        return numpyro.diagnostics.summary(dict(zip(names, values, strict=True)))
+
+    for draws in (500 << doublings for doublings in range(6)):
+        jax.clear_caches()
+        parts = jax.value_and_grad(energy), jax.hessian(energy), partial(chain, draws=draws)
+        work = partial(run, *map(jax.jit, parts))
+        seconds, found = timed(work)
         r_hat, effective = max(v["r_hat"] for v in found.values()), min(v["n_eff"] for v in found.values())
         if converged := r_hat < 1.01 and effective > 400:
             break
-    text = ", ".join(
-        f"{name} {values['mean']:.5g} (SD {values['std']:.2g})" for name, values in found.items()
-    )
+    text = ", ".join(f"{name} {v['mean']:.5g} (SD {v['std']:.2g})" for name, v in found.items())
     text += f"; R-hat {r_hat:.3f}, ESS {effective:.0f}" + ("" if converged else "; not converged")
-    return seconds, run(sampler), text
+    return seconds, timed(work)[0], text
