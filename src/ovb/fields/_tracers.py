@@ -16,7 +16,7 @@ from ovb.fields._dense import LARGEST_DENSE, DenseTable
 from ovb.fields._effort import effort
 from ovb.fields._layout import Field
 from ovb.fields._table import Pattern, Table
-from ovb.fields._traces import Sums, Traces
+from ovb.fields._traces import NO_TRACES, Sums, Traces
 from ovb.kernels._probing import Probes, fisher_traces, inverse_diagonal, log_determinants
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ class TableTracer(ProbingTracer):
 
     def traces(self, counts: Array, ratio: float) -> Traces:
         if not (largest := float(counts.max())):
-            return Traces.of(0.0, Sums(0, 0, 0, 0, 0), self.work.rho, solved=True, exact=True)
+            return NO_TRACES
         key = f"looked up {ratio!r} {largest!r}"
         return self.work.once(self.structure, key, lambda: self._looked_up(counts, ratio, largest / ratio))
 

@@ -71,3 +71,6 @@ class Traces:
         ]
         slope = [-sums.smoothing, sums.smoothing, -gap * sums.coupling]
         return cls(-log_ratio / 2, np.array(slope) / 2, np.array(information) / 2, solved, exact)
+
+
+NO_TRACES = Traces(0.0, np.zeros(3), np.zeros((3, 3)), solved=True, exact=True)

@@ -17,9 +17,9 @@ from ovb.fields._effort import Budget, Leeway, solve_slack
 from ovb.fields._layout import Field, field_of
 from ovb.fields._smoother import Smoother
 from ovb.fields._tracers import ProbingTracer, TableTracer, Tracer
-from ovb.fields._traces import Traces
+from ovb.fields._traces import NO_TRACES, Traces
 
-__all__ = ["FieldWork", "Leeway", "Tracer", "Traces", "digest"]
+__all__ = ["NO_TRACES", "FieldWork", "Leeway", "Tracer", "Traces", "digest"]
 
 Value = TypeVar("Value")
 
@@ -56,6 +56,7 @@ class FieldWork:
     with_bound: bool = False
     leeway: Leeway = field(default_factory=Leeway)
     earlier: dict[Any, Any] | None = None  # over several passes: the spectra found so far
+    scored: bool = True  # a prediction has no use for the scores of s, tau and rho
     _kept: dict[str, _Kept] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -78,7 +79,7 @@ class FieldWork:
 
         A bound is compared between passes, and there the errors would not cancel.
         """
-        if self.options.plain or self.with_bound:
+        if self.options.plain or self.with_bound or not self.scored:
             return self.smoother(layout, counts, ratio)
         strength = float(counts.sum(dtype=float)) / layout.total_degree / ratio
         slack = solve_slack(layout, strength, self.rho, self.leeway, self.budget)
@@ -87,6 +88,11 @@ class FieldWork:
     def tracer(self, layout: Field, structure: str, subject: str | None) -> Tracer:
         """Under one `structure`, all counts are multiples of one vector. An empty one promises nothing."""
         return (ProbingTracer if self.options.plain else TableTracer)(self, layout, structure, subject)
+
+    def traces(
+        self, layout: Field, structure: str, subject: str | None, counts: Array, ratio: float
+    ) -> Traces:
+        return self.tracer(layout, structure, subject).traces(counts, ratio) if self.scored else NO_TRACES
 
     def once(self, structure: str, key: str, compute: Callable[[], Value], size: int = 0) -> Value:
         """Compute a value, of about `size` bytes, once for all the subjects of a common structure."""

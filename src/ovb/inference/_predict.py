@@ -25,7 +25,12 @@ class Predictor:
         self._roster = Roster(coefficients=posterior.coefficients, fixed=posterior.fixed)
         self._population = population = Population.of_posterior(posterior, model)
         self._context = Context(
-            model.options, population.shared, posterior.priors, population.believe, posterior.pooled
+            model.options,
+            population.shared,
+            posterior.priors,
+            population.believe,
+            posterior.pooled,
+            scored=False,
         )
 
     def _load(self, source: Source) -> Subject:

@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 class Context:
     """Summaries made under one context depend on their own subject alone, so threads cannot change them.
 
-    The settings from `block` to `leeway` are those of `FieldWork`.
+    The settings from `block` to `scored` are those of `FieldWork`.
     """
 
     options: FitOptions
@@ -38,10 +38,13 @@ class Context:
     rough: bool = False
     with_bound: bool = False
     leeway: Leeway = field(default_factory=Leeway)
+    scored: bool = True
 
     def __post_init__(self) -> None:
         settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.leeway
-        self.fields = FieldWork(self.options, self.shared.get("rho", 0.0), *settings, self.earlier)
+        self.fields = FieldWork(
+            self.options, self.shared.get("rho", 0.0), *settings, self.earlier, self.scored
+        )
 
     def kept(self, function: Callable[[Subject], Value], subject: Subject) -> Value:
         """`function(subject)`, which a warm-up computes only in its first pass."""

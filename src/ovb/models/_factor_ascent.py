@@ -15,7 +15,7 @@ from ovb._options import FitOptions
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
-from ovb.fields._work import Traces
+from ovb.fields._work import NO_TRACES, Traces
 from ovb.kernels._reduce import weighted_columns, weighted_visits
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
@@ -29,7 +29,6 @@ from ovb.models._summaries import Summaries, Summary
 
 _MAX_ROUNDS = 200
 _MAX_SWEEPS = 20  # over the fields, which gaps couple
-_NO_TRACES = Traces(0.0, np.zeros(3), np.zeros((3, 3)), solved=True, exact=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +205,7 @@ class Ascent:
         self, fields: Array, forms: Array, variances: Array, walks: Walks, belief: Belief | None
     ) -> tuple[Site, Belief]:
         """The site and the belief, which depend on each other, a round on from the last `belief`."""
-        rough, believe = self.summary(forms, [_NO_TRACES]), self.context.believe
+        rough, believe = self.summary(forms, [NO_TRACES]), self.context.believe
         belief = belief if belief and believe else self.own_belief(rough["origin"], walks)
         site = self.site(fields, variances, belief)
         if believe:

@@ -93,7 +93,7 @@ def field_forms(
         size=layout.degree.nbytes * (3 + 2 * min(rows.shape)),
     )
     smoother = design.smoother
-    traces = work.tracer(layout, structure, subject.name).traces(smoother.counts, ratio)
+    traces = work.traces(layout, structure, subject.name, smoother.counts, ratio)
     # In units of the noise, so that single precision neither overflows nor underflows.
     unit = math.sqrt(anchor["noise_precision"])
     *_, last, solved = smoother(fit.means, unit, (design.targets, design.fields))
