@@ -87,4 +87,5 @@ class Cushions(NamedTuple):
         skin = np.where(seen, np.where(lit, depth, 0).min(-1), -200)
         under = np.zeros(tibia.shape, "f")
         self._upright(under)[:] = depth - ndimage.median_filter(skin, round(10 / step) | 1)[..., None]
-        return _TOLL * ramp(under - 3 * ramp(height, -30, -15), 10.5, 7.5)
+        under += 1.5 * step  # The skin is seen up to a voxel late, and a toll is read at the nearest voxel.
+        return _TOLL * ramp(under - 3 * ramp(height, -30, -15), 12, 9)

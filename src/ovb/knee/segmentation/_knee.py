@@ -111,9 +111,9 @@ def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -
         TIBIA: cushions.fat_pad(femur) + cushions.under_skin(tibia),
     }
     tracers = {kind: replace(tracer, cushions=tolls[kind]) for kind, tracer in tracers.items()}
-    if flat and TIBIA not in seeds and (tolls[TIBIA][tibia] > 0).mean() > 0.25:
-        # Below the trochlea lies the fat pad, so a tibia that was started there starts again behind it.
-        centre = joint - 22 * up + (cushions.front(femur) + 35) * cushions.back
+    # Below the trochlea lies the fat pad, so a tibia that was started there starts again behind it.
+    centre = joint - 22 * up + (cushions.front(femur) + 35) * cushions.back
+    if flat and TIBIA not in seeds and grid.contains(centre) and (tolls[TIBIA][tibia] > 0).mean() > 0.25:
         bones[TIBIA] = tracers[TIBIA].start(1.0, centre)
 
     outlines = {}
