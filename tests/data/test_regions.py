@@ -120,3 +120,9 @@ def test_patterns_that_would_pick_a_wrong_file(pattern, cause, check, capsys):
     assert ovb(f"manifest {pattern} --out m.csv") == 2
     assert cause in capsys.readouterr().err
     assert not Path("m.csv").exists()
+
+
+def test_another_order_of_axes_is_the_same_grid(images):
+    said = images()
+    nib.Nifti1Image(IMAGES[0].transpose(2, 1, 0, 3), np.eye(4)[:, [2, 1, 0, 3]]).to_filename("s0.nii")
+    assert said.again(said.arguments).read["Locations"].endswith("on a grid of 12 x 12 x 1")

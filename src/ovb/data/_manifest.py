@@ -255,8 +255,8 @@ class Manifest(Study):
             "Missing": f"{self._unobserved:,} row(s) without an image",
         }
         if self._sizes:
-            grids = {plan.grid.stored for plan in self._plans if plan}
-            grid = "a grid of " + " x ".join(map(str, min(grids)))
+            grids = {plan.grid.shape: plan.grid.stored for plan in self._plans if plan}
+            grid = "a grid of " + " x ".join(map(str, min(grids.values())))
             within = " and ".join(name for name in ("mask", "labels") if any(self._files.get(name, ())))
             lines["Locations"] = (
                 f"{span(min(self._sizes.values()), max(self._sizes.values()))} voxels a subject, "
