@@ -116,7 +116,7 @@ def walks() -> Rows:
     """The same for mean log theta, with 60 subjects of 12 visits in the clusters of example 1."""
     groups: dict[str, Any] = {"groups": (1, 1), "group_weights": ((4, 1), (2, 3))}
     rows, truth = [], 0.4 * np.log(20 / 6)
-    for seed in range(STUDIES // 2):
+    for seed in range(STUDIES):
         study = simulate("temporal", subjects=60, visits=12, thetas=(6, 20), seed=seed, **groups)
         rows.append(effects(study, "temporal")["log theta", "B - A"])
     covered = np.mean([row.lower <= truth <= row.upper for row in rows])

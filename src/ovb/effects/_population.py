@@ -156,7 +156,7 @@ def _tabulate(blocks: list[tuple[str, tuple[str, ...], Estimates]]) -> tuple[lis
         whole, identified = np.isfinite(numbers).all(axis=1), np.isfinite(found.value)
         rows += [Effect(terms[j], group, *numbers[j].tolist()) for j in np.flatnonzero(whole)]
         for cause, lost in (
-            ("the term does not vary there, or is collinear with others", ~identified),
+            ("visits are too few there, or the term is constant or collinear with others", ~identified),
             ("too few subjects inform it to give a standard error", identified & ~whole),
         ):
             if lost.any():
