@@ -69,3 +69,4 @@ class Pooled:
     starts: Array = field(default_factory=partial(np.zeros, 0))
     step: float = 0.0
     gap: float = 1.0
+    dispersion: float = 1.0  # a subject's locations, over the independent series that they are worth

@@ -43,6 +43,18 @@ def test_walks_of_unequal_noise_are_one_cluster():
     assert cluster.theta.mean == pytest.approx(10, rel=0.06)
 
 
+def test_locations_that_move_together_count_as_fewer_series():
+    study = simulate("temporal", subjects=40, visits=12, grid=(10,), thetas=(10,)).subjects()
+    apart, copied = (
+        OnlineVB("temporal").fit(Subject(np.tile(s.y, copies)) for s in study).posterior_ for copies in (1, 6)
+    )
+    assert apart.pooled.dispersion == 1 and copied.pooled.dispersion == pytest.approx(6.5, rel=0.15)
+    (ours,), (theirs,) = copied.clusters, apart.clusters
+    assert ours.theta.upper / ours.theta.lower == pytest.approx(
+        theirs.theta.upper / theirs.theta.lower, rel=0.1
+    )
+
+
 @pytest.mark.parametrize("model", ["temporal", "factor"])
 def test_the_unit_of_time_only_rescales_theta(model):
     study = simulate(model, subjects=8, visits=6, grid=(5, 5), thetas=(2,)).subjects()

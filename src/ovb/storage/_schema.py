@@ -61,6 +61,7 @@ _POOLED = record(
     visit_variances=("variances", AS_IS),
     visit_power=("power", AS_IS),
     **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained", "start", "starts", "step", "gap"),
+    dispersion=AS_IS,
 )
 _CLUSTER = record(
     Cluster,

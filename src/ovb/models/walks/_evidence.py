@@ -32,9 +32,9 @@ class WalkEvidence(Evidence):
 
     def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
         self._table = table = SeriesTable(summaries)
-        table.screen(pooled.fences)
+        table.screen(pooled.fences, pooled.dispersion)
         self.kept = table.kept
-        super().__init__(table.origin[:, : table.own].copy(), summaries["observations"])
+        super().__init__(table.origin[:, : table.own].copy(), table.worth())
         self.pooled, self._cells = pooled, table.about(pooled.fixed, pooled.start)
         self.walk_steps = table.step_counts(table.cells) + table.step_counts(table.departures, copied=True)
         self._latest: dict[float, tuple[Array, Array]] = {}

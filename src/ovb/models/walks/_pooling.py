@@ -15,6 +15,7 @@ from ovb.models._least_squares import ROUNDING
 from ovb.models._series import Block
 from ovb.models._summaries import Summaries
 from ovb.models.visits._outliers import value_fences, with_residual_fence, within_reach
+from ovb.models.walks._dispersion import common_dispersion
 from ovb.models.walks._own_noise import OwnNoise, moment_law, own_noise
 from ovb.models.walks._summary import BY_NONE, BY_OWN, KIND, KINDS, MEAN, SIZE, SPANNED
 from ovb.models.walks._table import SeriesTable, Variances
@@ -138,7 +139,8 @@ def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Poo
     fences = value_fences(visits := table.visits)
     sizes = table.spikes(within_reach(visits, fences), np.arange(len(table)))
     fences = with_residual_fence(visits, fences, sizes, lambda _: sizes)
-    table.screen(fences, sizes)
+    dispersion = common_dispersion(summaries["echoes"], cohort.discounts)
+    table.screen(fences, dispersion, sizes)
     fixed, gap = _fixed_from_steps(table), visits.mean_gap()
     found = subjects_noise(table, table.about(fixed, fences.centre * (not table.fixed)), None)
     if found.noise <= ROUNDING * np.mean(visits.means[table.kept] ** 2):
@@ -154,7 +156,9 @@ def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Poo
         if law.weight
         else law.mean
     )
-    pooled = Pooled(law, law.weight > 0, law, fences, fixed=fixed, step=found.step, gap=gap)
+    pooled = Pooled(
+        law, law.weight > 0, law, fences, fixed=fixed, step=found.step, gap=gap, dispersion=dispersion
+    )
     for _ in range(2 if table.fixed else 1):
         pooled = _with_shifts(table, _with_starts(table, pooled, given), noise, cohort.discounts)
         if table.fixed:

@@ -20,6 +20,7 @@ from ovb.models.visits._cells import (
     single_summary,
     visit_ranges,
 )
+from ovb.models.walks._dispersion import step_echoes
 
 RAGGED = ("series", "roles", "departures", "copies", "visits")
 # The rows of `roles`: a series' multiple of a level that all locations share; the number of locations behind
@@ -28,7 +29,7 @@ LEVEL, SIZE, KIND, SPANNED = range(4)
 MEAN, CONTRAST, SLOPE, KINDS = range(4)  # of all locations, between classes, and of a covariate
 BY_NONE, BY_FIXED, BY_OWN = range(3)
 
-_NO_DEPARTURES = {"departures": np.empty((0, 1, 0)), "copies": np.empty((1, 0))}
+_NO_DEPARTURES = {"departures": np.empty((0, 1, 0)), "copies": np.empty((1, 0)), "echoes": np.zeros(2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,8 @@ def summarise_walks(subject: Subject) -> Summary:
         Design((), np.empty((len(subject.y), 1, 0))),
     )
     values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*by_gaps(residuals), strict=True))
-    return summary | {"departures": values, "copies": roles[1:] * (1 - rest.rank / rest.locations)}
+    copies = roles[1:] * (1 - rest.rank / rest.locations)
+    return summary | {"departures": values, "copies": copies, "echoes": step_echoes(residuals.y)}
 
 
 def bare_walks(block: SeriesBlock) -> Summaries:
@@ -118,6 +120,7 @@ def bare_walks(block: SeriesBlock) -> Summaries:
     count, alike = len(single), _NO_DEPARTURES | {"roles": SINGLE_ROLES}
     return Summaries(
         {name: single[name] for name in ("visits", "observations", "columns")}
-        | {name: Ragged.repeated(array, count) for name, array in alike.items()}
+        | {name: Ragged.repeated(array, count) for name, array in alike.items() if name in RAGGED}
+        | {"echoes": np.zeros((count, 2))}
         | {"series": single["cells"], "origin": np.empty((count, 0)), "stepped": np.zeros(count, np.int64)}
     )

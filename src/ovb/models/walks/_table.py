@@ -12,6 +12,7 @@ from ovb._types import Array
 from ovb.models._series import Block, blocks
 from ovb.models._summaries import Ragged, Summaries
 from ovb.models.visits._outliers import Visits, kept_visits
+from ovb.models.walks._dispersion import dispersions
 from ovb.models.walks._summary import BY_OWN, KIND, KINDS, LEVEL, SIZE, SPANNED
 
 
@@ -59,7 +60,7 @@ class SeriesTable:
             values += _of_first_series(series, column) * np.repeat(coefficients, lengths)
         single = np.repeat(summaries["visits"].shapes[:, 1] == 1, lengths)
         self.visits = Visits.of(summaries["visits"], values[single])
-        self.kept = self.visits.seen
+        self.kept, self.dispersions = self.visits.seen, np.ones(len(self))
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -81,8 +82,9 @@ class SeriesTable:
             )
         return sizes
 
-    def screen(self, fences: Fences, sizes: Array | None = None) -> None:
-        """Set the outliers aside. It must come before any filtering."""
+    def screen(self, fences: Fences, dispersion: float, sizes: Array | None = None) -> None:
+        """Set the outliers aside, and count the departures for what they are worth, before any filtering."""
+        self.dispersions = dispersions(self.summaries["echoes"], dispersion)
         self.kept = kept_visits(self.visits, fences, self.spikes, sizes)
 
     def _blocks(self, name: str, roles: str) -> Iterator[Block]:
@@ -102,7 +104,19 @@ class SeriesTable:
 
     @cached_property
     def departures(self) -> list[Block]:
-        return list(self._blocks("departures", "copies"))
+        return [
+            replace(block, values=block.values * np.sqrt(share), roles=block.roles * share)
+            for block in self._blocks("departures", "copies")
+            for share in [1 / self.dispersions[block.owners]]
+        ]
+
+    def worth(self) -> Array:
+        """(n,) the subjects' observations, as independent ones."""
+        total = self.summaries["observations"].astype(float)
+        for block in self.departures:
+            lost = block.seen.sum(axis=0) * block.roles[0] * (self.dispersions[block.owners] - 1)
+            total -= np.bincount(block.owners, lost, len(self))
+        return total
 
     def about(self, fixed: Array, start: float, *, with_fixed: bool = False) -> list[Block]:
         """The cells' blocks, with y less the own origin, the fixed terms at `fixed`, and the mean `start`."""
