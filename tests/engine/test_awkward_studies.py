@@ -14,7 +14,8 @@ IMAGES = {"grid": (8, 8), "visits": 6, "trend": True, "clusters": 1, "beta_sd": 
 def lines(subjects=60, seed=0, far=0):
     """Series of 8 values in two clusters of slopes. The last `far` subjects form a third."""
     rng, times = np.random.default_rng(seed), np.arange(8.0)
-    slopes = np.where(np.arange(subjects) % 2, 0, -1.5) + 9 * (np.arange(subjects) >= subjects - far)
+    slopes = np.where(np.arange(subjects) % 2, 0, -1.5)
+    slopes[subjects - far :] = 9
     y = rng.normal(10, 1, (subjects, 1)) + slopes[:, None] * times + rng.normal(size=(subjects, 8))
     columns = {"subject": np.arange(subjects).repeat(8), "time": np.tile(times, subjects), "y": y.ravel()}
     return pd.DataFrame(columns)
