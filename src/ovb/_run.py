@@ -214,7 +214,9 @@ def run_fit(
     notes = [*study.notes, *_changes(study, seen)]
     if announce:
         announce(described(estimator, study) | _scratch(estimator, study, seen), [*notes, *remarks])
-    outline = Outline(study.outline.visits | seen.visits, study.outline.labels)
+    outline = (
+        Outline(study.outline.visits | seen.visits, study.outline.labels) if seen.visits else study.outline
+    )
     out.mkdir(parents=True, exist_ok=True)
     with exclusive(out):
         with timed() as fitting:

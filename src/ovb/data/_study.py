@@ -21,7 +21,7 @@ from ovb.data._manifest import Manifest
 from ovb.data._options import COLUMNS, DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data._table import Naming, Table
-from ovb.data._tables import TableFile
+from ovb.data._tables import TableFile, release_text
 from ovb.data._wide import WideTable, suggested_patterns
 from ovb.models import MODELS
 
@@ -155,7 +155,9 @@ def open_study(
     options = options.model_copy(update={"columns": columns})
     request = Request(needs, options, seen or Outline(), earlier, keep_unobserved)
     if "y" in table.names and ("image" not in table.names or "y" in options.columns):
-        return LongTable(table, request)
+        study = LongTable(table, request)
+        release_text()
+        return study
     if "image" in table.names:
         return Manifest(table, request)
     if keep_unobserved and "time" in table.names:

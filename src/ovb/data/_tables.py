@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import re
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -239,6 +240,12 @@ def _text_type() -> Any:
     return pd.ArrowDtype(pyarrow.large_string())
 
 
+def release_text() -> None:
+    """Arrow keeps the memory that its strings took for itself, unless it is asked."""
+    if pyarrow := sys.modules.get("pyarrow"):
+        pyarrow.default_memory_pool().release_unused()
+
+
 def _cleaned(column: pd.Series) -> Any:
     levels = pd.Series(column.unique())
     if not levels.str.contains(UNCLEAN, na=True).any():
@@ -279,26 +286,30 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
+def _cells(column: pd.Series, digits: int | None) -> list[Any]:
+    if column.dtype.kind == "f" and digits:
+        cells = list(map(f"%.{digits}g".__mod__, column.tolist()))
+    elif column.dtype == np.float32:  # as a Python float it would show digits that it never had
+        cells = column.to_numpy().astype(str).tolist()
+    else:
+        cells = (
+            column.tolist() if pd.api.types.is_numeric_dtype(column) else list(map(_inert, column.tolist()))
+        )
+    for row in np.flatnonzero(column.isna()):
+        cells[row] = ""
+    return cells
+
+
 def append_table(frame: pd.DataFrame, path: Path, *, digits: int | None = None) -> None:
-    """Add rows to a file that no reader sees yet, with a header if they are its first."""
-    frame = frame.rename(columns=_inert)
-    for place, kind in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(kind):
-            frame.isetitem(place, frame.iloc[:, place].map(_inert))
-        elif digits and kind == np.float64:  # in half the time of pandas' own formatting
-            cells = np.array(list(map(f"%.{digits}g".__mod__, frame.iloc[:, place].tolist())), object)
-            frame.isetitem(
-                place, pd.Series(np.where(frame.iloc[:, place].isna(), "", cells), frame.index, object)
-            )
-    frame.to_csv(
-        path,
-        sep="\t" if path.suffix == ".tsv" else ",",
-        mode="a",
-        header=not path.exists(),
-        index=False,
-        lineterminator="\n",
-        float_format=f"%.{digits}g" if digits else None,
-    )
+    """Add rows to a file that no reader sees yet, with a header if they are its first.
+
+    `DataFrame.to_csv` takes twice as long, which a million subjects feel.
+    """
+    header = [] if path.exists() else [list(map(_inert, frame.columns))]
+    columns = [_cells(column, digits) for _, column in frame.items()]
+    with path.open("a", encoding="utf-8", newline="") as handle:
+        writer = csv.writer(handle, delimiter="\t" if path.suffix == ".tsv" else ",", lineterminator="\n")
+        writer.writerows(itertools.chain(header, zip(*columns, strict=True)))
 
 
 def write_table(frame: pd.DataFrame, path: Path | str, *, digits: int | None = None) -> None:

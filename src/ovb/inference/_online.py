@@ -29,7 +29,7 @@ from ovb.models._context import Context
 from ovb.models._parameters import Shared
 
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
-_BULK = 1 << 16  # series taken in at once, at most
+_BULK = 1 << 18  # series taken in at once, at most
 _LONGEST_WARM_UP = 16  # times the usual size; a warm-up that leaves a parameter vague is doubled
 
 
@@ -109,7 +109,7 @@ class StructuredStream(Stream):
         if self.roster.largest[1] == 1:  # so far every subject is one series
             block = list(itertools.islice(block, 1))
             if isinstance(block[0], LazySubject):
-                block += itertools.islice(sources, min(self.block[1] - count - 1, count // 8, _BULK))
+                block += itertools.islice(sources, min(self.block[1] - count - 1, count // 2, _BULK))
             if (summaries := in_bulk(block, self.model, self.roster)) is not None:
                 self.summaries.extend(summaries)
                 yield

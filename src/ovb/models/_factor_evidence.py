@@ -75,12 +75,12 @@ class CentredFactorEvidence(FieldEvidence):
         super().__init__(summaries, pooled, exact_in_tau=True)
         self._walks = WalkSites(summaries, 0.0)
         shapes = summaries["sites"].shapes
-        self.walk_steps = (self._walks.steps - shapes[:, 1]) * self._found.sound
+        self.walk_steps = (self._walks.steps - shapes[:, 1]) * self._sound
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
         rest = super().messages(shared, thetas, priors)
         walks = self._walks.log_evidence(shared["tau"], thetas, priors)
-        return rest._replace(constant=rest.constant + np.where(self._found.sound, walks, 0))
+        return rest._replace(constant=rest.constant + np.where(self._sound, walks, 0))
 
     def scale(self) -> Scale:
         return Scale(self.pooled.unexplained, 1 / self._table.visits.mean_gap())

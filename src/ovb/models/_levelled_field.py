@@ -54,7 +54,7 @@ class FieldEvidence(CellEvidence):
 
     def __init__(self, summaries: Summaries, pooled: Pooled, *, exact_in_tau: bool = False) -> None:
         super().__init__(summaries, pooled)
-        held, sound = -np.log(self.noise_variances) if pooled.settled else None, self._found.sound
+        held, sound = -np.log(self.noise_variances) if pooled.settled else None, self._sound
         self._field = AnchoredLikelihood(summaries, exact_in_tau=exact_in_tau, noise=held, used=sound)
         self.governed[TAU.name] = summaries["field_values"] * sound
         if not pooled.settled:
@@ -70,7 +70,7 @@ class FieldEvidence(CellEvidence):
     def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
         if self.pooled.settled:
             return super().misfit(shared, thetas, priors, membership)
-        return self._field.misfits(shared), self._summaries["freedom"] * self._found.sound
+        return self._field.misfits(shared), self._summaries["freedom"] * self._sound
 
     def information(self) -> Array:
         total = self._field.information()

@@ -30,7 +30,8 @@ class CellEvidence(Evidence):
 
     def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
         self._table = table = table_of(summaries)
-        self._found = found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
+        found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
+        self._kept, self._sound, self._all_of_cells = found.kept, found.sound, found.of_cells.all()
         noise, factors = cell_noise(pooled, found.sums, pooled.power)
         fit = table.fit(found.kept, pooled.fixed, noise, factors, pooled.variances)
         super().__init__(fit.origin, summaries["observations"])
@@ -38,7 +39,7 @@ class CellEvidence(Evidence):
         self._linear = fit.forms[None, :, :own, -1].copy()
         self._precision = fit.forms[None, :, :own, :own].copy()
         self._cell_squares, self._cell_freedom = fit.forms[:, -1, -1].copy(), fit.freedom
-        self._squares, self._freedom = found.sums[NOISE_SUMS]
+        self._squares, self._freedom = found.sums[NOISE_SUMS].copy()
         if pooled.settled:
             self._count = pooled.noise.worth(self._freedom)
             self._scaled = self._count * self._squares / np.maximum(self._freedom, 1)
@@ -69,7 +70,7 @@ class CellEvidence(Evidence):
         return shared["noise_precision"] * self._squares, self._freedom
 
     def forms(self, shared: Shared, messages: Messages, membership: Array, priors: Priors) -> Forms:
-        origin, forms = equal_noise_forms(self._table, self._found.kept, self.pooled)
+        origin, forms = equal_noise_forms(self._table, self._kept, self.pooled)
         return Forms(origin, forms * self._factor(shared))
 
     def _visit_sd(self) -> float:
@@ -88,7 +89,7 @@ class CellEvidence(Evidence):
         if len(pooled.variances):
             variation["visit_sd"] = self._visit_sd() / math.sqrt(self._factor(shared))
         noise_sd = np.sqrt(self.noise_variances) if pooled.noise.weight else None
-        return Findings(self._table.visits, self._found.kept, self._table.mean_rows, noise_sd, variation)
+        return Findings(self._table.visits, self._kept, self._table.mean_rows, noise_sd, variation)
 
     def _spans_visits(self, subjects: Array) -> bool:
         """Whether some coefficient acts at several of a subject's visits, as a trend does."""
@@ -96,7 +97,7 @@ class CellEvidence(Evidence):
         return bool((np.count_nonzero(rows, axis=0) > len(subjects)).any())
 
     def warnings(self, shared: Shared) -> list[str]:
-        table, lone = self._table, self._found.of_cells.all()
+        table, lone = self._table, self._all_of_cells
         if self._cell_freedom.any():
             return []
         if lone and table.own:
@@ -104,7 +105,7 @@ class CellEvidence(Evidence):
                 f"{SATURATED}; the effects hold, but for the rest give a formula with fewer columns, such as "
                 '"1 + time" or "1"'
             ]
-        visits = table.visits.counted(self._found.kept)
+        visits = table.visits.counted(self._kept)
         if table.own == visits.max() > 1 and self._spans_visits(np.flatnonzero(visits > 1)[:_EXAMPLES]):
             return [
                 "no subject has more visits than coefficients, so the shift of a single visit cannot be told "

@@ -35,7 +35,7 @@ class CellTable:
     def __init__(self, summaries: Summaries) -> None:
         self._cells = cells = summaries["cells"]
         flat = [(part.values, part.starts) for part in (cells, summaries["covs"], summaries["slots"])]
-        self._table: Any = (*flat, cells.shapes.astype(np.int64), cells.row_starts)
+        self._table: Any = (*flat, cells.shapes, cells.row_starts)
         self.own, self.fixed = (int(count) for count in summaries["columns"][0])
         self.single = summaries["covs"].shapes[:, 0] == 0
         self._visits, self._slots = summaries["visits"], summaries["slots"]
