@@ -26,7 +26,7 @@ from timing import Row, command, fit_command, in_turns, scratch, timed
 
 from ovb import OnlineVB, Subject
 from ovb._posterior import Posterior
-from ovb.data._tables import write_table
+from ovb.data._writing import write_table
 from ovb.simulation._distance import total_variation
 from ovb.simulation._files import write_simulation
 from ovb.simulation._simulation import Simulation, simulate

@@ -231,6 +231,7 @@ def run_fit(
             optional=seen.visits,
             extras={OUTLINE_FILE: outline_document(outline)},
             progress=progress,
+            saved=checkpoint.path,
         )
         checkpoint.clear()
     return result

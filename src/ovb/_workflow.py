@@ -25,7 +25,7 @@ _ENTRY_POINTS = {
     # Results and their records
     "ovb.output._result": ("write_result",),
     "ovb.output._record": ("Run", "timed", "write_record", "add_to_record", "write_json"),
-    "ovb.data._tables": ("write_table",),
+    "ovb.data._writing": ("write_table",),
     "ovb.output._html": ("write_html",),
     "ovb.output._style": ("figure", "Margins", "COLOURS", "GREY", "TRUTH"),
     # `ovb track`

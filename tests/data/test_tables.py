@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from ovb import InputError, read_study
 from ovb.data import _tables
-from ovb.data._tables import clean, read_table, write_table
+from ovb.data._tables import clean, read_table
+from ovb.data._writing import write_table
 
 ROWS = [
     ["subject", "time", "unit", "y"],

@@ -13,7 +13,7 @@ import pandas as pd
 from ovb._errors import InputError
 from ovb.data._images import IMAGE_SUFFIXES
 from ovb.data._names import natural_key
-from ovb.data._tables import write_table
+from ovb.data._writing import write_table
 
 _PARTS = re.compile(r"(\{[^{}/]*\}|\*\*/|\*|\?)")
 _WILDCARDS = {"**/": "(?:[^/]+/)*", "*": "[^/]*", "?": "[^/]"}

@@ -1,4 +1,4 @@
-"""Tables as people save them, read as text, and tables written so that names stay text."""
+"""Tables as people save them, read as text."""
 
 from __future__ import annotations
 
@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._atomic import atomic_path
 from ovb._errors import InputError
-from ovb.data._names import SPREADSHEET_FORMULA, UNCLEAN, clean, header_key, listed
+from ovb.data._names import UNCLEAN, clean, header_key, listed
 from ovb.data._table import HEAD_ROWS, Naming, Table, categories
 from ovb.data._text import Opener, reading, text_opener
 from ovb.data._values import MISSING
@@ -25,7 +24,6 @@ from ovb.data._workbook import Sheet, sheets
 
 _SEPARATORS = (",", "\t", ";", "|", " ")
 _CHUNK_CELLS = 1_000_000
-_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?")
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:
@@ -276,47 +274,3 @@ def read_table(
     absent = frame.isin(MISSING)
     absent[[name for name in names if name in verbatim]] = False
     return frame.mask(absent, "")
-
-
-_WRITTEN_ROWS = 1 << 15  # turned into text at a time
-
-
-def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell) and not _PLAIN_NUMBER.fullmatch(cell)
-    return f"'{cell}" if risky else cell
-
-
-def _cells(column: pd.Series, digits: int | None) -> list[Any]:
-    if column.dtype.kind == "f" and digits:
-        cells = list(map(f"%.{digits}g".__mod__, column.tolist()))
-    elif column.dtype == np.float32:  # as a Python float it would show digits that it never had
-        cells = column.to_numpy().astype(str).tolist()
-    else:
-        cells = (
-            column.tolist() if pd.api.types.is_numeric_dtype(column) else list(map(_inert, column.tolist()))
-        )
-    for row in np.flatnonzero(column.isna()):
-        cells[row] = ""
-    return cells
-
-
-def append_table(frame: pd.DataFrame, path: Path, *, digits: int | None = None) -> None:
-    """Add rows to a file that no reader sees yet, with a header if they are its first.
-
-    `DataFrame.to_csv` takes twice as long, which a million subjects feel.
-    """
-    header = [] if path.exists() else [list(map(_inert, frame.columns))]
-    columns = [_cells(column, digits) for _, column in frame.items()]
-    with path.open("a", encoding="utf-8", newline="") as handle:
-        writer = csv.writer(handle, delimiter="\t" if path.suffix == ".tsv" else ",", lineterminator="\n")
-        writer.writerows(itertools.chain(header, zip(*columns, strict=True)))
-
-
-def write_table(frame: pd.DataFrame, path: Path | str, *, digits: int | None = None) -> None:
-    """Write CSV (TSV for .tsv), whole or not at all, without the index.
-
-    Text that a spreadsheet would evaluate, such as `=1+1`, gets a leading apostrophe; `read_table` drops it.
-    """
-    with atomic_path(Path(path)) as scratch:
-        for start in range(0, max(len(frame), 1), _WRITTEN_ROWS):
-            append_table(frame.iloc[start : start + _WRITTEN_ROWS], scratch, digits=digits)

@@ -21,7 +21,7 @@ from ovb.data._options import DataOptions
 from ovb.data._recipe import _BINDING
 from ovb.data._space import Space, _voxels
 from ovb.data._subject import Subject
-from ovb.data._tables import append_table, write_table
+from ovb.data._writing import append_table, write_table
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._rows import open_like
 from ovb.inference._reading import Progress

@@ -8,15 +8,15 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
-from ovb.kernels._small import invert
+from ovb.kernels._small import invert_sized
 
 
 @kernel
-def _differs(precision: Array, lane: int, i: int, other: int) -> bool:
+def _differs(precision: Array, lane: int, i: int, other: int, size: int) -> bool:
     """Subjects with one design share a precision, and so share its inverse."""
     if other < 0:
         return True
-    for a in range(precision.shape[2]):
+    for a in range(size):
         for b in range(a + 1):
             if precision[lane, i, a, b] != precision[lane, other, a, b]:
                 return True
@@ -28,14 +28,23 @@ def condition(
     precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array
 ) -> tuple[Array, Array]:
     """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
-    subjects, size = origin.shape
+    if origin.shape[1] == 2:  # a level and a slope: the compiler unrolls this copy
+        return _condition(precision, linear, origin, means, covs, cluster_precisions, 2)
+    return _condition(precision, linear, origin, means, covs, cluster_precisions, origin.shape[1])
+
+
+@kernel
+def _condition(
+    precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array, size: int
+) -> tuple[Array, Array]:
+    subjects = len(origin)
     out, deviations = np.empty((len(means), subjects)), np.zeros((len(means), subjects, size))
     cov, offset, point, pull = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
     atoms = len(cluster_precisions) == 0
     for r in range(len(means)):
         lane, constant = min(r, len(precision) - 1), 0.0
         for i in range(subjects):
-            if _differs(precision, lane, i, i - 1):
+            if _differs(precision, lane, i, i - 1, size):
                 constant = 0.0
                 for a in range(size):
                     for b in range(size):
@@ -43,7 +52,7 @@ def condition(
                         cov[a, b] = precision[lane, i, a, b] + against
                         constant += against * covs[r, a, b]
                 if not atoms:
-                    constant += invert(cov)
+                    constant += invert_sized(cov, size)
             for a in range(size):
                 offset[a] = point[a] = means[r, a] - origin[i, a]
             total = constant
@@ -83,11 +92,11 @@ def conditional_covariances(
         for i in range(subjects):
             if weights[r, i] == 0:
                 continue
-            if _differs(precision, lane, i, last):
+            if _differs(precision, lane, i, last, size):
                 for a in range(size):
                     for b in range(size):
                         cov[a, b] = precision[lane, i, a, b] + cluster_precisions[r, a, b]
-                invert(cov)
+                invert_sized(cov, size)
             last = i
             for a in range(size):
                 for b in range(size):

@@ -11,25 +11,37 @@ RANK_TOLERANCE = 1e-11
 @kernel
 def invert(matrix: Array) -> float:
     """Invert a positive definite matrix in place, by sweeping, and return its log-determinant."""
-    size = len(matrix)
-    log_det = 0.0
+    return invert_sized(matrix, len(matrix))
+
+
+@kernel
+def invert_sized(matrix: Array, size: int) -> float:
+    """Callers that branch on a small `size` get a copy without loops."""
+    log_det, product = 0.0, 1.0
     for p in range(size):
-        log_det += np.log(matrix[p, p])
-        sweep(matrix, p)
-    return log_det
+        product *= matrix[p, p]
+        if not 1e-100 < product < 1e100:  # a logarithm costs more than a small sweep, so take few
+            log_det, product = log_det + np.log(product), 1.0
+        _sweep(matrix, p, size)
+    return log_det + np.log(product)
 
 
 @kernel
 def sweep(matrix: Array, p: int) -> None:
     """Swept columns hold their block's inverse, and their rows the regressions of the other columns."""
+    _sweep(matrix, p, len(matrix))
+
+
+@kernel
+def _sweep(matrix: Array, p: int, size: int) -> None:
     pivot = 1 / matrix[p, p]
     matrix[p, p] = 1.0
-    for j in range(len(matrix)):
+    for j in range(size):
         matrix[p, j] *= pivot
-    for i in range(len(matrix)):
+    for i in range(size):
         if i != p:
             factor, matrix[i, p] = matrix[i, p], 0.0
-            for j in range(len(matrix)):
+            for j in range(size):
                 matrix[i, j] -= factor * matrix[p, j]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
-from ovb.kernels._small import invert
+from ovb.kernels._small import invert, invert_sized
 
 
 @kernel
@@ -186,7 +186,13 @@ def factor_evidence(sites: Array, starts: Array, first_links: Array, links: Arra
     gradient of that time's Gaussian evidence, the point they are taken at, and the gap. A prior is the
     precision of the first value and of a unit step. Working about that point avoids cancellation.
     """
-    size = sites.shape[1]
+    if sites.shape[1] == 2:  # the default: the compiler unrolls this copy
+        return _factor_evidence(sites, starts, first_links, links, 2)
+    return _factor_evidence(sites, starts, first_links, links, sites.shape[1])
+
+
+@kernel
+def _factor_evidence(sites: Array, starts: Array, first_links: Array, links: Array, size: int) -> Array:
     out = np.empty((len(links), len(starts) - 1))
     cov, pull, carried = np.empty((size, size)), np.empty(size), np.empty(size)
     for r in range(len(links)):
@@ -205,7 +211,12 @@ def factor_evidence(sites: Array, starts: Array, first_links: Array, links: Arra
                     for b in range(size):
                         cov[a, b] = sites[t, a, b] - (0.0 if first else link**2 * cov[a, b])
                     cov[a, a] += link + ahead
-                total += size * np.log(link) - invert(cov)
+                    for b in range(size):
+                        cov[a, b] /= link
+                total -= invert_sized(cov, size)
+                for a in range(size):
+                    for b in range(size):
+                        cov[a, b] /= link
                 for a in range(size):
                     carried[a] = 0.0
                     for b in range(size):

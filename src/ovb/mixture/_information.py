@@ -17,6 +17,7 @@ from ovb.mixture._bound import Fit, Mixture, Problem
 # factors on every S_r, on every S_r along the direction that subjects show least well (where it trades off
 # against the field's mean), and on every theta_r.
 SPREAD, LEAST_KNOWN, THETA = -3, -2, -1
+_SPREADS = SPREAD, LEAST_KNOWN
 _BLURRED = 0.01  # a message's error matters from this share of a cluster's spread
 _STEP = 1e-3
 
@@ -61,7 +62,7 @@ def spread_axes(fit: Fit) -> list[int]:
     """Those of SPREAD and LEAST_KNOWN that the subjects' own errors tie to the other parameters."""
     if not fit.mixture.components.gaussian or _least_known(fit)[1] < _BLURRED:
         return []
-    return [SPREAD, LEAST_KNOWN][: fit.deviations.shape[2]]
+    return list(_SPREADS[: fit.deviations.shape[2]])
 
 
 def step_along(mixture: Mixture, axes: Sequence[int], lengths: Array | float) -> Array:
@@ -86,15 +87,24 @@ def _differences(
 ) -> tuple[Array, Array]:
     """First derivatives (d, R, n), and second derivatives summed over the subjects, (d, d, R)."""
 
+    before, separate = fit.messages, True
+
     def change(step: Array) -> Array:
+        nonlocal separate
         moved = displaced(fit.mixture, step, along)
-        messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else fit.messages
+        messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else before
+        # Most parameters move only the messages' constants, and then do not interact with the spreads.
+        separate &= messages.linear is before.linear and messages.precision is before.precision
+        if separate and moved.components is fit.mixture.components:
+            return np.broadcast_to(messages.constant - before.constant, weights.shape)
         return moved.components.log_evidence(messages, problem.evidence.origin)[0] - fit.log_evidence
 
     steps = [step_along(fit.mixture, [direction], _STEP) for direction in directions]
     ahead, behind = np.array([change(step) for step in steps]), np.array([change(-step) for step in steps])
-    second = np.empty((len(steps), len(steps), len(weights)))
+    second = np.zeros((len(steps), len(steps), len(weights)))
     for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
+        if separate and (directions[a] in _SPREADS) != (directions[b] in _SPREADS):
+            continue
         if a == b:
             difference = ahead[a] + behind[a]
         else:

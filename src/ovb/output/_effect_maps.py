@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ovb.data._tables import write_table
+from ovb.data._writing import write_table
 from ovb.effects._population import ALL
 from ovb.effects.maps._map import EffectMap
 from ovb.effects.maps._mapping import MIN_SUBJECTS

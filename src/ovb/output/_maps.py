@@ -19,7 +19,7 @@ from ovb.data._layout import Layout
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._subject import Source, Subject
-from ovb.data._tables import append_table, write_table
+from ovb.data._writing import append_table, write_table
 from ovb.output._figures import Example
 
 Infer = Callable[[Subject], Prediction]

@@ -15,7 +15,7 @@ from ovb._posterior import Posterior
 from ovb.data._base import Study
 from ovb.data._long import LongTable
 from ovb.data._subject import Source
-from ovb.data._tables import write_table
+from ovb.data._writing import write_table
 from ovb.output._effect_maps import FOLDER, MapReport, write_effect_maps
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
@@ -78,6 +78,13 @@ def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterio
     return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
 
 
+def _save(estimator: OnlineVB, path: Path, saved: Path | None) -> None:
+    if saved is not None:
+        with suppress(OSError):  # not every file system has hard links
+            return path.hardlink_to(saved)
+    return estimator.save(path)
+
+
 def described(estimator: OnlineVB, study: Study) -> dict[str, str]:
     """What was read and what is fitted to it, as headings and their text."""
     options = estimator.get_params()
@@ -96,6 +103,7 @@ def write_result(
     optional: Collection[str] = (),
     extras: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
+    saved: Path | None = None,
 ) -> Result:
     """Write every file of a result, or leave `out` as it was.
 
@@ -104,6 +112,7 @@ def write_result(
             a study from `read_study`.
         optional: subjects whose images may be gone by now.
         extras: more JSON files, by name.
+        saved: a file that already holds the estimator as it stands, such as its last checkpoint.
     """
     run, report = run or Run(), progress or (lambda *_: None)
     notes, read, common, mapped = list(run.notes), None, estimator._common, None
@@ -132,7 +141,7 @@ def write_result(
                 )
             report("writing", 0, None)
             posterior = dataclasses.replace(posterior, warnings=(*unsaid(posterior.warnings, notes), *notes))
-            estimator.save(stage / "posterior.npz")
+            _save(estimator, stage / "posterior.npz", saved)
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
                 write_table(table, stage / name, digits=12 if name == "subjects.csv" else None)

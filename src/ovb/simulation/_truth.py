@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ovb._atomic import atomic_path
-from ovb.data._tables import write_table
+from ovb.data._writing import write_table
 from ovb.simulation._simulation import Draw, Simulation
 
 TRUTH_FORMAT = 1
