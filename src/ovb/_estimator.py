@@ -149,7 +149,7 @@ class OnlineVB:
 
         def done() -> None:
             report("subjects", len(stream.roster), total)
-            save_if_due()
+            save_if_due(len(stream.roster))
 
         stream.feed(sources, self._threads, done)
 

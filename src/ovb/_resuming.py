@@ -12,17 +12,19 @@ from ovb.storage._schema import SavedFit
 
 _CHECKPOINT_SECONDS = 1.0
 _CHECKPOINT_SHARE = 0.05  # of the time, at most, goes on checkpoints
+_FEW_SUBJECTS = 10_000  # from here on, the time to save grows with the subjects
 
 
-def checkpointer(path: Path | None, state: Callable[[], SavedFit]) -> Callable[[], None]:
-    """A function to call whenever the state is whole. It saves it if that is due."""
-    due = time.monotonic() + _CHECKPOINT_SECONDS
+def checkpointer(path: Path | None, state: Callable[[], SavedFit]) -> Callable[[int], None]:
+    """A function to call with the number of subjects whenever the state is whole. It saves that if due."""
+    last, cost = time.monotonic(), 0.0  # in seconds for each subject
 
-    def save_if_due() -> None:
-        nonlocal due
-        if path is not None and (start := time.monotonic()) >= due:
+    def save_if_due(subjects: int) -> None:
+        nonlocal last, cost
+        start, size = time.monotonic(), max(subjects, _FEW_SUBJECTS)
+        if path is not None and start >= last + max(_CHECKPOINT_SECONDS, cost * size / _CHECKPOINT_SHARE):
             _archive.write(path, state())
-            due = start + max(_CHECKPOINT_SECONDS, (time.monotonic() - start) / _CHECKPOINT_SHARE)
+            last, cost = start, (time.monotonic() - start) / size
 
     return save_if_due
 

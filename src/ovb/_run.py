@@ -17,7 +17,7 @@ from ovb.data._study import open_study
 from ovb.effects._population import check_reference
 from ovb.inference._reading import check_fixed_terms
 from ovb.models._model import model_of
-from ovb.output._checkpoint import OUTLINE_FILE, Checkpoint, outline_document
+from ovb.output._checkpoint import Checkpoint
 from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
@@ -179,6 +179,8 @@ def _fit(
         message = str(error).replace(str(checkpoint.path), str(checkpoint.path.parents[1]))
         named = message != str(error) or message.startswith(str(study.path))
         raise InputError(message if named else f"{study.path}: {message}") from None
+    if earlier and not started:
+        checkpoint.describe(outline)
 
 
 def run_fit(
@@ -229,9 +231,8 @@ def run_fit(
             study=study,
             maps=running.maps,
             optional=seen.visits,
-            extras={OUTLINE_FILE: outline_document(outline)},
             progress=progress,
-            saved=checkpoint.path,
+            written=checkpoint.files,
         )
         checkpoint.clear()
     return result

@@ -19,11 +19,14 @@ def test_sticks_break_largest_first(free):
     left = np.cumsum([0] + [law.expect(lambda v: np.log1p(-v)) for law in laws])
     means = np.array([law.mean() for law in laws] + [1])
     order = np.array([1, 2, 0])
-    log_weights, weights, log_rest, entropy = break_sticks(np.array([1.0, 7.0, 2.0]), order, free, 0.5)
+    counts = np.array([1.0, 7.0, 2.0])
+    log_weights, weights, shape, mean, divergence = break_sticks(counts, order, free, 0.5, 2.0, 3.0)
     np.testing.assert_allclose(log_weights[order], (taken + left)[:3], rtol=1e-6)
     np.testing.assert_allclose(weights[order], (means * np.cumprod([1, *(1 - means[:-1])]))[:3])
-    assert log_rest == pytest.approx(left[-1])
-    assert entropy == pytest.approx(sum(law.entropy() for law in laws))
+    assert (shape, shape / mean) == pytest.approx((2 + free, 3 - left[-1]))
+    alpha, prior = stats.gamma(shape, scale=mean / shape), stats.gamma(2, scale=1 / 3)
+    expected = alpha.expect(prior.logpdf) + free * alpha.expect(np.log) + (mean - 1) * left[-1]
+    assert divergence == pytest.approx(-expected - sum(law.entropy() for law in (*laws, alpha)))
 
 
 def test_a_wishart_divergence_is_the_mean_log_ratio_of_densities():

@@ -38,6 +38,15 @@ class Background(NamedTuple):
     exact: bool  # or only up to rounding
 
 
+def _suspects(sample: Array) -> list[int]:
+    """The visits at which some value is frequent enough for a closer look."""
+    sizes = np.abs(sample)
+    faint = sizes < _ROUNDING * np.fmax.reduce(sizes, axis=1, keepdims=True)
+    ordered = np.sort(np.where(faint, 0, sample))
+    run = max(_ABOVE_NEXT, int(_BACKGROUND * (sample.shape[1] - np.isnan(sample).sum(axis=1).max())))
+    return np.flatnonzero((ordered[:, run:] == ordered[:, :-run]).any(axis=1)).tolist()
+
+
 def _background(visit: int, values: Array) -> Background | None:
     values = values[~np.isnan(values)]
     faint = np.abs(values) < _ROUNDING * np.abs(values).max(initial=0)
@@ -63,7 +72,7 @@ class Glance:
     def at(cls, y: Array) -> Glance:
         count = max(_SUBJECT_VALUES // len(y), 500)
         sample = y if y.shape[1] <= count else y[:, np.random.default_rng(0).choice(y.shape[1], count, False)]
-        found = [one for visit, values in enumerate(sample) if (one := _background(visit, values))]
+        found = [one for visit in _suspects(sample) if (one := _background(visit, sample[visit]))]
         flat = y.reshape(-1)
         low, high = float(np.fmin.reduce(flat)), float(np.fmax.reduce(flat))
         return cls(low, high, float(np.isnan(y).mean()), len(y), found)

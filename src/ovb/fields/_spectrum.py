@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ovb._types import Array
-from ovb.kernels._probing import Probes, probe
+from ovb.kernels._probing import Probes
 from ovb.kernels._solver import Links, reciprocal, solve
-from ovb.kernels._spectra import deflate, pair_sums
+from ovb.kernels._spectra import pair_sums, probe_runs
 
 _LEAST_RHO = 0.3  # a run at rho = 0 would see nothing of D
+_NO_COMPONENTS = np.empty(0, np.uint32), np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +38,26 @@ def squared(links: Links) -> Links:
     return links[0], links[1] ** 2, links[2], links[3]
 
 
-def _tridiagonal(path: Array) -> tuple[Array, Array]:
-    """The Lanczos matrix of a solve: its diagonal, and each row's link to the next, the last being zero."""
-    steps, ratios = path.T
+def _tridiagonal(paths: Array, lengths: Array | int) -> tuple[Array, Array]:
+    """The Lanczos matrices of solves in a row: the diagonal, and each row's link to the next."""
+    steps, ratios = paths.T.copy()
+    ratios[np.cumsum(lengths) - 1] = 0.0
     diagonal, beside = 1 / steps, np.sqrt(ratios) / steps
     diagonal[1:] += (ratios / steps)[:-1]
-    beside[-1] = 0.0
     return diagonal, beside
 
 
-def _pooled(paths: list[Array], masses: list[float], tolerance: float) -> Array:
+def _pooled(paths: Array, lengths: Array, masses: Array, tolerance: float) -> Array:
     """One short path for the sum of many probes' rules, by a solve with their Lanczos matrices in a row."""
-    diagonal, beside = map(np.concatenate, zip(*map(_tridiagonal, paths), strict=True))
+    diagonal, beside = _tridiagonal(paths, lengths)
     rows = np.arange(diagonal.size, dtype=np.int32)
-    weights = np.column_stack([np.roll(beside, 1), beside]).ravel()
-    columns = np.column_stack([np.roll(rows, 1), np.roll(rows, -1)]).ravel()
+    weights = np.column_stack([beside[rows - 1], beside]).ravel()
+    columns = np.column_stack([rows[rows - 1], rows[rows + 1 - len(rows)]]).ravel()
     links = np.empty(0, np.int64), weights, np.arange(0, weights.size + 1, 2), columns
-    start, lengths = np.zeros(diagonal.size), [len(path) for path in paths]
+    start = np.zeros(diagonal.size)
     start[np.cumsum(lengths) - lengths] = np.sqrt(masses)
     # The longest path's length is enough, whatever the residual: the rule then has all the probes' moments.
-    return solve(links, diagonal, np.ones(diagonal.size), 1.0, start, tolerance / 10, 2 * max(lengths))[1]
+    return solve(links, diagonal, np.ones(diagonal.size), 1.0, start, tolerance / 10, 2 * lengths.max())[1]
 
 
 def _with_moments(points: Array, weights: Array, moments: Array, reach: float) -> tuple[Array, Array]:
@@ -83,19 +84,17 @@ def spectrum(
     run would miss them.
     """
     rho, inverse = max(rho, _LEAST_RHO), reciprocal(diagonal)
-    paths, masses, constant_share, solved = [], [], 0.0, True
-    for colour in np.flatnonzero(sizes).tolist():
-        start = probe(probes, colour, diagonal)
-        share = 0.0 if components is None else deflate(start, diagonal, *components)
-        _, path, converged = solve(links, diagonal, inverse, rho, start, *limits)
-        constant_share, solved = constant_share + share, solved and converged
-        if len(path):
-            paths.append(path.copy())
-            masses.append(max(sizes[colour] - share, 0.0))
-    centre, beside = _tridiagonal(paths[0] if len(paths) == 1 else _pooled(paths, masses, limits[0]))
+    colours = np.flatnonzero(sizes)
+    path, lengths, shares, solved = probe_runs(
+        (links, diagonal, inverse, rho), limits, probes, colours, components or _NO_COMPONENTS
+    )
+    masses, constant_share = np.maximum(sizes[colours] - shares, 0)[lengths > 0], shares.sum()
+    if len(masses) > 1:
+        path = _pooled(path, lengths[lengths > 0], masses, limits[0])
+    centre, beside = _tridiagonal(path, len(path))
     values, vectors = eigh_tridiagonal(centre, beside[:-1], check_finite=False)
     points = np.append(np.minimum((1 - values) / rho, 1), 1)
-    weights = np.append(sum(masses) * vectors[0] ** 2, constant_share)
+    weights = np.append(masses.sum() * vectors[0] ** 2, constant_share)
     # Most of a probe's noise is in tr S and tr SS, which are known. `reach` is about a Gauss rule's.
     moments = np.array([sizes.sum(), 0, pair_sums(squared(links), inverse, inverse)[0]])
     reach = min(max(1.4 * math.sqrt(moments[2] / moments[0]), 1e-3), 0.75)

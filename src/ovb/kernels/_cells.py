@@ -73,7 +73,8 @@ def cell_forms(
     factors: Array,
     variances: Array,
     weights: Array,
-) -> tuple[Array, Array, Array, Array, Array, Array]:
+    sizes: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
     """For these `subjects`, from their `kept` visits, at gamma = `fixed`:
 
     - origin (n, g), a best beta;
@@ -84,13 +85,14 @@ def cell_forms(
 
     Where there are `weights`, also:
 
-    - the weighted restricted likelihood's information in the `variances`, with its score as a last column;
-    - for every visit of the table, the size of the standardised residual of its level.
+    - the weighted restricted likelihood's information in the `variances`, with its score as a last column.
+
+    `sizes`, over every visit of the table, then gets the size of the standardised residual of its level.
     """
     (values, starts), (covs, cov_starts), (slots, slot_starts), shapes, first_visits = table
     q, count, detailed = own + len(fixed), len(subjects), len(weights) > 0
     origin, forms, totals = np.zeros((count, own)), np.zeros((count, q + 1, q + 1)), np.zeros((4, count))
-    scoring, sizes = np.zeros((len(variances), len(variances) + 1)), np.zeros(len(kept) if detailed else 0)
+    scoring = np.zeros((len(variances), len(variances) + 1))
     within, visits, cells, columns = np.zeros((len(fixed) + 1, len(fixed) + 1)), 0, 0, 0
     for n in range(count):
         i = subjects[n]
@@ -161,7 +163,7 @@ def cell_forms(
         if detailed and totals[1, n] > 0:
             fit = precision, pulled, form, solved, used, best
             _add_scores(fit, q, own_slots, factors[n], weights[n], scoring, sizes[first_visits[i] :])
-    return origin, forms, totals, within, scoring, sizes
+    return origin, forms, totals, within, scoring
 
 
 @kernel

@@ -35,7 +35,13 @@ def condition(
 
 @kernel
 def _condition(
-    precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array, size: int
+    precision: Array,
+    linear: Array,
+    origin: Array,
+    means: Array,
+    covs: Array,
+    cluster_precisions: Array,
+    size: int,
 ) -> tuple[Array, Array]:
     subjects = len(origin)
     out, deviations = np.empty((len(means), subjects)), np.zeros((len(means), subjects, size))

@@ -35,10 +35,19 @@ def digamma(x: float) -> float:
 
 
 @brief_kernel
-def break_sticks(counts: Array, order: Array, free: int, alpha: float) -> tuple[Array, Array, float, float]:
+def gamma_divergence(shape: float, mean: float, prior_shape: float, prior_rate: float) -> float:
+    """KL(q || prior), for the Gamma law q with this shape and mean."""
+    total = (shape - prior_shape) * digamma(shape) - math.lgamma(shape) + math.lgamma(prior_shape)
+    return total + prior_shape * np.log(shape / (prior_rate * mean)) + prior_rate * mean - shape
+
+
+@brief_kernel
+def break_sticks(
+    counts: Array, order: Array, free: int, alpha: float, prior_shape: float, prior_rate: float
+) -> tuple[Array, Array, float, float, float]:
     """q(v), where the first `free` clusters in this `order` break a stick and any other takes the rest.
 
-    Returns E[log pi], E[pi], the sum of E[log(1 - v)], and the entropy.
+    Returns E[log pi], E[pi], the shape and mean of the q(alpha) that follows, and the divergence of both.
     """
     log_weights, weights, behind = np.empty(counts.size), np.empty(counts.size), np.zeros(counts.size)
     for place in range(counts.size - 1, 0, -1):
@@ -54,7 +63,11 @@ def break_sticks(counts: Array, order: Array, free: int, alpha: float) -> tuple[
             log_rest, rest = log_rest + log_left, rest * later / (own + later)
             entropy += math.lgamma(own) + math.lgamma(later) - math.lgamma(own + later)
             entropy -= (own - 1) * log_taken + (later - 1) * log_left
-    return log_weights, weights, log_rest, entropy
+    shape = prior_shape + free
+    mean = shape / (prior_rate - log_rest)
+    expected = free * (np.log(mean / shape) + digamma(shape)) + (mean - 1) * log_rest
+    divergence = gamma_divergence(shape, mean, prior_shape, prior_rate) - entropy - expected
+    return log_weights, weights, shape, mean, divergence
 
 
 @brief_kernel

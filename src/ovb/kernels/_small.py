@@ -22,18 +22,18 @@ def invert_sized(matrix: Array, size: int) -> float:
         product *= matrix[p, p]
         if not 1e-100 < product < 1e100:  # a logarithm costs more than a small sweep, so take few
             log_det, product = log_det + np.log(product), 1.0
-        _sweep(matrix, p, size)
+        sweep_sized(matrix, p, size)
     return log_det + np.log(product)
 
 
 @kernel
 def sweep(matrix: Array, p: int) -> None:
     """Swept columns hold their block's inverse, and their rows the regressions of the other columns."""
-    _sweep(matrix, p, len(matrix))
+    sweep_sized(matrix, p, len(matrix))
 
 
 @kernel
-def _sweep(matrix: Array, p: int, size: int) -> None:
+def sweep_sized(matrix: Array, p: int, size: int) -> None:
     pivot = 1 / matrix[p, p]
     matrix[p, p] = 1.0
     for j in range(size):

@@ -4,7 +4,8 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
-from ovb.kernels._solver import Links, neighbour_sum
+from ovb.kernels._probing import Probes, probe
+from ovb.kernels._solver import Links, neighbour_sum, solve
 
 _DROPPED_BITS = 16  # of a single-precision number, which leaves classes less than 1% wide
 
@@ -82,6 +83,38 @@ def deflate(probe: Array, degree: Array, labels: Array, volumes: Array) -> float
     for i in range(probe.size):
         probe[i] -= levels[labels[i]] * degree[i]
     return (sums * levels).sum()
+
+
+@kernel
+def probe_runs(
+    system: tuple[Links, Array, Array, float],
+    limits: tuple[float, int],
+    probes: Probes,
+    colours: Array,
+    components: tuple[Array, Array],
+) -> tuple[Array, Array, Array, bool]:
+    """Solve from the probe of each of these `colours`, less the constant fields of any `components`.
+
+    Returns the solves' paths end to end, each one's length and constant share, and whether all converged.
+    """
+    links, diagonal, inverse, coupling = system
+    lengths, shares, solved = np.zeros(len(colours), np.int64), np.zeros(len(colours)), True
+    paths, used = np.empty((64, 2)), 0
+    for number, colour in enumerate(colours):
+        start = probe(probes, colour, diagonal)
+        if components[1].size:
+            shares[number] = deflate(start, diagonal, components[0], components[1])
+        _, path, converged = solve(
+            links, diagonal, inverse, coupling, start, limits[0], limits[1], None, 0.0, 0.0
+        )
+        if used + len(path) > len(paths):
+            full, paths = paths, np.empty((2 * (used + len(path)), 2))
+            for row in range(used):
+                paths[row, 0], paths[row, 1] = full[row, 0], full[row, 1]
+        for row in range(len(path)):
+            paths[used + row, 0], paths[used + row, 1] = path[row, 0], path[row, 1]
+        lengths[number], used, solved = len(path), used + len(path), solved and converged
+    return paths[:used], lengths, shares, solved
 
 
 @kernel

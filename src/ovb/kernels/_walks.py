@@ -4,7 +4,7 @@ import numpy as np
 
 from ovb._types import Array
 from ovb.kernels._jit import kernel
-from ovb.kernels._small import invert, invert_sized
+from ovb.kernels._small import invert, sweep_sized
 
 
 @kernel
@@ -197,7 +197,7 @@ def _factor_evidence(sites: Array, starts: Array, first_links: Array, links: Arr
     cov, pull, carried = np.empty((size, size)), np.empty(size), np.empty(size)
     for r in range(len(links)):
         for i in range(len(starts) - 1):
-            total = 0.0
+            total, growth = 0.0, 1.0
             for t in range(starts[i], starts[i + 1]):
                 first, last = t == starts[i], t == starts[i + 1] - 1
                 link = first_links[r] if first else links[r] / sites[t, 0, size + 2]
@@ -211,12 +211,11 @@ def _factor_evidence(sites: Array, starts: Array, first_links: Array, links: Arr
                     for b in range(size):
                         cov[a, b] = sites[t, a, b] - (0.0 if first else link**2 * cov[a, b])
                     cov[a, a] += link + ahead
-                    for b in range(size):
-                        cov[a, b] /= link
-                total -= invert_sized(cov, size)
-                for a in range(size):
-                    for b in range(size):
-                        cov[a, b] /= link
+                for p in range(size):
+                    growth *= cov[p, p] / link
+                    sweep_sized(cov, p, size)
+                    if last or not 1e-100 < growth < 1e100:  # a logarithm costs more than the rest of a step
+                        total, growth = total - np.log(growth), 1.0
                 for a in range(size):
                     carried[a] = 0.0
                     for b in range(size):

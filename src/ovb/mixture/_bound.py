@@ -14,8 +14,9 @@ import numpy as np
 from ovb._options import FitOptions
 from ovb._priors import Priors
 from ovb._types import Array
+from ovb.kernels._conjugate import gamma_divergence
 from ovb.mixture._components import Components
-from ovb.mixture._sticks import Sticks, gamma_divergence, log_gap
+from ovb.mixture._sticks import Sticks, log_gap
 from ovb.models._evidence import Evidence, Messages
 from ovb.models._model import Model
 from ovb.models._parameters import Precision, Shared
@@ -115,7 +116,7 @@ class Problem:
             if isinstance(parameter, Precision):
                 half, prior = self.governed[parameter.name] / 2, parameter.law(self.priors)
                 total += half * float(log_gap(prior[0] + half))
-                total -= gamma_divergence(prior[0] + half, np.exp(coordinate), prior)
+                total -= gamma_divergence(prior[0] + half, np.exp(coordinate), *prior)
             else:
                 total += self.evidence.correlation_term(coordinate)
         return total
@@ -129,7 +130,8 @@ class Problem:
         bound -= mixture.sticks.divergence + mixture.components.divergence(self.priors)
         if self.model.has_walks:
             logits += log_gap(mixture.theta_shapes)[:, None] * (self.evidence.walk_steps / 2)
-            bound -= gamma_divergence(mixture.theta_shapes, mixture.thetas, self.priors.theta)
+            for shape, theta in zip(mixture.theta_shapes.tolist(), mixture.thetas.tolist(), strict=True):
+                bound -= gamma_divergence(shape, theta, *self.priors.theta)
         membership, totals = normalise(logits)
         return Fit(
             mixture, messages, log_evidence, deviations, membership, float(bound + self.discounts @ totals)

@@ -7,18 +7,11 @@ to the bound, which is why the bound can compare fits with different numbers of 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln
+from scipy.special import betaln, digamma
 
 from ovb._posterior import Estimate
 from ovb._types import Array
 from ovb.kernels._conjugate import break_sticks
-
-
-def gamma_divergence(shape: Array | float, mean: Array | float, prior: tuple[float, float]) -> float:
-    """KL(q || prior), summed, for Gamma laws q with this shape and mean."""
-    a, b = prior
-    terms = (shape - a) * digamma(shape) - gammaln(shape) + gammaln(a) + a * np.log(shape / (b * mean))
-    return float(np.add.reduce(terms + b * mean - shape, axis=None))
 
 
 def log_gap(shape: Array | float) -> Array:
@@ -49,12 +42,8 @@ class Sticks:
         """Update q(v), then q(alpha). Breaking the largest cluster's stick first gives the highest bound."""
         order = (-counts).argsort(kind="stable") if sort else np.arange(len(counts))
         free = min(len(counts), truncation - 1)  # the truncation's last stick takes all that is left
-        log_weights, weights, log_rest, entropy = break_sticks(counts, order, free, alpha_mean)
-        shape = prior[0] + free
-        mean = shape / (prior[1] - log_rest)
-        expected = free * (np.log(mean) + log_gap(shape)) + (mean - 1) * log_rest
-        divergence = gamma_divergence(shape, mean, prior) - entropy - expected
-        return cls(counts, log_weights, weights, (shape, float(mean)), float(divergence))
+        log_weights, weights, shape, mean, divergence = break_sticks(counts, order, free, alpha_mean, *prior)
+        return cls(counts, log_weights, weights, (shape, mean), divergence)
 
 
 def concentration(clusters: int, subjects: float, prior: tuple[float, float]) -> Estimate:

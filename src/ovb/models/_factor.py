@@ -96,9 +96,12 @@ class Factor(LevelledFieldModel, PlainFactor):
             cells = beside_field(cells, np.zeros(size), lasting * generalised_inverse(cells.rest.gram)[0])
         return super().cell_summary(subject, cells)
 
-    def summarise(self, subject: Subject, context: Context) -> Summary:
+    def _cells_and_summary(self, subject: Subject) -> tuple[Cells, Summary]:
         cells = cells_of(subject)
-        summary = with_roughness(self.cell_summary(subject, cells), subject, cells)
+        return cells, with_roughness(self.cell_summary(subject, cells), subject, cells)
+
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        cells, summary = context.kept(self._cells_and_summary, subject)
         anchor = own_anchor(context, *summary["residuals"][NOISE_SUMS])
         found = _ascent(subject, cells, summary, anchor, context).run()[0]
         likelihood = {name: found[name] for name in (*LIKELIHOOD, "sites", "settled")}

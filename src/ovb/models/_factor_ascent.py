@@ -6,7 +6,6 @@ sum_t E[mu_t mu_t'] is diagonal. Without gaps the m fields are then independent;
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,16 @@ from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
 from ovb.fields._work import NO_TRACES, Traces
+from ovb.kernels._factors import (
+    best_rescaling,
+    fit_fields,
+    overlaps,
+    principal_axes,
+    relative_change,
+    site_precision,
+    transformed,
+)
 from ovb.kernels._reduce import weighted_columns, weighted_visits
-from ovb.kernels._solver import neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
 from ovb.models._anchored import profile, without_tau
 from ovb.models._context import Context
@@ -31,14 +38,12 @@ _MAX_ROUNDS = 200
 _MAX_SWEEPS = 20  # over the fields, which gaps couple
 
 
-@dataclass(frozen=True, eq=False)
-class Walks:
+class Walks(NamedTuple):
     """q(mu)."""
 
     means: Array  # (T, m)
     covs: Array  # (T, m, m)
     steps: Array  # (T, m, m): each step's second moment, the first being from zero
-    log_det: float  # of the joint precision
 
     @property
     def moments(self) -> Array:
@@ -50,11 +55,6 @@ class Walks:
             np.einsum("ak,tab,bk->tk", fields, self.covs, fields)
             + np.einsum("tjj->tj", self.moments) @ variances
         )
-
-    def transformed(self, matrix: Array) -> "Walks":
-        log_det = self.log_det - 2 * len(self.means) * np.linalg.slogdet(matrix)[1]
-        covs, steps = matrix @ self.covs @ matrix.T, matrix @ self.steps @ matrix.T
-        return Walks(self.means @ matrix.T, covs, steps, log_det)
 
 
 def leading_walks(residuals: Array, factors: int, floor: float) -> Array:
@@ -72,23 +72,12 @@ def leading_walks(residuals: Array, factors: int, floor: float) -> Array:
     return walks
 
 
-def best_rescaling(field_moment: Array, walk_moment: Array, excess: int) -> Array:
-    """The B for which (eta B^-1, B mu), with the same fit, has the highest bound. `excess` is K - T.
-
-    Coordinate ascent alone would creep along this ridge. The moments are under each side's prior precision.
-    """
-    root = np.linalg.cholesky(field_moment)
-    sizes, vectors = np.linalg.eigh(root.T @ walk_moment @ root)
-    radius = np.sqrt(excess**2 + 4 * sizes)
-    squares = 2 / (radius + excess) if excess >= 0 else (radius - excess) / (2 * sizes)
-    return np.sqrt(squares)[:, None] * (root @ vectors).T
-
-
 def whole_structure(subject: Subject, options: FitOptions) -> str:
     """Subjects with one graph and no gaps within a visit share their traces. Plain fits probe for each."""
     assert subject.graph is not None
     missing = np.isnan(subject.y)
-    return "" if options.plain or (missing != missing[:, :1]).any() else f"{subject.graph._key}:whole"
+    ragged = missing.any() and (missing != missing[:, :1]).any()
+    return "" if options.plain or ragged else f"{subject.graph._key}:whole"
 
 
 class Site(NamedTuple):
@@ -110,8 +99,9 @@ class Ascent:
         self.subject, self.context, self.anchor = subject, context, anchor
         self.fit, self.layout = least_squares(subject), field_of(subject.graph, double=True)
         self.noise, self.tau, self.rho = anchor.values()
-        self.seen = (~np.isnan(subject.y)).astype(float)
-        self.residuals = np.nan_to_num(subject.y - design_times(subject, self.fit.beta))
+        missing = np.isnan(subject.y)
+        self.seen = (~missing).astype(float)
+        self.residuals = np.where(missing, 0.0, subject.y - design_times(subject, self.fit.beta))
         self.gaps = step_gaps(subject.times)
         self.shortest_gap = self.gaps.min()
         self.tracer = context.fields.tracer(
@@ -128,44 +118,25 @@ class Ascent:
         # A smoother that trusts these means turns them into a q with some variance.
         precision = np.tile(np.eye(factors) * self.noise * self.layout.size, (len(means), 1, 1))
         links = 1e-3 * self.noise / self.gaps * self.shortest_gap
-        return Walks(*smooth_factors(precision, means * precision[0, 0, 0], links))
+        return Walks(*smooth_factors(precision, means * precision[0, 0, 0], links)[:3])
 
     def update_fields(self, walks: Walks) -> tuple[Array, Array, Array]:
         """The fields (g + 1, m, K) of X's columns and y, their forms, and sum_t E[mu_j^2] by location."""
-        layout, ratio = self.layout, 1 / self.noise
-        of_design = weighted_columns(
-            self.subject.y, *design_arrays(self.subject), np.ascontiguousarray(walks.means)
-        )
-        pulls = np.concatenate([of_design, (walks.means.T @ self.residuals)[None]])
-        overlap = np.tensordot(walks.moments, self.seen, (0, 0))  # (m, m, K)
-        counts = np.array([layout.embed(overlap[j, j]) for j in range(len(overlap))])
-        systems = [(layout.links, d, reciprocal(d), ratio * self.rho) for d in ratio * layout.degree + counts]
-        fields, sums = np.zeros_like(pulls), np.zeros_like(pulls)
-        limits, self.solved = self.context.fields.limits(layout), True
-        for column, pull in enumerate(pulls):
-            for _ in range(1 if self.fit.whole_visits else _MAX_SWEEPS):
-                before = fields[column].copy()
-                for j, system in enumerate(systems):
-                    fields[column, j] = 0
-                    rest = pull[j] - np.einsum("jk,jk->k", overlap[j], fields[column])
-                    x, _, solved = solve(*system, layout.embed(rest), *limits)
-                    fields[column, j], sums[column, j] = (
-                        x[layout.positions],
-                        neighbour_sum(layout.links, x)[layout.positions],
-                    )
-                    self.solved &= solved
-                if np.abs(fields[column] - before).max() <= 1e-5 * np.abs(before).max():
-                    break
-        flat = fields.reshape(len(fields), -1)
-        explained = flat @ (np.einsum("ijk,cjk->cik", overlap, fields) - 2 * pulls).reshape(flat.shape).T
-        weighted = fields * layout.degree[layout.positions]
-        forms = np.array(
-            [explained, flat @ weighted.reshape(flat.shape).T, flat @ sums.reshape(flat.shape).T]
+        layout, pulls = self.layout, (walks.means.T @ self.residuals)[None]
+        if len(self.fit.beta):
+            of_design = weighted_columns(self.subject.y, *design_arrays(self.subject), walks.means)
+            pulls = np.concatenate([of_design, pulls])
+        fields, self._smoothness, counts, forms, self.solved = fit_fields(
+            (layout.links, layout.degree, layout.positions),
+            (1 / self.noise, self.rho),
+            self.context.fields.limits(layout),
+            1 if self.fit.whole_visits else _MAX_SWEEPS,
+            pulls,
+            overlaps(self.seen, walks.means, walks.covs),
         )
         forms[0, :-1, :-1] += self.fit.gram
         forms[0, -1, -1] += self.fit.squares
-        self._smoothness = weighted - self.rho * sums  # Q times each field
-        return fields, (forms + forms.transpose(0, 2, 1)) / 2, counts
+        return fields, forms, counts
 
     def field_variances(self, counts: Array) -> Array:
         """(m, length): the diagonal of each field's covariance."""
@@ -174,16 +145,16 @@ class Ascent:
         return np.array([variances for variances, _ in found]) / self.noise
 
     def site(self, fields: Array, variances: Array, belief: Belief) -> Site:
-        residual = np.append(self.fit.beta - belief.beta_mean, 1.0)
-        moment = np.outer(residual, residual)
-        moment[:-1, :-1] += belief.beta_cov
-        mixed = (moment @ fields.reshape(len(fields), -1)).reshape(fields.shape)
+        mixed = fields
+        if len(self.fit.beta):
+            residual = np.append(self.fit.beta - belief.beta_mean, 1.0)
+            moment = np.outer(residual, residual)
+            moment[:-1, :-1] += belief.beta_cov
+            mixed = (moment @ fields.reshape(len(fields), -1)).reshape(fields.shape)
         linear = self.residuals @ mixed[-1].T
-        linear += weighted_visits(self.subject.y, *design_arrays(self.subject), mixed[:-1])
-        products = np.einsum("cik,cjk->ijk", fields, mixed)
-        for j, variance in enumerate(variances):
-            products[j, j] += variance[self.layout.positions]
-        precision = (self.seen @ products.reshape(-1, self.layout.size).T).reshape(-1, *products.shape[:2])
+        if len(self.fit.beta):
+            linear += weighted_visits(self.subject.y, *design_arrays(self.subject), mixed[:-1])
+        precision = site_precision(self.seen, fields, mixed, variances, self.layout.positions)
         return Site(self.noise * precision, self.noise * linear, mixed)
 
     def with_walks(self, summary: Summary, walks: Walks, site: Site) -> Summary:
@@ -221,15 +192,19 @@ class Ascent:
         precision, linear, mixed = site
         links = self.tau * (belief.membership @ belief.thetas) / self.gaps
         links[0] = self.tau * belief.membership @ (1 / (self.walk_variance + self.first_gap / belief.thetas))
-        walks = Walks(*smooth_factors(precision, linear, links))
+        walks = Walks(*smooth_factors(precision, linear, links)[:3])
         field_moment = np.einsum("cik,cjk->ij", self._smoothness, mixed) + np.diag(np.maximum(hidden, 1e-9))
         walk_moment = np.einsum("t,tab->ab", links, walks.steps)
-        return walks.transformed(best_rescaling(field_moment, walk_moment, self.layout.size - len(links)))
+        matrix = best_rescaling(field_moment, walk_moment, self.layout.size - len(links))
+        return Walks(*transformed(*walks, matrix))
 
     def rotated(self, walks: Walks) -> Walks:
-        vectors = np.linalg.eigh(np.tensordot(self.fit.visit_counts, walks.moments, 1))[1][:, ::-1]
-        signs = np.where(walks.means.sum(axis=0) @ vectors < 0, -1.0, 1.0)
-        return walks.transformed((vectors * signs).T)
+        axes = principal_axes(walks.means, walks.covs, self.fit.visit_counts.astype(float))
+        return Walks(*transformed(*walks, axes))
+
+    def ahead(self, before: Walks, after: Walks) -> Walks:
+        """Where the next round starts."""
+        return after
 
     def run(self) -> tuple[Summary, Array, Walks, Array]:
         """The summary, the fields of X's columns and y, the walks, and the fields' variances."""
@@ -245,7 +220,8 @@ class Ascent:
                 break
             hidden = self.layout.size - self.noise * (variances * counts).sum(axis=1)
             before, walks = walks, self.rotated(self.update_walks(site, hidden, belief))
-            change = _relative_change(before, walks)
+            change = relative_change(before.means, before.covs, walks.means, walks.covs)
+            walks = walks if change < tolerance else self.ahead(before, walks)
         if context.earlier is not None:
             context.earlier[self.subject.name] = walks
         summary = self.with_walks(self.summary(forms, [self.traces(n) for n in counts]), walks, site)
@@ -255,10 +231,3 @@ class Ascent:
             walks,
             variances[:, self.layout.positions],
         )
-
-
-def _relative_change(before: Walks, after: Walks) -> float:
-    """A distance that rotating the factors leaves alone."""
-    old, new = (np.linalg.eigvalsh(walks.moments.sum(axis=0)) for walks in (before, after))
-    old_lengths, new_lengths = (np.einsum("tjj->t", walks.moments) for walks in (before, after))
-    return max(np.abs(new / old - 1).max(), np.abs(new_lengths - old_lengths).sum() / new_lengths.sum())

@@ -8,6 +8,7 @@ import numpy as np
 from ovb._types import Array
 from ovb.data._subject import Design, Subject
 from ovb.fields._traces import Sums, Traces
+from ovb.kernels._factors import log_sizes, secant_jump, transformed
 from ovb.models._context import Context
 from ovb.models._evidence import Belief
 from ovb.models._factor_ascent import Ascent, Site, Walks
@@ -21,6 +22,7 @@ class CentredAscent(Ascent):
     """`believe` gives the mixture's view of the subject, from its walks' packed sites."""
 
     first_gap = 0.0
+    _sizes: tuple[Array, Array] | None = None  # of the factors, before and after the last round
 
     def __init__(
         self,
@@ -47,6 +49,12 @@ class CentredAscent(Ascent):
         if belief is not None and belief.membership.max() > 1 - 1e-9:  # no later round will change it
             return site, belief
         return site, self._believe(packed_sites(site.precision, site.gradient(walks), walks.means, self.gaps))
+
+    def ahead(self, before: Walks, after: Walks) -> Walks:
+        """A weak factor's size settles geometrically. The last two rounds show the rate, and so the limit."""
+        sizes = log_sizes(before.means, before.covs), log_sizes(after.means, after.covs)
+        last, self._sizes = self._sizes, sizes
+        return after if last is None else Walks(*transformed(*after, secant_jump(*last, *sizes)))
 
     def traces(self, counts: Array) -> Traces:
         """Less the constant field's share. Its mean is zero by construction, which says nothing about rho."""

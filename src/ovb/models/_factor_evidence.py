@@ -14,6 +14,7 @@ from ovb.models._summaries import Summaries
 from ovb.models.visits._cell_evidence import CellEvidence
 
 _IDLE_SHARE = 0.25  # of the subjects may have a factor too weak to see, without a warning
+_REMEMBERED = 8
 
 
 def packed_sites(precision: Array, gradient: Array, means: Array, gaps: Array) -> Array:
@@ -26,11 +27,17 @@ class WalkSites:
     def __init__(self, summaries: Summaries, first_gap: float) -> None:
         self._sites, self._summaries, self._first_gap = summaries["sites"], summaries, first_gap
         self.steps = self._sites.shapes[:, :2].prod(axis=1).astype(float)
+        self._known: dict[tuple[bytes, bytes], Array] = {}
 
     def log_evidence(self, tau: float, thetas: Array, priors: Priors) -> Array:
         """(clusters, n)."""
         first = tau / (priors.walk_variance + self._first_gap / thetas)
-        return factor_evidence(self._sites.rows, self._sites.row_starts, first, tau * thetas)
+        # Differences in the other parameters ask for the same few again and again.
+        if (key := (first.tobytes(), (tau * thetas).tobytes())) not in self._known:
+            if len(self._known) >= _REMEMBERED:
+                del self._known[next(iter(self._known))]
+            self._known[key] = factor_evidence(self._sites.rows, self._sites.row_starts, first, tau * thetas)
+        return self._known[key]
 
     def _is_idle(self, index: int) -> bool:
         """q holds still the walk of a factor that the data barely show, which inflates theta."""

@@ -40,10 +40,12 @@ def low_rank_noise(residuals: Array, factors: int, cells: int) -> tuple[float, f
     for _ in range(_MAX_ROUNDS if missing.any() else 1):  # EM: the gaps are filled with the fit
         level = values.mean(axis=1, keepdims=True)
         fitted, sizes = _fitted(values - level, factors)
-        values = np.where(missing, level + fitted, values)
-        before, squares = squares, float(np.sum((values - level - fitted) ** 2))
+        fitted += level
+        np.copyto(values, fitted, where=missing)
+        fitted -= values
+        before, squares = squares, float(np.vdot(fitted, fitted))
         if before - squares < 0.1 * squares / freedom:
             break
-    if not squares > 1e-20 * np.sum(values**2):
+    if not squares > 1e-20 * np.vdot(values, values):
         return 0.0, 0.0
     return squares, max(freedom - _overfit(sizes * freedom / squares, visits, locations), freedom / 2)

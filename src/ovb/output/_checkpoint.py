@@ -29,6 +29,11 @@ class Checkpoint:
     def begun(self) -> bool:
         return self._outline.exists()
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """By the names that they take in a finished result."""
+        return {"posterior.npz": self.path, OUTLINE_FILE: self._outline}
+
     def earlier(self) -> tuple[Path, Outline] | None:
         """The saved fit from which to go on, with the outline of its study."""
         fit = self.path if self.begun else self._out / "posterior.npz"
@@ -55,7 +60,7 @@ class Checkpoint:
 
     def describe(self, outline: Outline) -> None:
         with atomic_path(self._outline) as scratch:
-            scratch.write_text(json.dumps(outline_document(outline)), encoding="utf-8")
+            scratch.write_text(json.dumps(outline_document(outline)) + "\n", encoding="utf-8")
 
     def clear(self) -> None:
         for path in (self._outline, self.path, *self._folder.glob(".partial-*")):

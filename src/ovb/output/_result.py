@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import shutil
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -78,11 +79,11 @@ def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterio
     return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
 
 
-def _save(estimator: OnlineVB, path: Path, saved: Path | None) -> None:
-    if saved is not None:
-        with suppress(OSError):  # not every file system has hard links
-            return path.hardlink_to(saved)
-    return estimator.save(path)
+def _place(source: Path, path: Path) -> None:
+    try:
+        path.hardlink_to(source)
+    except OSError:  # not every file system has hard links
+        shutil.copyfile(source, path)
 
 
 def described(estimator: OnlineVB, study: Study) -> dict[str, str]:
@@ -103,7 +104,7 @@ def write_result(
     optional: Collection[str] = (),
     extras: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
-    saved: Path | None = None,
+    written: Mapping[str, Path] | None = None,
 ) -> Result:
     """Write every file of a result, or leave `out` as it was.
 
@@ -112,7 +113,7 @@ def write_result(
             a study from `read_study`.
         optional: subjects whose images may be gone by now.
         extras: more JSON files, by name.
-        saved: a file that already holds the estimator as it stands, such as its last checkpoint.
+        written: files that are ready, by their names in the result. posterior.npz may be among them.
     """
     run, report = run or Run(), progress or (lambda *_: None)
     notes, read, common, mapped = list(run.notes), None, estimator._common, None
@@ -141,7 +142,10 @@ def write_result(
                 )
             report("writing", 0, None)
             posterior = dataclasses.replace(posterior, warnings=(*unsaid(posterior.warnings, notes), *notes))
-            _save(estimator, stage / "posterior.npz", saved)
+            for name, source in (written or {}).items():
+                _place(source, stage / name)
+            if not (stage / "posterior.npz").exists():
+                estimator.save(stage / "posterior.npz")
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
                 write_table(table, stage / name, digits=12 if name == "subjects.csv" else None)

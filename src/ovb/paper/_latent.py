@@ -9,13 +9,14 @@ from ovb._priors import Priors
 from ovb._types import Array
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
+from ovb.kernels._factors import best_rescaling
 from ovb.kernels._mean_field import mean_field_walks
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
 from ovb.models._context import Context
 from ovb.models._evidence import step_gaps
-from ovb.models._factor_ascent import best_rescaling, leading_walks
+from ovb.models._factor_ascent import leading_walks
 from ovb.models._field_forms import mean_design, sum_by_row
 from ovb.models._least_squares import design_times, least_squares
 from ovb.paper._expected import Expected

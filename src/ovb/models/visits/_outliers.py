@@ -56,6 +56,10 @@ class Visits:
     def seen(self) -> Array:
         return ~np.isnan(self.means)
 
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return float(np.fmin.reduce(self.low)), float(np.fmax.reduce(self.high))
+
     def mean_gap(self) -> float:
         """Between a subject's visits; 1 where none has two."""
         steps = len(self.times) - (len(self.starts) - 1)
@@ -75,7 +79,10 @@ class Visits:
     def distances(self, centre: float) -> Array:
         """Of each visit's farthest value; 0 where it has none."""
         distances = self.high - centre
-        np.fmax(distances, centre - self.low, out=distances)
+        if self.low is self.high:
+            np.abs(distances, out=distances)
+        else:
+            np.fmax(distances, centre - self.low, out=distances)
         return np.fmax(distances, 0, out=distances)
 
     def culprit(self, visit: int, fences: Fences) -> tuple[int, float]:
@@ -118,7 +125,10 @@ def value_fences(visits: Visits) -> Fences:
 
 
 def within_reach(visits: Visits, fences: Fences) -> Array:
-    return visits.seen & (visits.distances(fences.centre) <= (fences.reach or np.inf))
+    reach = fences.reach or np.inf
+    if max(visits.extremes[1] - fences.centre, fences.centre - visits.extremes[0]) <= reach:
+        return visits.seen
+    return visits.seen & (visits.distances(fences.centre) <= reach)
 
 
 def with_residual_fence(

@@ -86,10 +86,12 @@ class CellTable:
         subjects = np.arange(len(self)) if subjects is None else subjects
         noise, factors = (np.full(len(subjects), scale, float) for scale in (noise, factors))
         variances = variances if len(variances) else np.zeros(slot_count(self.own))
-        origin, forms, totals, *sums = cell_forms(
-            self._table, subjects, kept, self.own, fixed, noise, factors, variances, weights
+        sizes = np.zeros(len(kept) if len(weights) else 0)  # NumPy's zeros cost nothing until they are used
+        origin, forms, totals, within, scoring = cell_forms(
+            self._table, subjects, kept, self.own, fixed, noise, factors, variances, weights, sizes
         )
-        return CellFit(origin, forms, *totals, *sums)
+        squares, freedom, log_det, cells = totals
+        return CellFit(origin, forms, squares, freedom, log_det, cells, within, scoring, sizes)
 
 
 _TABLES: WeakKeyDictionary[Summaries, CellTable] = WeakKeyDictionary()
