@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from command import contents, numbers, ovb, summary
 
+from ovb import OnlineVB
 from ovb.output._staging import exclusive
 
 FIT = "fit in/data.csv --model spatial --threads 1"
@@ -104,6 +105,16 @@ def test_a_full_disk_loses_nothing(allowed, monkeypatch, capsys):
     assert contents("fit") == before
     assert ovb(f"{FIT} --resume --out fit") == 0
     assert numbers("fit") == numbers("whole")
+
+
+def test_a_file_system_without_hard_links_gets_the_same_result(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EPERM, os.strerror(errno.EPERM))
+
+    monkeypatch.setattr(Path, "hardlink_to", refuse)
+    assert ovb(f"{FIT} --resume --out fit") == 0
+    assert Path("fit/study.json").read_bytes() == Path("whole/study.json").read_bytes()
+    assert OnlineVB.load("fit/posterior.npz").posterior_.summary()["rho"] == numbers("whole")["rho"]
 
 
 def test_resume_with_nothing_to_go_on_from_is_a_fresh_fit():

@@ -201,5 +201,23 @@ def test_written_names_read_back(tmp_path_factory, names):
     assert read_table(path, ["subject", "y"])["subject"].tolist() == names
 
 
+@pytest.mark.parametrize("digits", [None, 12])
+@pytest.mark.parametrize("columns", [slice(None), slice(1), slice(1, 2)])
+def test_a_table_is_written_as_pandas_would(digits, columns, tmp_path):
+    frame = pd.DataFrame(
+        {
+            "a, %s": ["x", None, 'say "%d"', "two\nlines", ""],
+            "b": [0.1 + 0.2, float("nan"), 1e-300, -float("inf"), 5],
+            "c": pd.array([1, None, 3, 4, 5], "Int64"),
+            "d": pd.Series([0.1, 2, 3, 4, 5], dtype="float32"),
+            "e": [True, False, True, True, False],
+            "f": pd.Categorical(["u", "v,", None, "u", "u"]),
+        }
+    ).iloc[:, columns]
+    write_table(frame, tmp_path / "t.csv", digits=digits)
+    expected = frame.to_csv(index=False, lineterminator="\n", float_format=digits and f"%.{digits}g")
+    assert (tmp_path / "t.csv").read_text() == expected
+
+
 def test_a_cell_that_excel_kept_as_text():
     assert clean('="007"') == "007"

@@ -51,7 +51,7 @@ def test_editing_a_callee_recompiles_its_callers(tmp_path):
     first, second = (run(LOG_DET, **places).split() for _ in range(2))
     assert first[0] == second[0] and second[1] == b"1"
     callee = package / "kernels/_small.py"
-    callee.write_text(callee.read_text().replace("log_det = 0.0", "log_det = 1.0"))
+    callee.write_text(callee.read_text().replace("log_det, product = 0.0,", "log_det, product = 1.0,"))
     assert float(run(LOG_DET, **places).split()[0]) == float(first[0]) + 1
 
 

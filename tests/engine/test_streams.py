@@ -4,11 +4,12 @@ import copy
 import gc
 import pickle
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from ovb import InputError, OnlineVB, Subject
+from ovb import InputError, OnlineVB, Subject, _resuming
 from ovb._shards import fit_shard, merge_shards, warm_start
 from ovb.simulation._simulation import simulate
 
@@ -59,6 +60,26 @@ def test_subjects_are_let_go_after_the_warm_up():
     gc.collect()
     OnlineVB(threads=1).fit(subjects())
     assert most <= 4
+
+
+@pytest.mark.parametrize("reading", [1e-5, 1e-3])
+def test_checkpoints_keep_to_their_share_of_the_time_as_they_grow(reading, monkeypatch, tmp_path):
+    """On a made-up clock, by which saving takes 2 microseconds for each subject."""
+    now, spent = 0.0, []
+
+    def write(path, subjects):
+        nonlocal now
+        spent.append(2e-6 * subjects)
+        now += spent[-1]
+
+    monkeypatch.setattr(_resuming, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(_resuming._archive, "write", write)
+    save_if_due = _resuming.checkpointer(tmp_path, lambda: subjects)
+    for subjects in range(1000, 1_000_001, 1000):
+        now += 1000 * reading
+        save_if_due(subjects)
+    assert spent and sum(spent) < 0.05 * now
+    assert reading < 1e-4 or spent[-1] > 0.9 * 2e-6 * subjects
 
 
 def test_shuffling_reorders_the_subjects_but_keeps_their_names():

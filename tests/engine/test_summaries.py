@@ -21,8 +21,10 @@ from ovb import Graph, Subject
 from ovb._options import FitOptions
 from ovb.models._context import Context
 from ovb.models._factor_ascent import Ascent
+from ovb.models._factor_centred import CentredAscent
 from ovb.models._model import model_of
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
+from ovb.simulation._simulation import simulate
 
 
 def pack(noise, tau, rho):
@@ -181,6 +183,26 @@ def test_factor_summary_is_the_dense_bound(gaps):
         means,
         atol=1e-3,
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_extrapolating_a_factor_reaches_the_same_walks_in_fewer_rounds(seed):
+    class Counted(CentredAscent):
+        rounds = 0
+
+        def rotated(self, walks):
+            self.rounds += 1
+            return super().rotated(walks)
+
+    class Patient(Counted):
+        ahead = Ascent.ahead
+
+    subject = simulate("factor", subjects=1, grid=(12, 12), seed=seed).read(0)
+    residuals, anchor = subject.y - subject.y.mean(axis=1, keepdims=True), named(pack(1.0, 1.0, 0.9))
+    settings = Context(FitOptions(model="factor", trace_error=1e-4), anchor)
+    quick, slow = (kind(subject, residuals, anchor, settings, None) for kind in (Counted, Patient))
+    np.testing.assert_allclose(quick.run()[2].means, slow.run()[2].means, atol=1e-3)
+    assert quick.rounds < slow.rounds
 
 
 def test_single_precision_agrees_with_double():
