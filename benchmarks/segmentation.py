@@ -139,7 +139,7 @@ def slices(overlays):
         "OAI contrast": lambda case: repainted(case, rng),
         "OAI contrast, scars, more noise": lambda case: repainted(case, rng, noise=0.55, scar=True),
     }
-    indices = range(19, 59, 2)
+    indices = range(19, 59)
     print(
         f"| {len(indices)} slices | median femur | tibia | cartilage | bones 0.90 | cartilage 0.70 | lost |"
     )

@@ -14,7 +14,14 @@ from ovb._errors import InputError
 from ovb.knee._scans import image_like
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.segmentation._plausibility import check_anatomy
-from ovb.knee.segmentation._prepare import believable_spacing, normalised, stated_up
+from ovb.knee.segmentation._prepare import (
+    believable_spacing,
+    continued,
+    normalised,
+    padding,
+    signal_box,
+    stated_up,
+)
 from ovb.knee.segmentation._segment import segment
 from ovb.knee.segmentation._volume import Volume
 
@@ -77,6 +84,48 @@ def test_a_slice_through_the_notch(seed, index):
     assert (dice(found, case.labels) >= VOLUME_TARGET).all()
     medians = [np.median(case.values[labels == 3]) for labels in (found, case.labels)]
     assert medians[0] == pytest.approx(medians[1], rel=0.05)
+
+
+def test_a_slice_that_grazes_the_wall_of_the_notch():
+    """A ligament's bright attachment cuts off the back of the condyle, which keeps its cartilage."""
+    case = synthetic_slice()
+    femur = case.labels == 1
+    down, back = np.indices(femur.shape) * case.spacing[0]
+    height = down[femur].max() - down
+    behind = back - back[femur].max() + 13 + 0.5 * np.maximum(18 - height, 0)
+    cleft, crescent = femur & (np.abs(behind) < 2.5), femur & (behind >= 2.5)
+    ligament = 0.75 * np.median(case.values[case.labels == 3])
+    case = Case(np.where(cleft, ligament, case.values), case.labels * ~cleft, case.spacing)
+    found = case.segmented()
+    assert (found[crescent] == 1).mean() > 0.85
+    assert (found[cleft] == 3).mean() < 0.2
+    assert (dice(found, case.labels) >= (0.9, 0.9, 0.85)).all()
+    other_tissue = 4 * ndimage.binary_erosion(crescent, iterations=3).view(np.uint8)
+    assert not with_seeds(case, other_tissue)[crescent].any()
+
+
+@pytest.mark.parametrize(("seed", "index"), [(0, 6), (1, 3), (2, 6)])
+def test_a_slice_with_the_foot_tilted_forwards_keeps_its_tibia(seed, index):
+    case = variants.tilted(synthetic(seed, 256, 10).slice(index), -15)
+    assert dice(case.segmented(), case.labels)[1] > 0.95
+
+
+def test_only_the_corners_of_a_turned_slice_are_filled():
+    case = synthetic_slice()
+    turned = variants.tilted(case, 15).values
+    lit = ndimage.gaussian_filter(case.values, 1) > 40
+    erased = case.values * (np.maximum.accumulate(lit, 1) & np.maximum.accumulate(lit[:, ::-1], 1)[:, ::-1])
+    for values, filled in ((turned, True), (erased[signal_box(erased)], False)):
+        scan, blank = Volume(values, np.array(case.spacing), np.zeros(2)), padding(values)
+        assert blank.mean() > 0.05
+        assert (continued(scan, blank).values[blank] > 0).tolist() == [filled] * blank.sum()
+
+
+def test_cartilage_is_not_thickened():
+    case = synthetic(1, 256, 10).slice(6)
+    found = case.segmented()
+    assert (case.labels[found == 3] == 3).mean() > 0.95
+    assert (found[case.labels == 3] == 3).mean() > 0.9
 
 
 def test_a_thin_stack_keeps_its_empty_slices_empty():

@@ -17,6 +17,7 @@ from ovb.knee.segmentation._volume import Volume, ramp
 _CONTACT = 8.5  # mm; bones closer than this have only cartilage between them.
 _STEP = 0.25
 _OFFSETS = np.arange(-1.5, 7, _STEP)  # mm along the normal
+_ACROSS_CLEFT = np.arange(4.0, 13, 2)  # mm along it too
 
 
 class Coat(NamedTuple):
@@ -38,6 +39,7 @@ class _Surface(NamedTuple):
     start: Array  # the sample at which the intensity rises fastest
     brightness: Array
     hollow: Array  # the share of bone around the point: under a half where the surface is convex
+    in_cleft: Array  # whether the point faces another part of its own bone
     nearby: Array  # for each point, the others within a few mm
 
     def smoothed(self, values: Array, weights: Array | None = None) -> Array:
@@ -58,7 +60,8 @@ def _surface(image: Volume, depth: Volume) -> _Surface:
     count = min(13 if inside.ndim == 2 else 25, len(points))
     nearby = cKDTree(points).query(points, np.arange(1, count + 1))[1]
     hollow = blurred.binned(2).smoothed(3.5).at(points + 0.4 * depth.spacing * normals)
-    return _Surface(points, normals, profiles, start, brightness, hollow, nearby)
+    in_cleft = depth.at(points[:, None] + normals[:, None] * _ACROSS_CLEFT[:, None]).max(1) > 1
+    return _Surface(points, normals, profiles, start, brightness, hollow, in_cleft, nearby)
 
 
 def _far_edge(surface: _Surface, level: Array, opposite: Array, covered: Array, sloping: Array) -> Array:
@@ -98,7 +101,7 @@ def _cover(kind: int, surface: _Surface, knee: Knee, opposite: Array, typical: f
         )
         # Far from the joint, muscle and synovium lie against the bone, so more is asked.
         least = 0.55 + 0.2 * ramp(height, 5, 35)
-    place *= ramp(surface.hollow, 0.64, 0.56)
+    place *= ramp(surface.hollow, 0.64, 0.56) * ~surface.in_cleft
     return place * ramp(surface.smoothed(surface.brightness) / typical, least - 0.15, least + 0.15)
 
 

@@ -18,7 +18,9 @@ _GAP, _STEP = 2.0, 0.5  # mm between rays, and between a ray's samples
 _SLOPES = np.arange(-9, 10)  # samples by which the curve may move from one ray to the next
 _TURNS = 24  # directions in a full turn
 _EDGE_LENGTH = 2.0  # mm; the standard deviation of the smoothing along an edge
-_STIFFNESS = 40.0  # the cost of a squared radian, where a millimetre of plain edge is worth 1
+# The cost of a squared radian, where a millimetre of plain edge is worth 1, by the rise under the curve. On
+# a bright edge it bends almost freely, or it would cut off the corners of the plateau and the trochlea.
+_RISES, _STIFFNESS = (0.1, 0.7, 1.0), (40.0, 6.0, 2.0)
 _BARRED = 1e4
 
 
@@ -49,7 +51,7 @@ class _Edges(NamedTuple):
 
     level: Array  # log intensity above marrow
     reward: Array  # for each millimetre of a curve with this normal
-    clarity: Array  # from 0 to 1
+    rise: Array  # the step in log intensity, as far as it is trusted
     barrier: Array  # how plainly a ray in this direction passes an edge
 
 
@@ -73,7 +75,7 @@ def _edges(grid: Volume, outline: Outline, prior: Prior, contrast: float) -> _Ed
         reward += 0.7 * (1 - shaft) * ramp(lit, 0.5, 0.85) * ramp(rise, 0.2, 0.7)
         reward -= ramp(inner, 0.15, 0.7) + 0.7 * ramp(deep, 0.2, 0.6)  # Bone is dark right up to its edge.
         barrier = trust * (ramp(rise - 2 * noise, 0, 0.25) + 0.5 * cortex)
-        maps.append((smoothed - marrow, reward, ramp(trust * rise, 0.1, 0.7), barrier))
+        maps.append((smoothed - marrow, reward, trust * rise, barrier))
     return _Edges(*map(np.array, zip(*maps, strict=True)))
 
 
@@ -136,11 +138,12 @@ def stiffened(image: Volume, outline: Outline, prior: Prior) -> Outline:
     index, visible = where(_turn(normal), middle), image.contains(middle)
     # A shaft that runs out of the picture needs no edge there.
     reward = np.where(~visible & (normal @ capsule.axis > 0.3 * length), 0.6, edges.reward.take(index))
-    clarity = np.where(visible, edges.clarity.take(index), 1)
+    rise = edges.rise.take(index)
+    clarity = np.where(visible, ramp(rise, 0.1, 0.7), 1)
     cost = enclosed[:-1, :, None] - _GAP * reward + 0.25 * (1 - clarity) * (length - length[..., level, None])
     cost += _BARRED * ((target < 4) | (target >= len(radius)))
 
     heading = np.arctan2(link[..., 1], link[..., 0])
-    radii = radius[_cheapest_curve(cost, heading, _STIFFNESS * (1 - 0.8 * clarity) * visible)]
+    radii = radius[_cheapest_curve(cost, heading, np.interp(rise, _RISES, _STIFFNESS) * visible)]
     up, down = np.split(np.convolve(np.pad(radii, 1, "wrap"), [0.2, 0.6, 0.2], "valid"), 2)
     return Outline(capsule, np.column_stack([up, down[::-1]]), np.empty(0), _GAP)

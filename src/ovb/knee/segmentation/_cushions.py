@@ -15,6 +15,10 @@ from ovb.knee.segmentation._bone import Bone
 from ovb.knee.segmentation._volume import Volume, ramp
 
 _TOLL = 0.3  # a millimetre; a plain edge is worth 1
+# Down a leg that lies straight, skin and muscles run backwards by this angle: the mean and the standard
+# deviation in real slices.
+_GRAIN, _GRAIN_SPREAD = np.radians(12), np.radians(4)
+_MOST_TILT = np.radians(30)  # Beyond this the grain is that of the joint, in a close crop.
 
 
 def backwards(grid: Volume, tibia: Array, joint: Array, up: Array) -> Array:
@@ -34,13 +38,25 @@ def backwards(grid: Volume, tibia: Array, joint: Array, up: Array) -> Array:
     return np.eye(len(up))[axis] * (np.sign(towards[axis]) or 1)
 
 
+def leg_axes(grid: Volume, up: Array, back: Array) -> tuple[Array, Array]:
+    """The array axes `up` and `back`, turned as far as the leg's tilt exceeds the usual spread."""
+    values = grid.smoothed(1.0).values
+    rise, run = (np.gradient(values, grid.spacing[0], axis=np.abs(x).argmax()) * x.sum() for x in (up, back))
+    # The structure tensor's least direction, with all plain edges counting alike.
+    weight = 1 / np.maximum(rise**2 + run**2, 0.13**2)
+    tilt = np.arctan2((2 * weight * rise * run).sum(), (weight * (run**2 - rise**2)).sum()) / 2 - _GRAIN
+    tilt = tilt - np.clip(tilt, -_GRAIN_SPREAD, _GRAIN_SPREAD) if abs(tilt) < _MOST_TILT else 0.0
+    return np.cos(tilt) * up - np.sin(tilt) * back, np.cos(tilt) * back + np.sin(tilt) * up
+
+
 class Cushions(NamedTuple):
-    """A log image, a point in the joint, and the array axes that point up and back."""
+    """A log image, a point in the joint, the array axes that point up and back, and the leg's own."""
 
     grid: Volume
     joint: Array
     up: Array
     back: Array
+    leg: tuple[Array, Array]
 
     def _upright(self, values: Array) -> Array:
         """A view whose last two axes run up and back."""
@@ -62,15 +78,20 @@ class Cushions(NamedTuple):
         self._upright(toll)[:] = _TOLL * ramp(depth - pouch, 5, 3) * ramp(height, 31, 41)
         return toll
 
-    def front(self, femur: Array) -> float:
+    def _front(self, femur: Array) -> float:
         """How far behind the joint the trochlea begins: a negative number of millimetres."""
-        height, depth = self.grid.height(self.joint, self.up), self.grid.height(self.joint, self.back)
+        height, depth = (self.grid.height(self.joint, axis) for axis in self.leg)
         return float(depth[femur & (height < 35)].min(initial=0))
+
+    def behind_fat_pad(self, femur: Array) -> Array:
+        """Where the middle of the tibia's end usually lies."""
+        up, back = self.leg
+        return self.joint - 22 * up + (self._front(femur) + 35) * back
 
     def fat_pad(self, femur: Array) -> Array:
         """The tibia's top begins a centimetre or more behind the front of the femur."""
-        height, depth = self.grid.height(self.joint, self.up), self.grid.height(self.joint, self.back)
-        return 0.5 * _TOLL * ramp(depth - self.front(femur), 7, 3) * ramp(height, -24, -16)
+        height, depth = (self.grid.height(self.joint, axis) for axis in self.leg)
+        return 0.5 * _TOLL * ramp(depth - self._front(femur), 7, 3) * ramp(height, -24, -16)
 
     def under_skin(self, tibia: Array) -> Array:
         """The tibia lies about 9 mm behind the air, and more where the patellar tendon passes."""

@@ -8,8 +8,9 @@ import numpy as np
 from ovb._errors import InputError
 from ovb._types import Array
 from ovb.knee.segmentation._bone import Tracer
+from ovb.knee.segmentation._condyle import behind_cleft
 from ovb.knee.segmentation._contour import stiffened
-from ovb.knee.segmentation._cushions import Cushions, backwards
+from ovb.knee.segmentation._cushions import Cushions, backwards, leg_axes
 from ovb.knee.segmentation._joint import Joint, grain, joint_between, joint_candidates, sheet_level
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._outline import Outline
@@ -27,6 +28,7 @@ class Knee(NamedTuple):
     joint: Array  # a point between the bones
     up: Array  # the array axis that points to the femur, as a unit vector
     back: Array  # the one that points to the calf
+    leg: tuple[Array, Array]  # the same two, turned with the leg
 
     @property
     def sideways(self) -> Array:
@@ -105,14 +107,15 @@ def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -
     if not (femur.any() and tibia.any()):
         raise InputError("no knee found: femur and tibia are not both in view")
 
-    cushions = Cushions(grid, joint, up, backwards(grid, tibia, joint, up))
+    back = backwards(grid, tibia, joint, up)
+    cushions = Cushions(grid, joint, up, back, leg_axes(grid, up, back))
     tolls = {
         FEMUR: cushions.above_trochlea(bones[FEMUR]),
         TIBIA: cushions.fat_pad(femur) + cushions.under_skin(tibia),
     }
     tracers = {kind: replace(tracer, cushions=tolls[kind]) for kind, tracer in tracers.items()}
     # Below the trochlea lies the fat pad, so a tibia that was started there starts again behind it.
-    centre = joint - 22 * up + (cushions.front(femur) + 35) * cushions.back
+    centre = cushions.behind_fat_pad(femur)
     if flat and TIBIA not in seeds and grid.contains(centre) and (tolls[TIBIA][tibia] > 0).mean() > 0.25:
         bones[TIBIA] = tracers[TIBIA].start(1.0, centre)
 
@@ -123,7 +126,9 @@ def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -
             outlines[kind] = [stiffened(tracer.image, bone.outline, bone.prior)]
         else:
             outlines[kind] = [bone.outline] + ([] if kind == TIBIA else tracer.condyles(bone, contacts))
-    return Knee(outlines, joint, up, cushions.back)
+    if flat:
+        outlines[FEMUR] += behind_cleft(first.image, outlines[FEMUR][0], bones[FEMUR].prior, up, back)
+    return Knee(outlines, joint, up, back, cushions.leg)
 
 
 def find_knee(image: Volume, up: Array | None, seeds: dict[int, Array]) -> Knee:

@@ -44,7 +44,7 @@ def bare_in_notch(femur: Array, tibia: Array, knee: Knee, step: float) -> tuple[
     )
     first = min(above.min(), below.min())
     above, below = above - first, below - first
-    femur, tibia = (points @ np.column_stack([knee.back, knee.up]) for points in (femur, tibia))
+    femur, tibia = (points @ np.column_stack(knee.leg[::-1]) for points in (femur, tibia))
     limits = np.full((max(above.max(), below.max()) + 1, 2), np.inf)
     for plane in np.unique(above):
         limits[plane] = _roof(femur[above == plane], tibia[below == plane])

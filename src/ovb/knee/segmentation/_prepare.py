@@ -9,6 +9,7 @@ from ovb._types import Array
 from ovb.knee.segmentation._volume import Volume
 
 _USUAL_FIELD, _USUAL_SLAB = 150.0, 115.0  # mm, for a header that gives no believable sizes
+_RIM = 2.0  # mm at the border of a picture, which scanners darken
 
 
 def believable_spacing(shape: tuple[int, ...], spacing: Array) -> Array:
@@ -52,6 +53,24 @@ def padding(values: Array) -> Array:
         return np.zeros(values.shape, bool)
     patches = ndimage.label(blank)[0]
     return blank & np.isin(patches, patches[corners], kind="table")
+
+
+def continued(scan: Volume, blank: Array) -> Volume:
+    """A turned slice goes on into its `blank` corners, as it does beyond its border, and so do the shafts.
+
+    Some of what borders the corners is dark air. If all of it is skin, the blank is an erased background,
+    and stays.
+    """
+    if blank.ndim != 2 or not blank.any():
+        return scan
+    inward = ndimage.distance_transform_edt(~blank, scan.spacing)
+    kept, border = inward > _RIM, (inward > _RIM / 2) & (inward <= _RIM)
+    if kept.mean() < 0.5 or not border.any():
+        return scan
+    if np.percentile(scan.values[border], 15) > np.percentile(scan.values[kept], 25):
+        return scan
+    nearest = ndimage.distance_transform_edt(~kept, scan.spacing, return_distances=False, return_indices=True)
+    return scan.holding(np.where(kept, scan.values, scan.smoothed(1.0).values[tuple(nearest)]))
 
 
 def shows_tissue(image: Volume, scan: Volume, up: Array) -> Array:
@@ -98,7 +117,7 @@ def log_image(scan: Volume) -> Volume:
     The outermost millimetres are left out, since scanners darken them.
     """
     image = scan.binned(0.75 if scan.values.ndim == 3 else 0.5)
-    rims = np.where(image.extent > 50, np.round(2 / image.spacing), 0).astype(int)
+    rims = np.where(image.extent > 50, np.round(_RIM / image.spacing), 0).astype(int)
     image = image.cropped(
         tuple(slice(rim, size - rim) for rim, size in zip(rims, image.values.shape, strict=True))
     )

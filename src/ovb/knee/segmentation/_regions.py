@@ -14,7 +14,10 @@ from ovb.knee.segmentation._volume import Volume, largest_part
 _MUSCLE, _FLUID = 5, 6  # With OTHER, which is dark, these rivals hold the three tissues back.
 # How far, in mm, a region may grow beyond its outline, and beyond a user's seed.
 _BONE_REACH, _CARTILAGE_REACH, _SEED_REACH = 1.2, 0.4, 2.0
-_HALF = 0.35  # Where bone gives way to cartilage: under a half, since cortex and deep cartilage are dark.
+# A blurred edge lies halfway between the tissues on its two sides. From marrow (0) to cartilage (1), that is
+# under a half on the layer's deep side, where the cortex is darker than marrow, and a half on its free side.
+_DEEP_EDGE, _FREE_EDGE = 0.35, 0.5
+_LIGHT_BLUR, _HEAVY_BLUR = 0.3, 0.45  # mm
 _FAR = 4.0  # mm; depths are cut off here.
 
 
@@ -24,17 +27,21 @@ def _depth(outlines: list[Outline], grid: Volume) -> Volume:
         box = grid.box(outline.surface()[0], _FAR)
         if depth[box].size:
             depth[box] = np.maximum(depth[box], outline.depth(grid.cropped(box)))
-    depth[(depth > 0) & ~largest_part(depth > 0)] = -_FAR
+    if depth.ndim == 3:  # A slice may cut a bone in two.
+        depth[(depth > 0) & ~largest_part(depth > 0)] = -_FAR
     return grid.holding(np.minimum(depth, _FAR))
 
 
 def _least_blur(scan: Volume, knee: Knee) -> float:
-    """The least blur, in mm, that makes the noise in the femur's marrow small beside muscle."""
+    """The light blur if it leaves the femur's marrow with little noise beside muscle, else the heavy one.
+
+    Blur thickens thin cartilage. Marrow's own mottling is no reason for more, so it is taken out first.
+    """
     marrow = scan.cropped(scan.box(knee.outlines[FEMUR][0].capsule.centre[None], 6))
-    quiet = (
-        blur for blur in (0.3, 0.38) if not marrow.values.size or marrow.smoothed(blur).values.std() < 0.05
-    )
-    return next(quiet, 0.45)
+    if not marrow.values.size:
+        return _LIGHT_BLUR
+    noise = (marrow.smoothed(_LIGHT_BLUR).values - marrow.smoothed(1.0).values).std()
+    return _LIGHT_BLUR if noise < 1 / 30 else _HEAVY_BLUR
 
 
 class _Regions:
@@ -61,13 +68,15 @@ def _near(mask: Array, distance: float, spacing: Array) -> Array:
 def _automatic_seeds(image: Volume, room: Array, femur: Array, tibia: Array) -> _Regions:
     """`image` runs from 0 in marrow to 1 in cartilage; the rest are depths inside the outlines, in mm."""
     values, regions, depth = image.values, _Regions(image.values), np.maximum(femur, tibia)
-    dark = values < _HALF
+    dark = values < _DEEP_EDGE
     clear = (room < -_CARTILAGE_REACH) & (depth < -_BONE_REACH)
     rival = (depth < 0) & ((room < 0.7) | (values > 1.3) | (dark & (depth < -2)))
     regions.plant(OTHER, clear, rival & dark)
     regions.plant(_MUSCLE, clear, rival & ~dark & (values < 1.15))
     regions.plant(_FLUID, clear | (values > 1.6), rival & (values >= 1.15))
     layer = (room > -_CARTILAGE_REACH) & (depth < 0.5) & ~dark
+    peak = np.minimum(_near(values, 1.0, image.spacing)[layer], 1.1)  # Brighter than that is fluid.
+    layer[layer] = values[layer] >= peak * np.interp(-depth[layer], (1, 2), (_DEEP_EDGE, _FREE_EDGE))
     regions.plant(CARTILAGE, (room > 0.5) & (depth < 0) & (np.abs(values - 1) < 0.25), layer)
 
     # Against dark fat the intensities say nothing, so there a bone stops at its outline.
@@ -79,7 +88,7 @@ def _automatic_seeds(image: Volume, room: Array, femur: Array, tibia: Array) -> 
 
 
 def _add_given_seeds(regions: _Regions, seeds: Array, spacing: Array) -> None:
-    dark = regions.values < _HALF
+    dark = regions.values < _DEEP_EDGE
     for kind, alike in ((OTHER, True), (FEMUR, dark), (TIBIA, dark), (CARTILAGE, ~dark)):
         given = seeds == kind
         if given.any():

@@ -13,6 +13,7 @@ from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA
 from ovb.knee.segmentation._plausibility import check_anatomy
 from ovb.knee.segmentation._prepare import (
     as_volume,
+    continued,
     log_image,
     normalised,
     padding,
@@ -38,11 +39,12 @@ def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, 
     marked = None if seeds is None else seeds[box]
     points = {} if marked is None else {kind: inner.points(marked == kind) for kind in (FEMUR, TIBIA, OTHER)}
     marks = {kind: found for kind, found in points.items() if len(found)}
-    image = log_image(inner)
+    blank = padding(scan.values[box])
+    image = log_image(continued(inner, blank))
     knee = find_knee(image, up, marks)
     labels = np.zeros(scan.values.shape, np.uint8)
     labels[box] = label_voxels(inner, knee, marked)
-    labels[box] *= shows_tissue(image, inner, knee.up) & ~padding(scan.values[box])
+    labels[box] *= shows_tissue(image, inner, knee.up) & ~blank
     if not all((labels == bone).any() for bone in (FEMUR, TIBIA)):
         raise InputError("no knee found: femur and tibia are not both in view")
     if not all(kind in marks for kind in (FEMUR, TIBIA)):
