@@ -44,6 +44,14 @@ def test_the_numbers_in_which_stata_and_spss_store_their_codes(column, clean, ch
     assert check(table, "--fixed age").read["y"].startswith("117 values")
 
 
+@pytest.mark.parametrize("column", ["y", "age", "time"])
+def test_a_number_too_large_to_square_is_refused_with_advice_that_works(column, clean, check):
+    table = changed(clean, column, {7: -1e300})
+    said = check(table, "--fixed age")
+    assert said.status == 2 and f"row 9: {column} is -1e+300, too large" in said.message
+    assert check(table, "--fixed age " + said.advice("--missing")).read["y"].startswith("119 values")
+
+
 def test_a_code_among_categories(clean, check):
     table = changed(clean, "sex", {7: -9})
     said = check(table, "--fixed sex " + check(table, "--fixed sex").advice("--missing"))

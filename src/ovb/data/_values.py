@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shlex
 import string
 import unicodedata
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ MISSING = frozenset(
     | {"#NULL!"}  # SPSS's, in a workbook
 )
 # Stata stores its codes as 8.99e307 and above, and SPSS its own as -1.8e308. Some exports keep them so.
+_LARGEST = 1e100  # beyond it, sums of squares overflow
 _LEAST_STORED = 8.98e307
 _STORED = re.compile(r"-?((8[.,]9[89]|9[.,]?)\d*[eE]\+?307|1[.,]?\d*[eE]\+?308)")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -101,6 +103,13 @@ class NumberReader:
             self._missing.hide(values)
         if (infinite := np.isinf(values)).any():
             raise self._fault(column.index[infinite.argmax()], "is infinite; mend it, or give --missing inf")
+        if (vast := np.abs(values) >= _LARGEST).any():
+            value = float(values[vast.argmax()])
+            code = shlex.quote(f"{self._name}={value!r}")
+            raise self._fault(
+                column.index[vast.argmax()],
+                f"is {value!r}, too large to compute with; mend it, or give --missing {code}",
+            )
         return values
 
     def _from_text(self, column: pd.Series) -> Array:
