@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shlex
 import string
 import unicodedata
 from collections.abc import Sequence
@@ -21,13 +20,14 @@ MISSING = frozenset(
     | {"#NULL!"}  # SPSS's, in a workbook
 )
 # Stata stores its codes as 8.99e307 and above, and SPSS its own as -1.8e308. Some exports keep them so.
-_LARGEST = 1e100  # beyond it, sums of squares overflow
 _LEAST_STORED = 8.98e307
 _STORED = re.compile(r"-?((8[.,]9[89]|9[.,]?)\d*[eE]\+?307|1[.,]?\d*[eE]\+?308)")
+_LARGEST = 1e100  # beyond it, sums of squares overflow
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
+_VAST = re.compile(r"[+-]?(inf|\d+\.?\d*e\+?\d{3})", re.IGNORECASE)
 _NUMERIC = re.compile(r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?")
 
 
@@ -56,7 +56,7 @@ class MissingCodes:
     def __init__(self, given: Sequence[str] = ()) -> None:
         self.given, self.text = given, MISSING | set(given)
         numbers = [number for code in given if (number := plain_number(normalised(code))) is not None]
-        numbers += [float(code) for code in given if code.lstrip("+-").lower() == "inf"]
+        numbers += [float(code) for code in given if _VAST.fullmatch(code)]
         # Stata and NIfTI files hold single precision.
         self.numbers = {*numbers, *(float(np.float32(number)) for number in numbers if abs(number) < 1e38)}
 
