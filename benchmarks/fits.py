@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
-from timing import Row, in_turns, release_fit
+from timing import Row, in_turns, release_fit, timed
 
 from ovb import OnlineVB, read_study
 from ovb._posterior import Posterior
@@ -56,21 +56,25 @@ def against_exact(found: Posterior, *arguments: Any, **options: Any) -> str:
 
 
 def against_release(
-    work: str, data: Path, model: str, target: str, reading: dict[str, Any] | None = None, **options: Any
+    work: str, data: Path, model: str, target: str, reading: dict[str, Any] | None = None, turns: int = 1, **options: Any
 ) -> Row:
-    ours, posterior = in_turns([partial(fit, data, model, reading, **options)], 1)[0]
-    theirs, outcome = release_fit(data, model, reading or {}, **options)
+    ours_alone, times = partial(fit, data, model, reading, **options), []
+    posterior = ours_alone()
+    for _ in range(turns):
+        seconds, outcome = release_fit(data, model, reading or {}, **options)
+        times.append((timed(ours_alone)[0], seconds or math.nan))
+    ours, theirs = np.median(times, axis=0).tolist()
     accuracy = against_exact(posterior, data, model, reading, **options)
     return Row(work, "the first release", ours, theirs, "s", target, accuracy, outcome)
 
 
-def thread_rows(work: str, manifest: Path, reading_target: str) -> Iterator[Row]:
+def thread_rows(work: str, manifest: Path, reading_target: str, repeats: int = 5, **options: Any) -> Iterator[Row]:
     """By the wall clock, so these need an idle machine."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        works = [partial(fit, manifest, threads=threads) for threads in (2, 1)]
-        works += [lambda: list(pool.map(_fit_alone, [manifest] * 2))]
+        works = [partial(fit, manifest, threads=threads, **options) for threads in (2, 1)]
+        works += [lambda: list(pool.map(_fit_alone, [manifest] * 2, [options] * 2))]
         works += [partial(peers.read_and_sum, files_of(manifest), 2)]
-        (two, posterior), (one, alone), (both, _), (read, _) = in_turns(works, 5, time.perf_counter)
+        (two, posterior), (one, alone), (both, _), (read, _) = in_turns(works, repeats, time.perf_counter)
     same = "identical to one thread" if alone.summary() == posterior.summary() else "NOT AS WITH ONE THREAD"
     row = partial(Row, f"{work}, two threads", ours=two, our_accuracy=same)
     yield row("one thread", theirs=one, target="<= 0.625, or the next")
@@ -78,5 +82,5 @@ def thread_rows(work: str, manifest: Path, reading_target: str) -> Iterator[Row]
     yield row(f"{READING}, two threads", theirs=read, target=reading_target)
 
 
-def _fit_alone(manifest: Path) -> None:
-    fit(manifest)
+def _fit_alone(manifest: Path, options: dict[str, Any]) -> None:
+    fit(manifest, **options)

@@ -110,7 +110,7 @@ def smooth(shrink: int) -> Iterator[Row]:
 
 def factors(shrink: int) -> Iterator[Row]:
     with on_disk("factor", subjects=100 // shrink) as (_, data):
-        yield against_release("example 4, the factor model", data, "factor", "<= 0.25")
+        yield against_release("example 4, the factor model", data, "factor", "<= 0.25", turns=5)
 
 
 def scaling(shrink: int) -> Iterator[Row]:

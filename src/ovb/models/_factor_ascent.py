@@ -110,11 +110,12 @@ class Ascent:
         self.walk_variance = context.priors.walk_variance if context.priors else 1.0
         self.solved = True
 
+    def first_means(self) -> Array:
+        found = leading_walks(self.residuals, self.context.options.factors, 1e-2 / self.noise)
+        return found * math.sqrt(self.layout.degree.max())
+
     def start(self) -> Walks:
-        factors = self.context.options.factors
-        means = leading_walks(self.residuals, factors, 1e-2 / self.noise) * math.sqrt(
-            self.layout.degree.max()
-        )
+        factors, means = self.context.options.factors, self.first_means()
         # A smoother that trusts these means turns them into a q with some variance.
         precision = np.tile(np.eye(factors) * self.noise * self.layout.size, (len(means), 1, 1))
         links = 1e-3 * self.noise / self.gaps * self.shortest_gap

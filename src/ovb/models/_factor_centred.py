@@ -9,12 +9,14 @@ from ovb._types import Array
 from ovb.data._subject import Design, Subject
 from ovb.fields._traces import Sums, Traces
 from ovb.kernels._factors import log_sizes, secant_jump, transformed
+from ovb.kernels._solver import neighbour_sum
 from ovb.models._context import Context
 from ovb.models._evidence import Belief
 from ovb.models._factor_ascent import Ascent, Site, Walks
 from ovb.models._factor_evidence import packed_sites
 from ovb.models._parameters import Shared
 
+_LEAST_SHARE = 0.1  # a walk that starts near zero would stay there
 _NO_BETA = Belief(np.zeros(0), np.zeros((0, 0)), np.ones(1), np.ones(1))
 
 
@@ -39,6 +41,20 @@ class CentredAscent(Ascent):
         # The first gap now serves only to start from, and must have the unit of the others.
         self.gaps[0] = self.gaps[1:].mean() if len(self.gaps) > 1 else 1.0
         self.shortest_gap = self.gaps.min()
+
+    def first_means(self) -> Array:
+        """Shrunk to the size that each field's roughness shows, which saves a round.
+
+        Along a walk of length l the residuals are l eta + noise, whose form in Q has the mean l^2 K + tr Q / s.
+        """
+        means, layout = super().first_means(), self.layout
+        for walk in means.T:
+            if size := walk @ walk:
+                along = layout.embed(walk @ self.residuals)
+                form = along @ (layout.degree * along - self.rho * neighbour_sum(layout.links, along)) / size
+                share = (form - layout.total_degree / self.noise) / layout.size / size
+                walk *= math.sqrt(min(max(share, _LEAST_SHARE), 1))
+        return means
 
     def believed(
         self, fields: Array, forms: Array, variances: Array, walks: Walks, belief: Belief | None
