@@ -56,7 +56,13 @@ def against_exact(found: Posterior, *arguments: Any, **options: Any) -> str:
 
 
 def against_release(
-    work: str, data: Path, model: str, target: str, reading: dict[str, Any] | None = None, turns: int = 1, **options: Any
+    work: str,
+    data: Path,
+    model: str,
+    target: str,
+    reading: dict[str, Any] | None = None,
+    turns: int = 1,
+    **options: Any,
 ) -> Row:
     ours_alone, times = partial(fit, data, model, reading, **options), []
     posterior = ours_alone()
@@ -68,7 +74,9 @@ def against_release(
     return Row(work, "the first release", ours, theirs, "s", target, accuracy, outcome)
 
 
-def thread_rows(work: str, manifest: Path, reading_target: str, repeats: int = 5, **options: Any) -> Iterator[Row]:
+def thread_rows(
+    work: str, manifest: Path, reading_target: str, repeats: int = 5, **options: Any
+) -> Iterator[Row]:
     """By the wall clock, so these need an idle machine."""
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         works = [partial(fit, manifest, threads=threads, **options) for threads in (2, 1)]

@@ -45,7 +45,7 @@ class CentredAscent(Ascent):
     def first_means(self) -> Array:
         """Shrunk to the size that each field's roughness shows, which saves a round.
 
-        Along a walk of length l the residuals are l eta + noise, whose form in Q has the mean l^2 K + tr Q / s.
+        Along a walk of length l the residuals are l eta + noise. Their form in Q is about l^2 K + tr Q / s.
         """
         means, layout = super().first_means(), self.layout
         for walk in means.T:
