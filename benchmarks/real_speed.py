@@ -48,11 +48,11 @@ def knee_threads(data: Path, shrink: int) -> Iterator[Row]:
         manifest = studies.knee_pieces(data, folder, 100 // shrink, own_masks=False)
         os.sync()
         yield from thread_rows(f"{100 // shrink} knee pieces, one mask", manifest, "<= 12")
-    count, reading = max(8 // shrink, 2), {"formula": studies.OAI_FORMULA}
+    count, reading = 32 // shrink, {"formula": studies.OAI_FORMULA}
     with scratch() as folder:
         manifest = studies.oai_knees(data, folder, count)
         os.sync()
-        yield from thread_rows(f"{count} knees at the OAI's resolution", manifest, "", 3, reading=reading)
+        yield from thread_rows(f"{count} knees at the OAI's resolution", manifest, "", 1, reading=reading)
 
 
 @_part

@@ -149,9 +149,13 @@ def warm_up(
     may_give_up: bool = False,
 ) -> WarmUp:
     """Fit a few subjects held in memory. Early passes use few probes."""
-    shared = guess or model.first_anchor(subjects)
+    held: dict[Any, Any] = {}
+    look = partial(model.first_look, context=replace(model.unanchored(), held=held))
+    shared = guess or model.first_anchor(
+        subjects, [seen for _, seen in in_order(look, subjects, 0, model, workers)]
+    )
     sharers = Counter(filter(None, map(model.structure, subjects)))
-    context = Context(model.options, shared, sharers=sharers, rough=True, earlier={}, held={})
+    context = Context(model.options, shared, sharers=sharers, rough=True, earlier={}, held=held)
     mixture, region, clustered = None, _Region(), model.anchor_needs_clusters
     for number in range(model.options.max_passes):
         work = partial(model.summarise, context=context)

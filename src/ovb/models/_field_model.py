@@ -1,6 +1,7 @@
 """What the models with CAR fields have in common."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
@@ -24,7 +25,7 @@ class FieldModel(Model):
             self.parameters, {"noise_precision": noise, "tau": noise / degree, "rho": 0.5}
         ), 1 / scale.step_variance
 
-    def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
+    def first_anchor(self, subjects: Sequence[Subject], looks: Sequence[Any]) -> Shared:
         summaries = Summaries.of([least_squares(subject).summary() for subject in subjects])
         layout = field_of(subjects[0].graph)
         scale = checked_scale(LeastSquaresEvidence(summaries))

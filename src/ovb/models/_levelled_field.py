@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ovb.models._evidence import Messages
 from ovb.models._field_model import FieldModel
 from ovb.models._parameters import FIELD_PARAMETERS, MAX_RHO_COORDINATE, NOISE, TAU, Shared
 from ovb.models._summaries import Summaries, Summary
-from ovb.models._texture import LEAST_NOISE, field_moments, roughness
+from ovb.models._texture import LEAST_NOISE, field_start, neighbour_moments, roughness
 from ovb.models.visits._cell_evidence import CellEvidence
 from ovb.models.visits._cells import Cells, cells_of
 from ovb.models.visits._levelled import LevelledModel
@@ -110,12 +111,19 @@ class FieldEvidence(CellEvidence):
 
 
 class LevelledFieldModel(LevelledModel, FieldModel):
-    def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
-        cells = [cells_of(subject) for subject in subjects]
-        sums = [self.noise_sums(subject, each)[0] for subject, each in zip(subjects, cells, strict=True)]
+    def first_look(self, subject: Subject, context: Context) -> tuple[tuple[float, float], Array, int]:
+        cells = context.kept(cells_of, subject)
+        return (
+            self.noise_sums(subject, cells)[0],
+            neighbour_moments(subject, cells.rest),
+            cells.rest.locations,
+        )
+
+    def first_anchor(self, subjects: Sequence[Subject], looks: Sequence[Any]) -> Shared:
+        sums, moments, locations = zip(*looks, strict=True)
         own = [squares / freedom for squares, freedom in sums if freedom]
-        found = field_moments(subjects, [each.rest for each in cells], float(np.median(own)) if own else 0.0)
-        return Shared.of(self.parameters, found) if found else super().first_anchor(subjects)
+        found = field_start(moments, sum(locations), float(np.median(own)) if own else 0.0)
+        return Shared.of(self.parameters, found) if found else super().first_anchor(subjects, looks)
 
     def leeway(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> Leeway:
         own = summaries["anchor"][:, _NOISE] if pooled and pooled.settled else None

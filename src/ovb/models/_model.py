@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,11 @@ class Model(ABC):
             variance += (self.surface(subject, moved, context).fitted - mean) ** 2
         return Outlook(mean, variance, noise)
 
-    def first_anchor(self, subjects: Sequence[Subject]) -> Shared:
+    def first_look(self, subject: Subject, context: Context) -> Any:
+        """What `first_anchor` needs of one subject, where that is work worth sharing among threads."""
+        return None
+
+    def first_anchor(self, subjects: Sequence[Subject], looks: Sequence[Any]) -> Shared:
         """Where the warm-up starts. A model with anchored parameters must give it."""
         raise NotImplementedError(f"{type(self).__name__} has no anchored parameters")
 
