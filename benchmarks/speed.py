@@ -151,13 +151,15 @@ def million(shrink: int) -> Iterator[Row]:
     def measure(subjects: int) -> tuple[float, float, float, str]:
         with scratch() as folder:
             data = studies.short_series(folder, subjects // shrink**2)
-            seconds, megabytes, summary = fit_command(data, "regression", "--formula", "1 + time")
-            read = in_turns([partial(pd.read_csv, data)])[0][0]
+            works = (
+                partial(fit_command, data, "regression", "--formula", "1 + time"),
+                partial(pd.read_csv, data),
+            )
+            (seconds, (_, megabytes, summary)), (read, _) = in_turns(works)
         found = [f"{effect['term']} {effect['estimate']:.4f}" for effect in summary["effects"]]
         weights = [round(cluster["weight"], 3) for cluster in summary["clusters"]]
         return seconds, megabytes, read, f"weights {weights}, {', '.join(found)}"
 
-    measure(2_000)  # compiles
     few, many, most = map(measure, (20_000, 200_000, 1_000_000))
     work = "1,000,000 series of 10 values, whole command"
     yield Row(work, "pandas.read_csv", most[0], most[2], "s", "<= 25", most[3])

@@ -1,6 +1,7 @@
 """The `ovb` command. Its modules import the numerical libraries only when a command runs."""
 
 import atexit
+import ctypes
 import errno
 import gc
 import sys
@@ -17,6 +18,8 @@ from ovb.cli._segment import segment
 from ovb.cli._simulate import simulate
 from ovb.cli._track import track
 from ovb.cli._validate import validate
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -45,11 +48,19 @@ def _stop(status: int, message: object) -> NoReturn:
     sys.exit(status)
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each large temporary back to the system, and fault its pages in again for the next."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 for bad input or options, and 1 where the machine or the fit failed."""
     # The libraries' many objects live to the end, and searching them for garbage slows a small fit.
     gc.set_threshold(2000, 20, 1000)
     atexit.register(gc.freeze)
+    _keep_freed_memory()
     try:
         app(arguments, prog_name="ovb")
     except InputError as error:
