@@ -185,8 +185,9 @@ def test_factor_summary_is_the_dense_bound(gaps):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_extrapolating_a_factor_reaches_the_same_walks_in_fewer_rounds(seed):
+def test_extrapolating_a_factor_reaches_the_same_walks_in_fewer_rounds():
+    """A subject whose factors are both strong has no rounds to save, so they are counted over several."""
+
     class Counted(CentredAscent):
         rounds = 0
 
@@ -197,12 +198,15 @@ def test_extrapolating_a_factor_reaches_the_same_walks_in_fewer_rounds(seed):
     class Patient(Counted):
         ahead = Ascent.ahead
 
-    subject = simulate("factor", subjects=1, grid=(12, 12), seed=seed).read(0)
-    residuals, anchor = subject.y - subject.y.mean(axis=1, keepdims=True), named(pack(1.0, 1.0, 0.9))
-    settings = Context(FitOptions(model="factor", trace_error=1e-4), anchor)
-    quick, slow = (kind(subject, residuals, anchor, settings, None) for kind in (Counted, Patient))
-    np.testing.assert_allclose(quick.run()[2].means, slow.run()[2].means, atol=1e-3)
-    assert quick.rounds < slow.rounds
+    anchor, rounds = named(pack(1.0, 1.0, 0.9)), []
+    for subject in simulate("factor", subjects=10, grid=(12, 12)).subjects():
+        residuals = subject.y - subject.y.mean(axis=1, keepdims=True)
+        settings = Context(FitOptions(model="factor", trace_error=1e-4), anchor)
+        quick, slow = (kind(subject, residuals, anchor, settings, None) for kind in (Counted, Patient))
+        np.testing.assert_allclose(quick.run()[2].means, slow.run()[2].means, atol=1e-3)
+        rounds.append((quick.rounds, slow.rounds))
+    with_jumps, without = np.transpose(rounds)
+    assert (with_jumps <= without).all() and with_jumps.sum() < without.sum()
 
 
 def test_single_precision_agrees_with_double():
