@@ -5,3 +5,5 @@ from typing import Any
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+LARGEST_VALUE = 1e100  # beyond it, sums of squares overflow

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ovb._errors import InputError
-from ovb._types import Array
+from ovb._types import LARGEST_VALUE, Array
 from ovb.data._names import clean
 
 MISSING = frozenset(
@@ -22,7 +22,6 @@ MISSING = frozenset(
 # Stata stores its codes as 8.99e307 and above, and SPSS its own as -1.8e308. Some exports keep them so.
 _LEAST_STORED = 8.98e307
 _STORED = re.compile(r"-?((8[.,]9[89]|9[.,]?)\d*[eE]\+?307|1[.,]?\d*[eE]\+?308)")
-_LARGEST = 1e100  # beyond it, sums of squares overflow
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 _OTHER = {".": ",", ",": "."}
@@ -103,7 +102,7 @@ class NumberReader:
             self._missing.hide(values)
         if (infinite := np.isinf(values)).any():
             raise self._fault(column.index[infinite.argmax()], "is infinite; mend it, or give --missing inf")
-        if (vast := np.abs(values) >= _LARGEST).any():
+        if (vast := np.abs(values) >= LARGEST_VALUE).any():
             value = float(values[vast.argmax()])
             code = shlex.quote(f"{self._name}={value!r}")
             raise self._fault(

@@ -41,7 +41,7 @@ def _cells(column: pd.Series, digits: int | None, separator: str, blank: str) ->
 def append_table(frame: pd.DataFrame, path: Path, *, digits: int | None = None) -> None:
     """Add rows to a file that no reader sees yet, with a header if they are its first.
 
-    All the rows go through one format. `DataFrame.to_csv` takes five times as long, which a million feel.
+    All the rows go through one format, since a million subjects feel the cost of a call for each cell.
     """
     separator = "\t" if path.suffix == ".tsv" else ","
     blank = '""' * (frame.shape[1] == 1)  # an empty line would be no row

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ovb._types import LARGEST_VALUE
 from ovb.data._sources import places_in_study
 from ovb.data._subject import Source
 from ovb.inference._reading import Entry, Roster
-from ovb.models._least_squares import LARGEST_VALUE
 from ovb.models._model import Model
 from ovb.models._summaries import Summaries
 

@@ -146,15 +146,14 @@ class Ascent:
         return np.array([variances for variances, _ in found]) / self.noise
 
     def site(self, fields: Array, variances: Array, belief: Belief) -> Site:
-        mixed = fields
+        mixed, of_design = fields, np.zeros(())
         if len(self.fit.beta):
             residual = np.append(self.fit.beta - belief.beta_mean, 1.0)
             moment = np.outer(residual, residual)
             moment[:-1, :-1] += belief.beta_cov
             mixed = (moment @ fields.reshape(len(fields), -1)).reshape(fields.shape)
-        linear = self.residuals @ mixed[-1].T
-        if len(self.fit.beta):
-            linear += weighted_visits(self.subject.y, *design_arrays(self.subject), mixed[:-1])
+            of_design = weighted_visits(self.subject.y, *design_arrays(self.subject), mixed[:-1])
+        linear = self.residuals @ mixed[-1].T + of_design
         precision = site_precision(self.seen, fields, mixed, variances, self.layout.positions)
         return Site(self.noise * precision, self.noise * linear, mixed)
 

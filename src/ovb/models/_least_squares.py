@@ -6,14 +6,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ovb._errors import InputError
-from ovb._types import Array
+from ovb._types import LARGEST_VALUE, Array
 from ovb.data._subject import Design, Subject
 from ovb.kernels._reduce import cell_sums, centre_visits, covariate_sums, residual_means
 from ovb.kernels._small import generalised_inverse
 from ovb.models._summaries import Summaries, Summary
 
 _NO_LABELS = np.empty(0, np.int32)
-LARGEST_VALUE = 1e100
 ROUNDING = 1e-24  # a smaller share of the sum of squares is rounding error, not data
 
 

@@ -9,13 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._types import Array
+from ovb._types import LARGEST_VALUE, Array
 from ovb.data._sources import SeriesBlock
 from ovb.data._subject import Subject
 from ovb.kernels._reduce import cell_sums, centre_visits, residual_means
 from ovb.kernels._small import generalised_inverse
 from ovb.models._least_squares import (
-    LARGEST_VALUE,
     ROUNDING,
     LeastSquares,
     check_values,
