@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 from ovb import OnlineVB
-from ovb._posterior import Posterior
+from ovb.posterior._posterior import Posterior
 from ovb.simulation._distance import total_variation
 from ovb.simulation._simulation import Simulation, simulate
 

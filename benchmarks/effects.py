@@ -16,9 +16,9 @@ import pandas as pd
 from parts import Rows, main, real_file
 
 from ovb import OnlineVB, Subject, read_study
-from ovb._posterior import Effect
 from ovb.inference._findings import with_findings
-from ovb.mixture._separation import separation
+from ovb.posterior._effects import Effect
+from ovb.posterior._separation import separation
 from ovb.simulation._simulation import simulate
 
 STUDIES = 400

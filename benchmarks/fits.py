@@ -15,8 +15,8 @@ import peers
 from timing import Row, in_turns, release_fit, timed
 
 from ovb import OnlineVB, read_study
-from ovb._posterior import Posterior
 from ovb.models._parameters import FIELD_PARAMETERS
+from ovb.posterior._posterior import Posterior
 
 READING = "nibabel: read and sum"
 EXACT = 0.01  # a trace_error with 1/100 of the usual variance, and at least 16 probes

@@ -13,7 +13,7 @@ from typing import Any
 
 from parts import Rows, main
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee import _steps
 
 INDEX_ROWS, INDEX_COLUMNS, SUBJECTS = 435_000, 156, 4796  # of the whole OAI's image03.txt

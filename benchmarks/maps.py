@@ -18,12 +18,12 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from ovb import Graph, OnlineVB, Subject, read_study
-from ovb._common_space import CommonSpace
-from ovb._options import FitOptions
-from ovb.effects.maps._mapping import effect_maps
-from ovb.effects.maps._rows import regressions
-from ovb.effects.maps._survey import take_survey
+from ovb.base._options import FitOptions
+from ovb.common_space._common_space import CommonSpace
 from ovb.output._record import peak_memory
+from ovb.population.maps._mapping import effect_maps
+from ovb.population.maps._rows import regressions
+from ovb.population.maps._survey import take_survey
 
 VOXELS = 76_000
 DRAWS = 200  # of groups; a quarter as many for a planted patch

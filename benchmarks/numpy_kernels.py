@@ -14,7 +14,7 @@ from unittest.mock import patch
 import numpy as np
 from scipy import sparse
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 _matrices: dict[tuple[bytes, int, str], Any] = {}
 

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 from timing import timed
 
 from ovb import Subject
-from ovb._posterior import Marginals
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.posterior._clusters import Marginals
 
 
 def voxels(path: Path) -> Array:

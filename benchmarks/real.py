@@ -9,7 +9,7 @@ from parts import Rows, main, real_file
 from scipy.optimize import minimize
 
 from ovb import OnlineVB, Subject, read_study
-from ovb._posterior import Posterior
+from ovb.posterior._posterior import Posterior
 
 STUDIES = {"tract": "tract/profiles", "visual fields": "visual-fields/fields"}
 Z = 1.959964

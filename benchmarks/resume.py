@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ovb._run import run_fit
 from ovb.cli._main import main as ovb
+from ovb.runs._run import run_fit
 from ovb.simulation._files import write_simulation
 from ovb.simulation._simulation import simulate
 

@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._scans import read_scan
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.phantom._series import write_series

@@ -25,8 +25,8 @@ from numpy_kernels import without_numba
 from timing import Row, command, fit_command, in_turns, scratch, timed
 
 from ovb import OnlineVB, Subject
-from ovb._posterior import Posterior
-from ovb.data._writing import write_table
+from ovb.data.tables._writing import write_table
+from ovb.posterior._posterior import Posterior
 from ovb.simulation._distance import total_variation
 from ovb.simulation._files import write_simulation
 from ovb.simulation._simulation import Simulation, simulate

@@ -15,7 +15,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial import Delaunay
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee._scans import read_scan
 from ovb.knee.segmentation._segment import segment
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from ovb import Graph, Subject
-from ovb._priors import Priors
-from ovb.data._subject import Design
+from ovb.models._priors import Priors
+from ovb.study._subject import Design
 
 
 def awkward_subject(seed, shape=(4, 5), visits=4, gaps=0.2, covariate=True, name="a"):

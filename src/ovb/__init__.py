@@ -7,22 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ovb._errors import InputError
     from ovb._estimator import OnlineVB
-    from ovb.data._graph import Graph
+    from ovb.base._errors import InputError
     from ovb.data._study import read_study
-    from ovb.data._subject import Subject
     from ovb.forecasts._predict import predict
     from ovb.forecasts._validate import validate
+    from ovb.study._graph import Graph
+    from ovb.study._subject import Subject
 
 __version__ = "0.1.0"
 __all__ = ["Graph", "InputError", "OnlineVB", "Subject", "predict", "read_study", "validate"]
 
 _HOMES = {
-    "Graph": "ovb.data._graph",
-    "InputError": "ovb._errors",
+    "Graph": "ovb.study._graph",
+    "InputError": "ovb.base._errors",
     "OnlineVB": "ovb._estimator",
-    "Subject": "ovb.data._subject",
+    "Subject": "ovb.study._subject",
     "predict": "ovb.forecasts._predict",
     "read_study": "ovb.data._study",
     "validate": "ovb.forecasts._validate",

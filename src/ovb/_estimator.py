@@ -11,26 +11,27 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._posterior import Forecast, Posterior, Prediction
-from ovb._resuming import checkpointer, require_same_settings, unread
-from ovb._types import Array
-from ovb.data._subject import Source
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.inference._methods import fit_whole_study, new_stream
 from ovb.inference._predict import Predictor
 from ovb.inference._reading import Progress, in_reading_order
 from ovb.inference._stream import Stream
 from ovb.inference._threads import single_threaded_blas, thread_count
 from ovb.models._model import model_of
+from ovb.posterior._posterior import Posterior
+from ovb.posterior._prediction import Forecast, Prediction
 from ovb.storage import _archive
+from ovb.storage._checkpoints import checkpointer, require_same_settings, unread
 from ovb.storage._schema import SavedFit, decode, encode
+from ovb.study._subject import Source
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ovb._common_space import CommonSpace
-    from ovb.effects.maps._map import EffectMap
+    from ovb.common_space._common_space import CommonSpace
+    from ovb.population.maps._map import EffectMap
 
 
 class OnlineVB:
@@ -57,7 +58,8 @@ class OnlineVB:
         threads = merged.get("threads")
         if threads is not None and (not isinstance(threads, int) or threads < 1):
             raise InputError(f"threads must be a whole number of 1 or more, not {threads!r}")
-        self._options = FitOptions.parse({key: value for key, value in merged.items() if key != "threads"})
+        options = FitOptions.parse({key: value for key, value in merged.items() if key != "threads"})
+        self._options = model_of(options).options
         self._parameters = merged
         self._stream: Stream | None = None
         self._posterior: Posterior | None = None
@@ -280,7 +282,7 @@ class OnlineVB:
     def _take_extras(self, extras: dict[str, Any]) -> None:
         self._extras, self._common = dict(extras), None
         if document := self._extras.pop("common_space", None):
-            from ovb._common_space import CommonSpace
+            from ovb.common_space._common_space import CommonSpace
 
             self._common = CommonSpace.parse(document)
 
@@ -318,7 +320,7 @@ def make_first_pass(
 ) -> None:
     """In a common space, give the estimator its mean image and effect maps."""
     if estimator._options.common_space:
-        from ovb._common_space import CommonSpace
+        from ovb.common_space._common_space import CommonSpace
 
         estimator._common = CommonSpace.of(
             subjects, estimator._options, estimator._threads, progress, scratch

@@ -11,12 +11,14 @@ from ovb import _HOMES as _PUBLIC
 
 _ENTRY_POINTS = {
     # `ovb fit`, whole or in shards
-    "ovb._run": ("parse_settings", "run_fit"),
-    "ovb._shard_jobs": ("start_shards", "fit_shard", "merge_shards"),
-    "ovb._options": ("FitOptions",),
+    "ovb.runs._run": ("parse_settings", "run_fit"),
+    "ovb.runs._shard_jobs": ("start_shards", "fit_shard", "merge_shards"),
+    "ovb.base._options": ("FitOptions",),
     # What a fit finds. The baseline of the printed equations builds these too.
-    "ovb._posterior": ("Posterior", "Cluster", "Estimate", "Marginals", "Prediction"),
-    "ovb._priors": ("Priors",),
+    "ovb.posterior._posterior": ("Posterior",),
+    "ovb.posterior._clusters": ("Cluster", "Estimate", "Marginals"),
+    "ovb.posterior._prediction": ("Prediction",),
+    "ovb.models._priors": ("Priors",),
     # `ovb simulate`
     "ovb.simulation._settings": ("SimulationOptions",),
     "ovb.simulation._simulation": ("Simulation",),
@@ -25,7 +27,7 @@ _ENTRY_POINTS = {
     # Results and their records
     "ovb.output._result": ("write_result",),
     "ovb.output._record": ("Run", "timed", "write_record", "add_to_record", "write_json"),
-    "ovb.data._writing": ("write_table",),
+    "ovb.data.tables._writing": ("write_table",),
     "ovb.output._html": ("write_html",),
     "ovb.output._style": ("figure", "Margins", "COLOURS", "GREY", "TRUTH"),
     # `ovb track`

@@ -11,7 +11,7 @@ import pytest
 from command import numbers, ovb, summary
 
 from ovb import OnlineVB, read_study
-from ovb.data._tables import read_table
+from ovb.data.tables._tables import read_table
 from ovb.simulation._files import read_simulation
 
 DOCS = Path(__file__).parents[2] / "docs"

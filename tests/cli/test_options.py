@@ -10,7 +10,7 @@ import yaml
 from command import numbers, ovb, summary
 
 from ovb import OnlineVB, read_study
-from ovb._shard_jobs import fit_shard, merge_shards, start_shards
+from ovb.runs._shard_jobs import fit_shard, merge_shards, start_shards
 
 READING = {
     "formula": "1 + time",

@@ -19,9 +19,9 @@ FIT = "fit in/data.csv --model spatial --threads 1"
 # A fit that saves after every subject, and is killed as it is about to rename a checkpoint.
 KILLED = """
 import os, signal, sys
-from ovb import _resuming
+from ovb.storage import _checkpoints
 from ovb.cli._main import main
-_resuming._CHECKPOINT_SECONDS, _resuming._CHECKPOINT_SHARE = 0, 1e9
+_checkpoints._CHECKPOINT_SECONDS, _checkpoints._CHECKPOINT_SHARE = 0, 1e9
 saves = []
 def watch(event, arguments):
     if event == "os.rename" and str(arguments[1]).endswith("checkpoint.npz"):

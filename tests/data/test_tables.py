@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ovb import InputError, read_study
-from ovb.data import _tables
-from ovb.data._tables import clean, read_table
-from ovb.data._writing import write_table
+from ovb.data.tables import _tables
+from ovb.data.tables._tables import clean, read_table
+from ovb.data.tables._writing import write_table
 
 ROWS = [
     ["subject", "time", "unit", "y"],

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from ovb._posterior import Cluster, Estimate
 from ovb.mixture._cluster_intervals import cluster_intervals
-from ovb.mixture._separation import separation
+from ovb.posterior._clusters import Cluster, Estimate
+from ovb.posterior._separation import separation
 
 
 def clusters_of(*rows):

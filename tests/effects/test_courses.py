@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ovb.effects._courses import observed_courses
+from ovb.population._courses import observed_courses
 
 
 def test_an_observed_course_has_the_t_interval_of_the_subjects():

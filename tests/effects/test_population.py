@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg, stats
 
 from ovb import InputError
-from ovb.effects._gls import fit_groups
-from ovb.effects._population import (
+from ovb.population._gls import fit_groups
+from ovb.population._population import (
     Regressions,
     check_reference,
     estimate_effects,

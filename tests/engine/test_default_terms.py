@@ -11,17 +11,17 @@ from scipy.optimize import approx_fprime, minimize
 from sklearn.mixture import GaussianMixture
 
 from ovb import Graph, OnlineVB, Subject
-from ovb._options import FitOptions
-from ovb._pooled import NoiseLaw, Pooled
-from ovb.data._subject import Design
+from ovb.base._options import FitOptions
 from ovb.kernels._cells import CLASS, COMMON
 from ovb.models._context import Context
 from ovb.models._evidence import Cohort
 from ovb.models._low_rank import low_rank_noise
 from ovb.models._model import model_of
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
+from ovb.models._pooled import NoiseLaw, Pooled
 from ovb.models.visits._noise_levels import noise_law
 from ovb.simulation._simulation import simulate
+from ovb.study._subject import Design
 
 LABELS = np.array([0, 0, 0, 1, 1, 1, 1, 1, 0, 1, 0, 1], np.int32)
 MEMBERS = np.eye(2)[LABELS]

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from ovb import OnlineVB, Subject
-from ovb._options import FitOptions
+from ovb.base._options import FitOptions
 from ovb.inference._passes import problem_of
 from ovb.inference._reading import discounts, load
 from ovb.mixture import _refit

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
 from ovb import Graph, InputError, OnlineVB
-from ovb._options import FitOptions
+from ovb.base._options import FitOptions
 from ovb.fields._coarse import coarse_grid
 from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
 from ovb.fields._work import FieldWork

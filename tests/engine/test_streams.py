@@ -9,9 +9,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ovb import InputError, OnlineVB, Subject, _resuming
-from ovb._shards import fit_shard, merge_shards, warm_start
+from ovb import InputError, OnlineVB, Subject
+from ovb.runs._shards import fit_shard, merge_shards, warm_start
 from ovb.simulation._simulation import simulate
+from ovb.storage import _checkpoints
 
 STUDIES = {
     "regression": {"subjects": 40, "grid": (30,)},
@@ -72,9 +73,9 @@ def test_checkpoints_keep_to_their_share_of_the_time_as_they_grow(reading, monke
         spent.append(2e-6 * subjects)
         now += spent[-1]
 
-    monkeypatch.setattr(_resuming, "time", SimpleNamespace(monotonic=lambda: now))
-    monkeypatch.setattr(_resuming._archive, "write", write)
-    save_if_due = _resuming.checkpointer(tmp_path, lambda: subjects)
+    monkeypatch.setattr(_checkpoints, "time", SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(_checkpoints._archive, "write", write)
+    save_if_due = _checkpoints.checkpointer(tmp_path, lambda: subjects)
     for subjects in range(1000, 1_000_001, 1000):
         now += 1000 * reading
         save_if_due(subjects)

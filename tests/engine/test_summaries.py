@@ -18,7 +18,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import approx_fprime
 
 from ovb import Graph, Subject
-from ovb._options import FitOptions
+from ovb.base._options import FitOptions
 from ovb.models._context import Context
 from ovb.models._factor_ascent import Ascent
 from ovb.models._factor_centred import CentredAscent

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from scipy.spatial import Delaunay
 
 from ovb import Graph
-from ovb._options import FitOptions
+from ovb.base._options import FitOptions
 from ovb.fields._effort import Leeway
 from ovb.fields._layout import field_of
 from ovb.fields._work import FieldWork

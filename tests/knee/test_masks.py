@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._masks import read_mask
 from ovb.knee._scans import image_like, write_scan
 from ovb.knee.phantom._scanner import make_phantom

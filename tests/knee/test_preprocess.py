@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import SimpleITK as sitk
 
-from ovb.data._tables import read_table
-from ovb.data._writing import write_table
+from ovb.data.tables._tables import read_table
+from ovb.data.tables._writing import write_table
 from ovb.knee._checks import flag_scan
 from ovb.knee._cohort import select_cohort
 from ovb.knee._collect import collect

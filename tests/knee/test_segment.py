@@ -10,7 +10,7 @@ from knee_files import real_knee_folder
 from knee_variants import Case, case_of, dice
 from scipy import ndimage
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._scans import image_like
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.segmentation._plausibility import check_anatomy

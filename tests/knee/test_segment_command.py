@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from knee_files import series
 from knee_variants import dice
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._segment import segment
 from ovb.knee._scans import index_to_point, read_scan, write_scan
 from ovb.knee.phantom._scanner import make_phantom

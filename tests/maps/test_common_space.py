@@ -13,9 +13,9 @@ import pytest
 from command import contents, numbers, ovb
 
 from ovb import Graph, InputError, OnlineVB, Subject, read_study
-from ovb._shard_jobs import fit_shard, merge_shards, start_shards
 from ovb.data._manifest import Manifest
 from ovb.inference._online import StructuredStream
+from ovb.runs._shard_jobs import fit_shard, merge_shards, start_shards
 
 AFFINE = np.array([[-2.0, 0, 0, 8], [0, 3, 0, -6], [0, 0, 4, -4], [0, 0, 0, 1]])
 SHAPE, PATCH = (8, 6, 5), (1, 4, 3)  # the patch is at 6, 6, 8 mm: on the right
@@ -105,7 +105,7 @@ def test_a_stopped_fit_resumes_and_a_grown_one_says_what_it_needs(monkeypatch, c
     table = images()
     assert ovb(f"{FIT} --out whole") == 0
     with monkeypatch.context() as patch:
-        patch.setattr("ovb._resuming._CHECKPOINT_SECONDS", 0)
+        patch.setattr("ovb.storage._checkpoints._CHECKPOINT_SECONDS", 0)
         patch.setattr(StructuredStream, "conclude", lambda self: 1 / 0)
         assert ovb(f"{FIT} --out stopped") == 1
     assert {path.name for path in Path("stopped").rglob("*.*")} - {".lock"} == {
@@ -113,7 +113,7 @@ def test_a_stopped_fit_resumes_and_a_grown_one_says_what_it_needs(monkeypatch, c
         "study.json",
     }
     with monkeypatch.context() as patch:
-        patch.delattr("ovb._common_space.take_survey")
+        patch.delattr("ovb.common_space._common_space.take_survey")
         assert ovb(f"{FIT} --resume --out stopped") == 0
     table[:10].to_csv("data.csv", index=False)
     assert ovb(f"{FIT} --out grown") == 0

@@ -8,10 +8,10 @@ import pytest
 from scipy import linalg, stats
 
 from ovb import InputError, Subject, read_study
-from ovb._common_space import CommonSpace
-from ovb._options import FitOptions
-from ovb.data._subject import Design
-from ovb.effects.maps import _bootstrap, _mapping, _spool, _survey
+from ovb.base._options import FitOptions
+from ovb.common_space._common_space import CommonSpace
+from ovb.population.maps import _bootstrap, _mapping, _spool, _survey
+from ovb.study._subject import Design
 
 DATA = Path(os.environ.get("OVB_TEST_DATA", "absent"))
 

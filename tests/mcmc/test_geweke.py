@@ -10,15 +10,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ovb._options import FitOptions
-from ovb._priors import Priors
-from ovb.data._graph import Graph
-from ovb.data._subject import Subject
+from ovb.base._options import FitOptions
 from ovb.inference.mcmc import _chain, _factor, _spatial, _split_merge, _temporal
 from ovb.inference.mcmc._chain import Chain, make_likelihood
 from ovb.inference.mcmc._likelihood import Guess, Regression
 from ovb.inference.mcmc._metropolis import rho_coordinate
 from ovb.inference.mcmc._mixture import Mixture
+from ovb.models._model import model_of
+from ovb.models._priors import Priors
+from ovb.study._graph import Graph
+from ovb.study._subject import Subject
 
 RUNS = int(os.environ.get("OVB_GEWEKE_RUNS", "30"))
 DATA_SETS, SWEEPS = 14, 2  # in each run, and for each data set
@@ -125,7 +126,7 @@ def draw_data(model, state, rng):
 
 def advance(options, state, subjects, rng):
     """Load `state` into a chain on `subjects`, sweep, and read it back."""
-    size = 3 if options.has_field else 1
+    size = 3 if model_of(options).has_field else 1
     guess = Guess(
         np.full((len(subjects), 2), 0.3),
         np.array([0.3, 0.4, 1.0])[:size],
@@ -174,9 +175,9 @@ def statistics(options, state, subjects):
         values["Psi trace"] = np.log(np.trace(state.scale))
         values["S, Psi"] = np.log(np.einsum("iab,ab->i", precisions, state.scale)).mean()
         values["beta, S"] = np.einsum("ia,iab,ib->", within, precisions, within)
-    if options.has_field:
+    if model_of(options).has_field:
         values |= {"tau": np.log(state.tau), "tau^2": np.log(state.tau / 1.5) ** 2, "rho": state.rho}
-    if options.has_walks:
+    if model_of(options).has_walks:
         values |= {
             "theta": np.log(state.theta[labels]).mean(),
             "theta^2": (np.log(state.theta[labels]) ** 2).mean(),

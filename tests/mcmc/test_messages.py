@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ovb._options import FitOptions
-from ovb._priors import Priors
-from ovb.data._graph import Graph
-from ovb.data._subject import Design, Subject
+from ovb.base._options import FitOptions
 from ovb.inference.mcmc._chain import make_likelihood
 from ovb.inference.mcmc._likelihood import Guess
 from ovb.inference.mcmc._metropolis import Metropolis, rho_coordinate
 from ovb.inference.mcmc._mixture import Mixture
+from ovb.models._priors import Priors
+from ovb.study._graph import Graph
+from ovb.study._subject import Design, Subject
 
 PRIORS = Priors((1, 1), (1, 1), (1, 1), (1, 1), np.zeros(3), np.eye(3), np.eye(3), 0.4, 1.7)
 NOISE, TAU, THETAS = 1.3, 2.5, np.array([0.6, 9.0])

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ovb import InputError, OnlineVB, read_study
-from ovb._posterior import Estimate, Marginals
 from ovb.output._density import density_curve
 from ovb.output._record import Run, read_record, timed
 from ovb.output._result import write_result
+from ovb.posterior._clusters import Estimate, Marginals
 from ovb.simulation._simulation import simulate
 
 COMPONENT = st.tuples(st.floats(0.001, 1), st.floats(-1e4, 1e4), st.floats(-5, 4))

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from ovb import OnlineVB
-from ovb._posterior import Cluster, Course, Effect, Outlier
-from ovb.mixture._separation import Separation
 from ovb.output import _wording
 from ovb.output._figures import draw_all
 from ovb.output._page import closing_summary, write_page
 from ovb.output._tables import posterior_tables, predictive_curves
+from ovb.posterior._clusters import Cluster
+from ovb.posterior._effects import Course, Effect
+from ovb.posterior._outliers import Outlier
+from ovb.posterior._separation import Separation
 from ovb.simulation._simulation import simulate
 
 SECONDS = {"total": 1.0, "compile": 0.0}

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from ovb import Graph, InputError
-from ovb._posterior import Marginals
+from ovb.posterior._clusters import Marginals
 from ovb.simulation._distance import total_variation
 from ovb.simulation._fields import FieldSampler, ragged_mask
 from ovb.simulation._simulation import simulate

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from command import ovb, summary
 
-from ovb._run import run_fit
 from ovb.output._record import Run, add_to_record, write_record
+from ovb.runs._run import run_fit
 from ovb.tracking._mlflow import OFFLINE, log_runs
 
 os.environ.update(OFFLINE)

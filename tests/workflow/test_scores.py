@@ -5,7 +5,7 @@ from experiments.outcomes import Outcome, Outcomes
 from experiments.scores import adjusted_rand_index, density_scores
 from experiments.tables import coverage
 
-from ovb._posterior import Marginals
+from ovb.posterior._clusters import Marginals
 
 
 def two_modes(shift=0.0, sd=0.2, weights=(0.5, 0.5)):

@@ -11,7 +11,7 @@ from typing import Any
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 
 
 def option(text: str, metavar: str | None = None, default: object = None) -> Any:
@@ -77,7 +77,7 @@ def read_config(path: Path) -> dict[str, Any]:
     """A YAML mapping, where a key may have - for _, as on the command line."""
     import yaml
 
-    from ovb.data._text import reading, text_opener
+    from ovb.data.tables._text import reading, text_opener
 
     labelled: list[Any] = []
 

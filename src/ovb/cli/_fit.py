@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._reading import over_config, reading_options
 
@@ -18,7 +18,7 @@ _LISTED_MAPS = 8
 
 def _with_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
     """The merged settings, checked so that a fault in the file names the file."""
-    from ovb._run import parse_settings
+    from ovb.runs._run import parse_settings
 
     merged = over_config(flags, config)
     try:
@@ -57,10 +57,25 @@ def fit(
         bool, typer.Option("--common-space", help="A location is the same place in all: map the effects.")
     ] = False,
     resamples: Annotated[int | None, option("For the maps' family-wise p-values.", "N", 1000)] = None,
+    tfce: Annotated[
+        bool, typer.Option("--tfce", help="Give the maps p-values by threshold-free cluster enhancement.")
+    ] = False,
+    map_terms: Annotated[str | None, option("Make maps only for these terms.", "A,B", "all")] = None,
+    patterns: Annotated[
+        str | None, option("Learn up to N patterns of level and N of change.", "N|auto")
+    ] = None,
+    contrast: Annotated[
+        list[str] | None, option("One more effect, such as 'time@C - time@B'; repeat for more.", "EXPRESSION")
+    ] = None,
+    outliers: Annotated[
+        str | None, option("keep names suspect values and sets none aside.", "auto|keep", "auto")
+    ] = None,
     method: Annotated[str | None, option("online, batch or mcmc.", "NAME", "online")] = None,
     family: Annotated[str | None, option("structured or mean-field.", "NAME", "structured")] = None,
     mixing: Annotated[str | None, option("gaussian or atoms.", "NAME", "gaussian")] = None,
-    discount: Annotated[str | None, option("none, 1/l or a constant in [0, 1).", "H", "none")] = None,
+    discount: Annotated[
+        str | None, option("none, 1/l, (TAU+l)^-KAPPA or a constant in [0, 1).", "H", "none")
+    ] = None,
     shuffle: Annotated[int | None, option("Read the subjects in a random order.", "SEED")] = None,
     factors: Annotated[int | None, option("Factors of the factor model.", "M", 2)] = None,
     config: Annotated[Path | None, option("YAML with any options, priors and tolerances.", "FILE")] = None,
@@ -78,7 +93,9 @@ def fit(
 ) -> None:
     """Fit a model to a study, and write its results and a report to DIR."""
     given: dict[str, Any] = locals() | reading
-    settings = {name: value for name, value in given.items() if value is not None and value is not False}
+    settings = {
+        name: value for name, value in given.items() if value not in (None, []) and value is not False
+    }
     for name in ("data", "reading", "config", "check", "quiet"):
         settings.pop(name, None)
     settings = _with_config(settings, config) if config else settings
@@ -89,9 +106,9 @@ def fit(
 
     from tqdm import tqdm
 
-    from ovb._run import check_study, run_fit
     from ovb.output._page import closing_summary
     from ovb.output._wording import aligned
+    from ovb.runs._run import check_study, run_fit
 
     warned: set[str] = set()
 

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import ovb
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._fit import fit
 from ovb.cli._manifest import manifest
 from ovb.cli._predict import predict

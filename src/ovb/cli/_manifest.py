@@ -21,7 +21,7 @@ def manifest(
     labels: Annotated[str | None, option("The label images: one file, or a pattern.", "PATTERN")] = None,
 ) -> None:
     """Write a manifest from file names. Each {name} in PATTERN becomes a column."""
-    from ovb.data._patterns import write_manifest
+    from ovb.data.images._discovery import write_manifest
 
     summary, notes = write_manifest(pattern, out, {"mask": mask, "labels": labels})
     typer.echo(summary)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._reading import over_config, reading_options
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._common import option, read_config
 
 Command = Callable[..., None]
@@ -15,6 +15,9 @@ Command = Callable[..., None]
 _DESIGN: dict[str, Any] = {
     "formula": Annotated[str | None, option("The design of X, such as '1 + time'.", "F", "by model")],
     "fixed": Annotated[str | None, option("Terms that all subjects share, such as 'age + sex * time'.", "F")],
+    "nested_in": Annotated[
+        str | None, option("Subjects that share this column's value are not independent.", "COLUMN")
+    ],
     "voxel_covariates": Annotated[str | None, option("Columns that name images to add to X.", "A,B")],
     "neighbours": Annotated[str | None, option("A voxel's neighbours: face or window:R.", "KIND", "face")],
     "decay": Annotated[float | None, option("A neighbour's weight is distance^-PHI.", "PHI", 2)],

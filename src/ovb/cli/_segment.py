@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 
 if TYPE_CHECKING:
     import SimpleITK as sitk
@@ -30,7 +30,7 @@ def _write(labels: sitk.Image, source: Path, out: Path) -> None:
     import nibabel
     import SimpleITK as sitk
 
-    from ovb._atomic import atomic_path
+    from ovb.base._atomic import atomic_path
     from ovb.knee._scans import write_scan
 
     if not (source.is_file() and source.name.lower().endswith(_NIFTI)):

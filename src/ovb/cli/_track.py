@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 
 
 def track(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.cli._common import option, progress_bar, tracked
 from ovb.cli._fit import fit
 from ovb.cli._reading import _pairs, over_config

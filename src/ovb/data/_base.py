@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
-from ovb._types import Array
-from ovb.data._columns import Columns
-from ovb.data._doubts import rounded_names, stray_codes, unused_columns
-from ovb.data._formula import DesignFormula
-from ovb.data._identification import Identification
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.data._names import header_key, listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
-from ovb.data._rows import WRITTEN_TIME, Rows, missing_codes
-from ovb.data._sources import LazySubjects
-from ovb.data._table import Table, as_text
-from ovb.data._times import TimeReader
+from ovb.data.formulas._columns import Columns
+from ovb.data.formulas._formula import DesignFormula
+from ovb.data.formulas._identification import Identification
+from ovb.data.tables._doubts import rounded_names, stray_codes, unused_columns
+from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
+from ovb.data.tables._table import Table, as_text
+from ovb.data.tables._times import TimeReader
+from ovb.study._sources import LazySubjects
 
 _DRAWN = {"unit_x", "unit_y"}  # read only for figures
 

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.data._base import Request, Study
-from ovb.data._doubts import constant_units, rounded_names, stray_codes
-from ovb.data._gal import match_units, read_gal
-from ovb.data._graph import Graph
-from ovb.data._images import MAX_VALUES
 from ovb.data._names import listed, natural_key, near_duplicates, span
-from ovb.data._rows import WRITTEN_TIME, Rows
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Design, Subject
-from ovb.data._table import HEAD_ROWS, Table, as_text
-from ovb.data._values import NumberReader, looks_numeric
+from ovb.data.images._images import MAX_VALUES
+from ovb.data.tables._doubts import constant_units, rounded_names, stray_codes
+from ovb.data.tables._gal import match_units, read_gal
+from ovb.data.tables._rows import WRITTEN_TIME, Rows
+from ovb.data.tables._table import HEAD_ROWS, Table, as_text
+from ovb.data.tables._values import NumberReader, looks_numeric
+from ovb.study._graph import Graph
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Design, Subject
 
 _MAYBE_DATE = re.compile(r"(\d{5,8}|(19|20)\d{8,12})(\.0)?|\d{4}\.\d\d")
 _SHORT = re.compile(r"-?(0|[1-9]\d{0,3})(\.\d+)?")

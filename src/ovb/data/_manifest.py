@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.data._base import Request, Study
-from ovb.data._images import Grid
-from ovb.data._layout import Layout
 from ovb.data._names import listed, span
-from ovb.data._rows import Rows
-from ovb.data._sample import Glance, chosen
-from ovb.data._scans import Plan, Scans
-from ovb.data._subject import Design, Subject
-from ovb.data._table import Table
-from ovb.data._terms import MAX_COEFFICIENTS
-from ovb.data._values import MISSING
+from ovb.data.formulas._terms import MAX_COEFFICIENTS
+from ovb.data.images._images import Grid
+from ovb.data.images._sample import Glance, chosen
+from ovb.data.images._scans import Plan, Scans
+from ovb.data.tables._rows import Rows
+from ovb.data.tables._table import Table
+from ovb.data.tables._values import MISSING
+from ovb.study._layout import Layout
+from ovb.study._subject import Design, Subject
 
 
 class Manifest(Study):

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from ovb._options import Settings
-from ovb.data._graph import window_radius
+from ovb.base._settings import Settings
 from ovb.data._names import clean, header_key
+from ovb.study._graph import window_radius
 
 COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels", "unit_x", "unit_y")
 YEARS = (1680, 2260)  # of dates; versions of pandas differ in the others that they can hold
@@ -23,6 +23,7 @@ class DataOptions(Settings):
 
     formula: str | None = None
     fixed: str | None = None
+    nested_in: str | None = None
     voxel_covariates: tuple[str, ...] = ()
     neighbours: str = "face"
     decay: float = Field(2.0, ge=0, le=50)

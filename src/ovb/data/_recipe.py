@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.data._names import header_key
 from ovb.data._options import DataOptions
-from ovb.data._times import Timeline
+from ovb.data.tables._times import Timeline
 
 RECIPE_FORMAT = 1
 _BINDING = {"formula", "fixed", "voxel_covariates", "neighbours", "decay", "time_origin"}

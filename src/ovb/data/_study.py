@@ -11,18 +11,18 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.data._base import ModelNeeds, Outline, Request, Study
-from ovb.data._frames import TYPED_SUFFIXES, FrameTable, read_typed
-from ovb.data._images import IMAGE_SUFFIXES
-from ovb.data._join import SUBJECT_KEYS, JoinedTable
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._options import COLUMNS, DataOptions
 from ovb.data._recipe import Recipe
-from ovb.data._table import Naming, Table
-from ovb.data._tables import TableFile, release_text
-from ovb.data._wide import WideTable, suggested_patterns
+from ovb.data.images._images import IMAGE_SUFFIXES
+from ovb.data.tables._frames import TYPED_SUFFIXES, FrameTable, read_typed
+from ovb.data.tables._join import SUBJECT_KEYS, JoinedTable
+from ovb.data.tables._table import Naming, Table
+from ovb.data.tables._tables import TableFile, release_text
+from ovb.data.tables._wide import WideTable, suggested_patterns
 from ovb.models import MODELS
 
 _ADVICE = "; --column OURS=YOURS gives your name for a column"
@@ -34,6 +34,7 @@ def read_study(
     *,
     formula: str | None = None,
     fixed: str | None = None,
+    nested_in: str | None = None,
     voxel_covariates: Sequence[str] = (),
     neighbours: str = "face",
     decay: float = 2.0,
@@ -58,6 +59,8 @@ def read_study(
         model: decides the default formula, and whether subjects get a graph.
         formula: the design of X, in formulaic's syntax.
         fixed: terms whose coefficients all subjects share.
+        nested_in: a column such as the person, litter or site. Subjects that share its value are not
+            independent.
         voxel_covariates: manifest columns that name images, each one more column of X.
         neighbours, decay: the graph of an image: `face` or `window:R`, with weights distance ** -decay.
         graph: a GAL file with the neighbours of a long table's units.

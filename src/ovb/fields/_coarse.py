@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import cholesky_banded
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._layout import Field
 from ovb.kernels._coarse import Coarse, box_precision
 

@@ -6,7 +6,7 @@ The eigenvectors V of N relative to Q have V' Q V = I and a diagonal V' N V, so 
 import numpy as np
 from scipy.linalg import eigh
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._layout import Field
 from ovb.fields._traces import Sums, Traces
 

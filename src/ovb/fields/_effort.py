@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._layout import Field
 
 _FEWEST_SUBJECTS = 16  # a study is taken to have at least so many

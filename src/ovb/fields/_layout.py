@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._graph import Graph
+from ovb.base._types import Array
 from ovb.kernels._probing import Probes, constant_share
 from ovb.kernels._solver import Links, embed, neighbour_sum
 from ovb.kernels._spectra import components, distant_colours
+from ovb.study._graph import Graph
 
 SINGLE_PRECISION_FROM = 30_000  # locations; smaller fields fit the cache in double precision
 TRACE_VARIANCE_SHARE = 0.05  # probing may add this share to the variance of the shared parameters' estimates

@@ -1,6 +1,6 @@
 """The field that best explains given means at its locations."""
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._layout import Field
 from ovb.kernels._solver import reciprocal, smooth
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._probing import Probes
 from ovb.kernels._solver import Links, reciprocal, solve
 from ovb.kernels._spectra import pair_sums, probe_runs

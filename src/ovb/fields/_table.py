@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._effort import Effort
 from ovb.fields._layout import Field
 from ovb.fields._spectrum import Spectrum, spectrum, squared

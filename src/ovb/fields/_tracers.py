@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._coarse import coarse_grid
 from ovb.fields._dense import LARGEST_DENSE, DenseTable
 from ovb.fields._effort import effort

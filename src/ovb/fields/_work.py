@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._types import Array
-from ovb.data._graph import Graph
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.fields._effort import Budget, Leeway, solve_slack
 from ovb.fields._layout import Field, field_of
 from ovb.fields._smoother import Smoother
 from ovb.fields._tracers import ProbingTracer, TableTracer, Tracer
 from ovb.fields._traces import NO_TRACES, Traces
+from ovb.study._graph import Graph
 
 __all__ = ["NO_TRACES", "FieldWork", "Leeway", "Tracer", "Traces", "digest"]
 

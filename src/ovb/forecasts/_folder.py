@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.output._record import read_record
 from ovb.output._staging import exclusive, staged
 

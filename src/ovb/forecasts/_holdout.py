@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.data._base import Study
-from ovb.data._sources import LazySubjects, SeriesBlock
-from ovb.data._subject import Subject
+from ovb.study._sources import LazySubjects, SeriesBlock
+from ovb.study._subject import Subject
 
 BASELINES = ("last value", "own mean")
 _SINGULAR = 1e-13  # an eigenvalue of scaled normal equations that is 0 but for rounding

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
 from ovb._estimator import OnlineVB
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.data._base import Study
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data._options import DataOptions
 from ovb.data._recipe import _BINDING
-from ovb.data._space import Space, _voxels
-from ovb.data._subject import Subject
-from ovb.data._writing import append_table, write_table
+from ovb.data.tables._writing import append_table, write_table
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._rows import open_like
 from ovb.inference._reading import Progress
@@ -29,6 +27,8 @@ from ovb.output._maps import file_stems
 from ovb.output._record import Run, timed, write_record
 from ovb.output._staging import files_in
 from ovb.output._tables import subject_estimates
+from ovb.study._space import Space, _voxels
+from ovb.study._subject import Subject
 
 COMMAND = "ovb predict"
 QUANTITIES = ("mean", "sd", "lower", "upper")

@@ -9,16 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._errors import InputError
 from ovb._estimator import OnlineVB
+from ovb.base._errors import InputError
 from ovb.data._base import Study
-from ovb.data._formula import DesignFormula
 from ovb.data._names import listed
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data._study import open_study
-from ovb.data._times import Timeline
-from ovb.data._values import plain_number
+from ovb.data.formulas._formula import DesignFormula
+from ovb.data.tables._times import Timeline
+from ovb.data.tables._values import plain_number
 
 _LEARNED = "what the formula learned from the rows"  # a key of `Study.identity`
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 SCORES = ("rmse", "coverage", "log_score", "rmse_difference", "log_score_difference")
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError, unsaid
-from ovb.data._writing import write_table
+from ovb.base._errors import InputError, unsaid
+from ovb.data.tables._writing import write_table
 from ovb.forecasts._candidates import Candidate, prepare
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._holdout import BASELINES, Earlier, baselines, first_visits, last_visit

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ovb._posterior import Posterior
-from ovb.data._subject import Source, Subject
 from ovb.inference._bulk import in_bulk
 from ovb.inference._finish import Row, finish, history_row, unsettled
 from ovb.inference._passes import batch_passes, problem_of, warm_up
@@ -19,6 +17,8 @@ from ovb.mixture._bound import Fit
 from ovb.models._context import Context
 from ovb.models._model import Model
 from ovb.models._summaries import Summaries
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Source, Subject
 
 
 class Reader:

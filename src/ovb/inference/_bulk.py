@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovb._types import LARGEST_VALUE
-from ovb.data._sources import places_in_study
-from ovb.data._subject import Source
+from ovb.base._types import LARGEST_VALUE
 from ovb.inference._reading import Entry, Roster
 from ovb.models._model import Model
 from ovb.models._summaries import Summaries
+from ovb.study._sources import places_in_study
+from ovb.study._subject import Source
 
 
 def in_bulk(sources: Sequence[Source], model: Model, roster: Roster) -> Summaries | None:
@@ -32,4 +32,6 @@ def in_bulk(sources: Sequence[Source], model: Model, roster: Roster) -> Summarie
     if (summaries := model.summarise_series(block)) is not None:
         roster.add(first)
         roster.groups.update(zip(names, groups, strict=True))
+        if study.nests:
+            roster.nests.update((study.names[place], study.nests[place]) for place in places)
     return summaries

@@ -6,11 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from ovb._pooled import Pooled
-from ovb._posterior import Course, Effect, Marginals, Outlier, Posterior
-from ovb._types import Array
-from ovb.effects._courses import observed_courses
-from ovb.effects._population import (
+from ovb.base._types import Array
+from ovb.kernels._small import generalised_inverse
+from ovb.mixture._bound import Fit, Problem
+from ovb.mixture._intervals import Intervals
+from ovb.models._evidence import Findings, Forms
+from ovb.models._pooled import Pooled
+from ovb.population._courses import observed_courses
+from ovb.population._population import (
     MAX_GROUPS,
     Groups,
     Regressions,
@@ -18,10 +21,10 @@ from ovb.effects._population import (
     fixed_coefficients,
     mean_effects,
 )
-from ovb.kernels._small import generalised_inverse
-from ovb.mixture._bound import Fit, Problem
-from ovb.mixture._intervals import Intervals
-from ovb.models._evidence import Findings, Forms
+from ovb.posterior._clusters import Marginals
+from ovb.posterior._effects import Course, Effect
+from ovb.posterior._outliers import Outlier
+from ovb.posterior._posterior import Posterior
 
 _DRAWN_SUBJECTS = 300
 _COURSE_SUBJECTS = 20_000  # whose visits give the times and the mean design of a course

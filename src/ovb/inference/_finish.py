@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import polygamma
 
-from ovb._errors import InputError
-from ovb._posterior import Posterior
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.inference._findings import with_findings
 from ovb.inference._reading import Roster
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._intervals import Intervals, laplace_intervals
 from ovb.mixture._report import report
+from ovb.posterior._posterior import Posterior
 
 Row = dict[str, float]
 
@@ -74,6 +74,8 @@ def finish(
     names, groups = list(roster.groups), list(roster.groups.values())
     intervals = intervals or laplace_intervals(problem, fit)
     posterior = report(problem, fit, intervals, names, groups, roster.coefficients)
+    if roster.nests:
+        posterior = replace(posterior, nests=tuple(map(roster.nests.get, names)))
     if problem.options.family == "structured":
         posterior = with_findings(replace(posterior, fixed=roster.fixed), problem, fit, intervals)
     failures = list(failures)

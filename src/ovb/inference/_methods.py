@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._posterior import Posterior
-from ovb.data._subject import Source
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
 from ovb.inference._batch import Reader, fit_batch
 from ovb.inference._online import StructuredStream
 from ovb.inference._reading import Progress
@@ -13,6 +11,8 @@ from ovb.inference._stream import Stream
 from ovb.models._model import model_of
 from ovb.paper._batch import fit_batch as fit_mean_field_batch
 from ovb.paper._online import MeanFieldStream
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Source
 
 
 def new_stream(options: FitOptions) -> Stream:

@@ -14,10 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._posterior import Posterior
-from ovb.data._sources import LazySubject
-from ovb.data._subject import Source
+from ovb.base._errors import InputError
 from ovb.inference._bulk import in_bulk
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._passes import TRUST_RADIUS, Anchor, near, problem_of, warm_up
@@ -27,6 +24,9 @@ from ovb.mixture import _refit
 from ovb.mixture._bound import Problem
 from ovb.models._context import Context
 from ovb.models._parameters import Shared
+from ovb.posterior._posterior import Posterior
+from ovb.study._sources import LazySubject
+from ovb.study._subject import Source
 
 _FIRST_BLOCK = 16  # subjects, in the models that need no warm-up
 _BULK = 1 << 18  # series taken in at once, at most

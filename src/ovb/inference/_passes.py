@@ -13,11 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
-from ovb.effects._population import Groups
+from ovb.base._types import Array
 from ovb.fields._layout import TRACE_VARIANCE_SHARE
 from ovb.fields._work import Leeway
 from ovb.inference._findings import with_fixed
@@ -31,7 +27,11 @@ from ovb.models._context import Context
 from ovb.models._evidence import Cohort
 from ovb.models._model import Model
 from ovb.models._parameters import Precision, Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
+from ovb.population._population import Groups
+from ovb.study._subject import Subject
 
 TRUST_RADIUS = 1.5
 _STALLED = 0.5  # a gain in the bound that is one posterior standard deviation away

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ovb._posterior import Forecast, Posterior, Prediction
-from ovb._types import Array
-from ovb.data._subject import Source, Subject
+from ovb.base._types import Array
 from ovb.inference._reading import Entry, Roster, load
 from ovb.mixture._belief import Population
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Coefficients, Evidence
 from ovb.models._model import Model
+from ovb.posterior._posterior import Posterior
+from ovb.posterior._prediction import Forecast, Prediction
+from ovb.study._subject import Source, Subject
 
 
 def _sds(belief: Belief) -> Array:

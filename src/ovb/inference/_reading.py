@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._types import Array
-from ovb.data._subject import Source, Subject
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.models._least_squares import design_of
 from ovb.models._model import Model, model_of
+from ovb.study._subject import Source, Subject
 
 Result = TypeVar("Result")
 Progress = Callable[[str, int, int | None], None]
@@ -88,11 +88,21 @@ class Entry(NamedTuple):
     fixed: tuple[str, ...]
     visits: int
     locations: int
+    nest: str | None = None
 
     @classmethod
     def of(cls, subject: Subject) -> "Entry":
         design = design_of(subject)
-        return cls(str(subject.name), subject.group, design.names, design.fixed_names, *subject.y.shape)
+        visits, locations = subject.y.shape
+        return cls(
+            str(subject.name),
+            subject.group,
+            design.names,
+            design.fixed_names,
+            visits,
+            locations,
+            subject.nested_in,
+        )
 
 
 @dataclass(eq=False)
@@ -103,12 +113,13 @@ class Roster:
     coefficients: tuple[str, ...] = ()
     fixed: tuple[str, ...] = ()
     largest: tuple[int, int] = (0, 0)  # the most values, and the most locations, in one subject
+    nests: dict[str, str] = field(default_factory=dict)  # by name, of the subjects that are nested
 
     def __len__(self) -> int:
         return len(self.groups)
 
     def __copy__(self) -> "Roster":
-        return Roster(dict(self.groups), self.coefficients, self.fixed, self.largest)
+        return Roster(dict(self.groups), self.coefficients, self.fixed, self.largest, dict(self.nests))
 
     def check(self, entry: Entry) -> None:
         if entry.name in self.groups:
@@ -127,6 +138,8 @@ class Roster:
     def add(self, entry: Entry) -> None:
         self.check(entry)
         self.groups[entry.name], self.coefficients, self.fixed = entry.group, entry.coefficients, entry.fixed
+        if entry.nest is not None:
+            self.nests[entry.name] = entry.nest
         self.largest = (
             max(self.largest[0], entry.visits * entry.locations),
             max(self.largest[1], entry.locations),
@@ -135,7 +148,11 @@ class Roster:
     def extend(self, other: "Roster", skip: int) -> None:
         """Add the subjects of `other` after its first `skip`."""
         for name, group in itertools.islice(other.groups.items(), skip, None):
-            self.add(Entry(name, group, other.coefficients, other.fixed, 1, other.largest[1]))
+            self.add(
+                Entry(
+                    name, group, other.coefficients, other.fixed, 1, other.largest[1], other.nests.get(name)
+                )
+            )
 
     def check_coefficients(self, entry: Entry) -> None:
         for kind, own, known in (

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb.data._subject import Source
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
 from ovb.inference._online import StructuredStream
 from ovb.inference._reading import in_reading_order
 from ovb.inference._stream import Stream
 from ovb.inference._threads import single_threaded_blas
+from ovb.study._subject import Source
 
 
 def _checked(stream: Stream | None) -> StructuredStream:

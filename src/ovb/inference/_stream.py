@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
-from ovb._options import FitOptions
-from ovb._posterior import Posterior
-from ovb.data._subject import Source, Subject
+from ovb.base._options import FitOptions
 from ovb.inference._finish import Row
 from ovb.inference._reading import Entry, Roster, load
 from ovb.kernels._reduce import count_and_sum
 from ovb.models._least_squares import check_values, design_arrays
 from ovb.models._model import Model, model_of
 from ovb.models._summaries import SummaryLog
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Source, Subject
 
 WARM_UP_BYTES = 64 << 20
 WARM_UP_SUBJECTS = 4

@@ -9,7 +9,7 @@ subject with no `covs` has one value a visit, and neither visit effects nor offs
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 from ovb.kernels._small import RANK_TOLERANCE, invert, sweep
 

@@ -8,7 +8,7 @@ factor of the boxes' precision.
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 
 Coarse = tuple[int, Array, Array, Array, Array]

@@ -6,7 +6,7 @@ for each cluster where it depends on theta. `cluster_precisions` is each cluster
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 from ovb.kernels._small import invert_sized
 

@@ -6,7 +6,7 @@ The walks have `means` (T, m), and `covs` and their `steps`' second moments (T, 
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 from ovb.kernels._solver import Links, neighbour_sum, reciprocal, solve
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 from ovb.kernels._small import invert
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 
 _LEVELS = 1024  # Differences are ranked in this many steps, so that the sorted list costs O(1) a voxel.

@@ -19,7 +19,7 @@ import numba
 import platformdirs
 from numba.core.caching import FunctionCache
 
-from ovb._lock import locked
+from ovb.base._lock import locked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import kernel
 from ovb.kernels._walks import smooth_series
 

@@ -7,7 +7,7 @@ Here Q = D+ - rho D and A = ratio Q + N, where N holds the counts of observation
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._coarse import Coarse
 from ovb.kernels._jit import kernel
 from ovb.kernels._solver import Links, neighbour_sum, reciprocal, solve

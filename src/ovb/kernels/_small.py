@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._jit import brief_kernel, kernel
 
 RANK_TOLERANCE = 1e-11

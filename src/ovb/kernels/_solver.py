@@ -8,7 +8,7 @@ those that only steer the iteration.
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._coarse import Coarse, add_correction, correct
 from ovb.kernels._jit import kernel
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ovb._errors import InputError
-from ovb.data._tables import MISSING, TableFile, header_key
+from ovb.base._errors import InputError
+from ovb.data.tables._tables import MISSING, TableFile, header_key
 from ovb.knee._packages import is_zip, unzip_command, zip_members
 from ovb.knee._records import NO_OA, OA, visit_name
 from ovb.knee._settings import MONTHS, VISIT_NUMBER, CohortSettings

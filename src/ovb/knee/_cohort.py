@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._clinical import Clinical, UnknownStatus, read_clinical
 from ovb.knee._download import Download, barcode, find_scans
 from ovb.knee._records import Exclusion, Scan, Selection, visit_name

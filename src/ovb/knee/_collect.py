@@ -11,9 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
-from ovb.data._writing import write_table
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
+from ovb.data.tables._writing import write_table
 from ovb.knee._checks import Verdict, judge
 from ovb.knee._quality_page import write_quality_page
 from ovb.knee._records import BATCH_FILE, COMPARTMENTS, NO_OA, OA, Batch, Selection

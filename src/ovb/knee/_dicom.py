@@ -25,8 +25,8 @@ import pydicom
 import SimpleITK as sitk
 from pydicom.errors import InvalidDicomError
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 
 # An OAI scan has 160 files, 48 MB and 24 million voxels.
 MAX_FILES = 4096

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path, PurePath
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._dicom import NoDicomError, is_archive, read_tags
 from ovb.knee._packages import index_rows, is_index, is_zip, unzip_command, zip_members
 from ovb.knee._records import Exclusion, Scan, Unused

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._records import COMPARTMENTS, NO_OA, OA, visit_name
 from ovb.knee._settings import FORMULA
 from ovb.output._style import COLOURS, figure

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._clinical import clinical_files
 from ovb.knee._dicom import is_archive
 from ovb.knee._download import DICOM_NAME, SERIES

@@ -13,8 +13,8 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee._scans import image_like, read_scan
 from ovb.knee.segmentation._agreement import LEAST_AGREEMENT, agreement
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA

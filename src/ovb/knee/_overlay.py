@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ovb._atomic import atomic_path
-from ovb._types import Array
+from ovb.base._atomic import atomic_path
+from ovb.base._types import Array
 from ovb.knee._records import COMPARTMENTS, visit_name
 
 COLOURS = {"femur": "#56b4e9", "tibia": "#f0e442", "cartilage": "#ff5a4d"}

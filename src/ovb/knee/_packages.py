@@ -12,8 +12,8 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-from ovb._errors import InputError
-from ovb.data._tables import TableFile
+from ovb.base._errors import InputError
+from ovb.data.tables._tables import TableFile
 
 _INDEXES = {
     r"contents([._ -].*)?\.csv": ("Folder", "SeriesDescription"),

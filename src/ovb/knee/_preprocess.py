@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee._masks import read_mask
 from ovb.knee._overlay import write_overlays
 from ovb.knee._records import BATCH_FILE, COMPARTMENTS, Batch, Knee, Measured, Scan, Selection

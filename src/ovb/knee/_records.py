@@ -7,7 +7,7 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from ovb._atomic import atomic_path
+from ovb.base._atomic import atomic_path
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 
 COMPARTMENTS = {"femur": FEMUR, "tibia": TIBIA, "cartilage": CARTILAGE}

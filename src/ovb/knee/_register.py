@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee._scans import image_like, index_to_point
 
 # From coarse to fine: voxel side (mm), samples, and the optimiser's first and last step (mm).

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from ovb._errors import InputError
-from ovb.data._tables import header_key, read_table
+from ovb.base._errors import InputError
+from ovb.data.tables._tables import header_key, read_table
 from ovb.knee._records import NO_OA, OA, Scan
 from ovb.knee._settings import MONTHS, CohortSettings
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
 from ovb.knee._dicom import MAX_VOXELS, read_dicom
 
 _NIBABEL_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ovb._options import Positive, Settings
+from ovb.base._settings import Positive, Settings
 
 # Months since baseline, by the OAI's visit number (V00 to V10), for the visits that had MRI.
 MONTHS = {0: 0, 1: 12, 2: 18, 3: 24, 4: 30, 5: 36, 6: 48, 8: 72, 10: 96}

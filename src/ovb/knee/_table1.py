@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ovb._errors import InputError
-from ovb.data._tables import read_table
-from ovb.data._writing import write_table
+from ovb.base._errors import InputError
+from ovb.data.tables._tables import read_table
+from ovb.data.tables._writing import write_table
 from ovb.knee._records import COMPARTMENTS, NO_OA, OA
 
 _COLUMNS = ["compartment", "visit", "n_oa", "n_no_oa", "median_oa", "median_no_oa", "p_value"]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._information import Curvature, curvature, displaced, spread_axes, step_along
 

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ovb._posterior import Posterior
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._components import conditional_covariances
 from ovb.mixture._bound import Mixture, normalise
 from ovb.mixture._components import Components, inverse
@@ -14,6 +12,8 @@ from ovb.mixture._sticks import log_gap
 from ovb.models._evidence import Belief, Evidence, Messages
 from ovb.models._model import Model
 from ovb.models._parameters import Shared
+from ovb.models._priors import Priors
+from ovb.posterior._posterior import Posterior
 
 
 def beta_moments(

@@ -11,15 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.kernels._conjugate import gamma_divergence
 from ovb.mixture._components import Components
 from ovb.mixture._sticks import Sticks, log_gap
 from ovb.models._evidence import Evidence, Messages
 from ovb.models._model import Model
 from ovb.models._parameters import Precision, Shared
+from ovb.models._priors import Priors
 
 
 @dataclass(frozen=True, eq=False)

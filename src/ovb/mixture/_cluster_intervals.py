@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import betaincinv, stdtrit
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 # Where the labels seem to take all the information, the likelihood is not quadratic, and the priors decide.
 _MOST_MISSING = 0.95

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
 from ovb.kernels._conjugate import ascend, expected_log_dets, normal_divergence, wishart_divergence
 from ovb.kernels._small import invert_all
 from ovb.models._evidence import Messages
+from ovb.models._priors import Priors
 
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:

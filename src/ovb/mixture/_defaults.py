@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._options import Covariance
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._options import Covariance
+from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._components import inverse, times
 from ovb.models._evidence import Evidence, Messages
 from ovb.models._model import Model, checked_scale
 from ovb.models._parameters import Shared
+from ovb.models._priors import Priors
 
 _VAGUE = 0.01  # the shape of a default Gamma prior: a fiftieth of one observation
 

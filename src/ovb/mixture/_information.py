@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
 
 # A direction is the index of a shared parameter, or one of these, which follow them in a step. They are log

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, stdtrit
 
-from ovb._posterior import Estimate
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._information import Curvature, curvature, spread_axes
 from ovb.models._parameters import Correlation
+from ovb.posterior._clusters import Estimate
 
 _Z = 1.959963984540054
 _WIDEST = 30.0  # half an interval, in the logarithm, where the data say nothing

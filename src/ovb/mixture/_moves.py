@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._ascent import climb, conjugate_update
 from ovb.mixture._bound import Fit, Mixture, Problem, normalise
 from ovb.mixture._components import Components, inverse

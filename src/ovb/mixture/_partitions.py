@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 # What halving one Gaussian costs a point: log 2 for its label, less what the narrower halves gain.
 _HALVING_LOSS = round(math.log(2) + math.log(1 - 2 / math.pi) / 2, 2)

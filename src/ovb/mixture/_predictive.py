@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ovb._posterior import Marginals
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._belief import beta_moments
 from ovb.mixture._bound import Fit, Problem, normalise
 from ovb.mixture._components import Components, inverse
 from ovb.mixture._information import spread_axes
+from ovb.posterior._clusters import Marginals
 
 _NARROWER, _WIDER = -np.arange(1, 17) / 2, np.arange(1, 7) / 2  # log factors, tried until they are negligible
 _NEGLIGIBLE = 1e-3  # of a view's weight

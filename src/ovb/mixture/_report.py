@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovb._posterior import Cluster, Posterior
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._cluster_intervals import ClusterIntervals, cluster_intervals
 from ovb.mixture._components import times
 from ovb.mixture._intervals import Intervals
 from ovb.mixture._predictive import View, predictive, subject_betas, views_of
 from ovb.mixture._sticks import concentration
+from ovb.posterior._clusters import Cluster
+from ovb.posterior._posterior import Posterior
 
 
 def _cluster_intervals(

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln, digamma
 
-from ovb._posterior import Estimate
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._conjugate import break_sticks
+from ovb.posterior._clusters import Estimate
 
 
 def log_gap(shape: Array | float) -> Array:

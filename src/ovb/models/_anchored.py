@@ -18,13 +18,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.fields._work import Traces
 from ovb.kernels._small import profile_forms, restricted_terms
 from ovb.models._evidence import Evidence, Messages, Scale
 from ovb.models._least_squares import LeastSquares, residual_scale
 from ovb.models._parameters import FIELD_PARAMETERS, NOISE, RHO, TAU, Shared
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries, Summary
 
 _NOISE, _TAU, _RHO = map(FIELD_PARAMETERS.index, (NOISE, TAU, RHO))

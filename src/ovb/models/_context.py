@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-from ovb._options import FitOptions
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb.data._subject import Subject
+from ovb.base._options import FitOptions
 from ovb.fields._work import FieldWork, Leeway
 from ovb.models._evidence import Belief, Evidence
 from ovb.models._parameters import Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
+from ovb.study._subject import Subject
 
 Value = TypeVar("Value")
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.models._parameters import NOISE, Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 
 if TYPE_CHECKING:
     from ovb.models.visits._outliers import Visits

@@ -9,9 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.kernels._small import generalised_inverse
 from ovb.models._anchored import LIKELIHOOD
 from ovb.models._context import Context
@@ -25,10 +23,12 @@ from ovb.models._levelled_field import LevelledFieldModel, own_anchor, with_roug
 from ovb.models._low_rank import low_rank_noise
 from ovb.models._model import Surface
 from ovb.models._parameters import NOISE, RHO, Shared
+from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries, Summary
 from ovb.models.visits._cells import RAGGED, Cells, beside_field, cells_of
 from ovb.models.visits._levelled import Rest
 from ovb.models.visits._pooling import NOISE_SUMS
+from ovb.study._subject import Subject
 
 
 class PlainFactor(FieldModel):

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.fields._layout import field_of
 from ovb.fields._work import NO_TRACES, Traces
 from ovb.kernels._factors import (
@@ -33,6 +32,7 @@ from ovb.models._factor_evidence import FactorEvidence, packed_sites
 from ovb.models._least_squares import design_arrays, design_times, least_squares
 from ovb.models._parameters import Shared
 from ovb.models._summaries import Summaries, Summary
+from ovb.study._subject import Subject
 
 _MAX_ROUNDS = 200
 _MAX_SWEEPS = 20  # over the fields, which gaps couple

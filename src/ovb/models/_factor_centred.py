@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._subject import Design, Subject
+from ovb.base._types import Array
 from ovb.fields._traces import Sums, Traces
 from ovb.kernels._factors import log_sizes, secant_jump, transformed
 from ovb.kernels._solver import neighbour_sum
@@ -15,6 +14,7 @@ from ovb.models._evidence import Belief
 from ovb.models._factor_ascent import Ascent, Site, Walks
 from ovb.models._factor_evidence import packed_sites
 from ovb.models._parameters import Shared
+from ovb.study._subject import Design, Subject
 
 _LEAST_SHARE = 0.1  # a walk that starts near zero would stay there
 _NO_BETA = Belief(np.zeros(0), np.zeros((0, 0)), np.ones(1), np.ones(1))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._walks import factor_evidence
 from ovb.models._anchored import AnchoredEvidence
 from ovb.models._evidence import Messages, Scale
 from ovb.models._levelled_field import FieldEvidence
 from ovb.models._parameters import Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
 from ovb.models.visits._cell_evidence import CellEvidence
 

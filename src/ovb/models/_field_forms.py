@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.fields._layout import field_of
 from ovb.fields._smoother import Smoother
 from ovb.fields._work import FieldWork, Traces, digest
@@ -19,6 +18,7 @@ from ovb.kernels._reduce import residual_means, weighted_columns
 from ovb.kernels._small import RANK_TOLERANCE
 from ovb.models._least_squares import LeastSquares, design_arrays
 from ovb.models._parameters import Shared
+from ovb.study._subject import Subject
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ovb.data._subject import Subject
 from ovb.fields._layout import field_of
 from ovb.models._evidence import Scale
 from ovb.models._least_squares import least_squares
@@ -11,6 +10,7 @@ from ovb.models._model import Model, checked_scale
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
 from ovb.models._regression import LeastSquaresEvidence
 from ovb.models._summaries import Summaries
+from ovb.study._subject import Subject
 
 
 class FieldModel(Model):

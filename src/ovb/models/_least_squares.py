@@ -5,12 +5,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._types import LARGEST_VALUE, Array
-from ovb.data._subject import Design, Subject
+from ovb.base._errors import InputError
+from ovb.base._types import LARGEST_VALUE, Array
 from ovb.kernels._reduce import cell_sums, centre_visits, covariate_sums, residual_means
 from ovb.kernels._small import generalised_inverse
 from ovb.models._summaries import Summaries, Summary
+from ovb.study._subject import Design, Subject
 
 _NO_LABELS = np.empty(0, np.int32)
 ROUNDING = 1e-24  # a smaller share of the sum of squares is rounding error, not data

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.fields._layout import field_of
 from ovb.fields._work import Leeway
 from ovb.models._anchored import AnchoredLikelihood
@@ -17,12 +14,15 @@ from ovb.models._context import Context
 from ovb.models._evidence import Messages
 from ovb.models._field_model import FieldModel
 from ovb.models._parameters import FIELD_PARAMETERS, MAX_RHO_COORDINATE, NOISE, TAU, Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries, Summary
 from ovb.models._texture import LEAST_NOISE, field_start, neighbour_moments, roughness
 from ovb.models.visits._cell_evidence import CellEvidence
 from ovb.models.visits._cells import Cells, cells_of
 from ovb.models.visits._levelled import LevelledModel
 from ovb.models.visits._pooling import NOISE_SUMS
+from ovb.study._subject import Subject
 
 _NOISE = FIELD_PARAMETERS.index(NOISE)
 _GRID = 0.25  # in the log variance. Subjects anchored at one point of it share their work.

@@ -8,18 +8,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Design, Subject
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.fields._work import Leeway
 from ovb.models import MODELS
 from ovb.models._context import Context
 from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Scale
 from ovb.models._parameters import NOISE, Parameter, Shared
+from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries, Summary
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Design, Subject
 
 
 class Surface(NamedTuple):
@@ -145,7 +145,12 @@ class Model(ABC):
 
 
 def model_of(options: FitOptions) -> Model:
+    """The model that the options name, once it is known that they suit it."""
+    if options.model not in MODELS:
+        raise InputError(f"option 'model': must be one of {', '.join(MODELS)} (got {options.model!r})")
     kind = MODELS[options.model]
+    if options.priors.walk_mean and kind.has_field and kind.has_walks:
+        raise InputError("priors.walk_mean must be 0 in the factor model, whose factors have no sign")
     return (kind.plain if options.plain and kind.plain else kind)(options)
 
 

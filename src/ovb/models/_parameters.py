@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.models._priors import Priors
 
 MAX_RHO_COORDINATE = -math.log(1e-5)  # beyond it, single precision cannot tell Q from a singular matrix
 

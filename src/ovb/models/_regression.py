@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Evidence, Messages, Scale
 from ovb.models._least_squares import design_times, least_squares, residual_scale
 from ovb.models._model import Model, Surface
 from ovb.models._parameters import Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries, Summary
 from ovb.models.visits._cells import Cells, cells_of, series_summaries, single_summary
 from ovb.models.visits._levelled import LevelledModel
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Subject
 
 
 class LeastSquaresEvidence(Evidence):

@@ -11,16 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.kernels._reduce import count_and_sum
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._walks import filter_block, start_and_step_sums, step_grams
 from ovb.models._evidence import Evidence, Messages, Scale, step_gaps
 from ovb.models._least_squares import check_values, design_arrays, design_of
 from ovb.models._parameters import Shared
+from ovb.models._priors import Priors
 from ovb.models._summaries import Ragged, Summaries, Summary
+from ovb.study._subject import Subject
 
 _BLOCK_VALUES = 1 << 15  # of series filtered side by side, so that they stay in the cache
 _CHUNK_VALUES = 1 << 21  # of the design, spelled out at one time

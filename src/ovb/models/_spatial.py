@@ -9,9 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.models._anchored import AnchoredEvidence, profile, restricted
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Evidence
@@ -21,9 +19,11 @@ from ovb.models._least_squares import design_times, least_squares
 from ovb.models._levelled_field import FieldEvidence, LevelledFieldModel, own_anchor, with_roughness
 from ovb.models._model import Surface
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
+from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries, Summary
 from ovb.models.visits._cells import Cells, beside_field, cells_of
 from ovb.models.visits._levelled import Rest
+from ovb.study._subject import Subject
 
 
 class PlainSpatial(FieldModel):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 Summary = dict[str, Any]  # one subject's numbers and arrays, by name
 

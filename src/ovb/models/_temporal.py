@@ -4,22 +4,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.kernels._walks import smooth_series
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Coefficients, Cohort, Evidence, Scale, step_gaps
 from ovb.models._least_squares import design_times
 from ovb.models._model import Model, Outlook, Surface
 from ovb.models._parameters import Shared
+from ovb.models._pooled import Pooled
 from ovb.models._series import SeriesEvidence, summarise_series
 from ovb.models._summaries import Summaries, Summary
 from ovb.models.walks._evidence import WalkEvidence
 from ovb.models.walks._outlook import walk_outlook
 from ovb.models.walks._pooling import pool_walks
 from ovb.models.walks._summary import RAGGED, bare_walks, summarise_walks
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Subject
 
 
 class PlainTemporal(Model):

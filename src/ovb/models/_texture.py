@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.fields._layout import Field, field_of
 from ovb.fields._spectrum import squared
 from ovb.kernels._solver import neighbour_sum, reciprocal
 from ovb.kernels._spectra import pair_sums
 from ovb.models._least_squares import LeastSquares
 from ovb.models._parameters import MAX_RHO_COORDINATE, RHO
+from ovb.study._subject import Subject
 
 LEAST_NOISE = 0.01  # of the roughness: the noise variance in images that are too smooth to show theirs
 _RHO_RANGE = 0.1, 1 - 1e-4

@@ -5,8 +5,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
 from ovb.data._base import Outline
 
 OUTLINE_FORMAT = 1

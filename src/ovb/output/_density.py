@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from ovb._posterior import Marginals
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.posterior._clusters import Marginals
 
 _CELL_ERROR = 1e-6  # of the trapezoid rule, in probability
 _CELL_MASS = 0.01

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ovb._posterior import Course, Effect, Posterior
-from ovb.effects._courses import observed_courses
 from ovb.output._style import COLOURS, GREY, Margins, figure, plain
 from ovb.output._tables import MAX_PANELS, effects_by_term
+from ovb.population._courses import observed_courses
+from ovb.posterior._effects import Course, Effect
+from ovb.posterior._posterior import Posterior
 
 _MAX_LINES = 12  # of one panel of the forest plot
 _LABEL = 24  # characters

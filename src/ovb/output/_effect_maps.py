@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ovb.data._writing import write_table
-from ovb.effects._population import ALL
-from ovb.effects.maps._map import EffectMap
-from ovb.effects.maps._mapping import MIN_SUBJECTS
-from ovb.effects.maps._peaks import LEVEL
+from ovb.data.tables._writing import write_table
 from ovb.output._html import write_html
 from ovb.output._map_figures import Coordinates, draw_map
 from ovb.output._map_tables import FOLDER, map_tables, peak_rows
 from ovb.output._wording import Table
+from ovb.population._population import ALL
+from ovb.population.maps._map import EffectMap
+from ovb.population.maps._mapping import MIN_SUBJECTS
+from ovb.population.maps._peaks import LEVEL
 
 if TYPE_CHECKING:
-    from ovb._common_space import CommonSpace
-    from ovb._posterior import Posterior
+    from ovb.common_space._common_space import CommonSpace
+    from ovb.posterior._posterior import Posterior
 
 _IMAGES = ("estimate", "se", "z", "p_fdr", "p_fwe", "df", "subjects")
 _DRAWN = 6  # maps

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ovb._posterior import Posterior
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.output._density import central_range
 from ovb.output._effect_figures import (
     draw_cluster_courses,
@@ -23,6 +22,7 @@ from ovb.output._effect_figures import (
 from ovb.output._style import COLOURS, GREY, Margins, figure, plain
 from ovb.output._tables import MAX_PANELS, Curves
 from ovb.output._wording import TITLES
+from ovb.posterior._posterior import Posterior
 
 _MAX_POINTS = 2000
 

@@ -5,7 +5,7 @@ import mimetypes
 from pathlib import Path
 from typing import Any
 
-from ovb._atomic import atomic_path
+from ovb.base._atomic import atomic_path
 
 
 def data_uri(picture: Path) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.effects.maps._map import EffectMap
-from ovb.effects.maps._peaks import LEVEL, peaks, positions
+from ovb.base._types import Array
 from ovb.output._style import COLOURS, GREY, figure, plain
+from ovb.population.maps._map import EffectMap
+from ovb.population.maps._peaks import LEVEL, peaks, positions
 
 Coordinates = Mapping[str, tuple[float, float]]
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ovb._types import Array
-from ovb.effects.maps._map import QUANTITIES, EffectMap
-from ovb.effects.maps._peaks import peaks, positions
+from ovb.base._types import Array
+from ovb.population.maps._map import QUANTITIES, EffectMap
+from ovb.population.maps._peaks import peaks, positions
 
 if TYPE_CHECKING:
-    from ovb._common_space import CommonSpace
+    from ovb.common_space._common_space import CommonSpace
 
 FOLDER = "effect-maps"
 _PLACE = ("x_mm", "y_mm", "z_mm", "i", "j", "k")

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._errors import InputError
-from ovb._posterior import Prediction
-from ovb._types import Array
-from ovb.data._layout import Layout
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
-from ovb.data._subject import Source, Subject
-from ovb.data._writing import append_table, write_table
+from ovb.data.tables._writing import append_table, write_table
 from ovb.output._figures import Example
+from ovb.posterior._prediction import Prediction
+from ovb.study._layout import Layout
+from ovb.study._subject import Source, Subject
 
 Infer = Callable[[Subject], Prediction]
 

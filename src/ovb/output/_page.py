@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ovb._posterior import Posterior
-from ovb.mixture._separation import separation
 from ovb.output import _wording
 from ovb.output._html import write_html
 from ovb.output._tables import MAX_PANELS, effects_by_term
 from ovb.output._wording import CONSOLE_WIDTH, aligned
+from ovb.posterior._posterior import Posterior
+from ovb.posterior._separation import separation
 
 _CONSOLE_ROWS = 20
 _PAGE_ROWS = 100

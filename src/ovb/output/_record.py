@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import ovb
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
 
 if TYPE_CHECKING:
-    from ovb._posterior import Posterior
+    from ovb.posterior._posterior import Posterior
 
 RECORD_FORMAT = 1
 _MAX_STEPS = 500

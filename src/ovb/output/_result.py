@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ovb._errors import InputError, unsaid
-from ovb._posterior import Posterior
+from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
 from ovb.data._long import LongTable
-from ovb.data._subject import Source
-from ovb.data._writing import write_table
+from ovb.data.tables._writing import write_table
 from ovb.output._effect_maps import FOLDER, MapReport, write_effect_maps
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
@@ -24,6 +22,8 @@ from ovb.output._page import write_page
 from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
 from ovb.output._tables import posterior_tables, predictive_curves
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Source
 
 if TYPE_CHECKING:
     from ovb._estimator import OnlineVB

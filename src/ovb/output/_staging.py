@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-from ovb._errors import InputError
-from ovb._lock import locked
+from ovb.base._errors import InputError
+from ovb.base._lock import locked
 from ovb.output._record import read_record
 
 _LAST = ("run.json", "summary.json")

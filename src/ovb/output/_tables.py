@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ovb._posterior import Effect, Posterior
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.output._density import density_curve
+from ovb.posterior._effects import Effect
+from ovb.posterior._posterior import Posterior
 
 Curves = dict[str, list[tuple[Array, Array]]]  # by group, (x, density) for each coefficient
 

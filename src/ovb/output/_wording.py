@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ovb._posterior import Effect, Estimate, Posterior
-from ovb.mixture._separation import Separation
 from ovb.output._tables import clusters_by_group, effects_by_term
+from ovb.posterior._clusters import Estimate
+from ovb.posterior._effects import Effect
+from ovb.posterior._posterior import Posterior
+from ovb.posterior._separation import Separation
 
 Table = list[list[str]]
 

@@ -5,8 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ovb._posterior import Posterior
-from ovb.data._subject import Subject
 from ovb.inference._batch import Reader
 from ovb.inference._finish import Row, finish, history_row, unsettled
 from ovb.mixture import _refit
@@ -19,6 +17,8 @@ from ovb.paper._expected import Expected, ExpectedEvidence
 from ovb.paper._globals import context_of, factor_intervals, field_first, scale_model
 from ovb.paper._local import summarise
 from ovb.paper._rho import RhoGrid
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Subject
 
 _CYCLES = 2  # of a subject's local step in one pass; the next pass goes on from there
 

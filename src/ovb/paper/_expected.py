@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.models._evidence import Evidence, Messages, Scale
 from ovb.models._parameters import Shared
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries, Summary
 
 # The columns of a summary's "sums". Saved fits hold them in this order.

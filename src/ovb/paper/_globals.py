@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, rel_entr, softmax
 
-from ovb._errors import InputError
-from ovb._options import FitOptions
-from ovb._posterior import Estimate
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.inference._reading import discounts
 from ovb.mixture._belief import Population, beta_moments
 from ovb.mixture._bound import Fit, Mixture, Problem
@@ -18,9 +16,11 @@ from ovb.mixture._intervals import Intervals
 from ovb.models._context import Context
 from ovb.models._model import Model, model_of
 from ovb.models._parameters import NOISE, Precision, Shared
+from ovb.models._priors import Priors
 from ovb.paper._expected import ExpectedEvidence
 from ovb.paper._latent import LATENT
 from ovb.paper._rho import RhoGrid
+from ovb.posterior._clusters import Estimate
 
 MAX_ITERATIONS = 2000
 
@@ -101,7 +101,7 @@ def field_first(
     """Update q(tau) and q(rho), which the clusters do not touch, and pose the rest with them held."""
     options, weights = model.options, discounts(model.options, len(evidence))
     problem = Problem.of(model, evidence, weights, priors)
-    if not options.has_field:
+    if not model_of(options).has_field:
         return problem, shared, grid.prior
     sums = field_totals(evidence, weights)
     shared, probabilities, evidence.rho_terms = update_field(sums, shared, priors, grid, options.tolerance)
@@ -138,4 +138,4 @@ def factor_intervals(problem: Problem, fit: Fit, grid: RhoGrid, rho: Array) -> I
     }
     shared["alpha"] = _gamma_estimate(*mixture.sticks.alpha)
     thetas = [_gamma_estimate(*pair) for pair in zip(mixture.theta_shapes, mixture.thetas, strict=True)]
-    return Intervals(shared, thetas if problem.options.has_walks else None)
+    return Intervals(shared, thetas if problem.model.has_walks else None)

@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.fields._layout import field_of
 from ovb.kernels._factors import best_rescaling
 from ovb.kernels._mean_field import mean_field_walks
@@ -19,7 +17,9 @@ from ovb.models._evidence import step_gaps
 from ovb.models._factor_ascent import leading_walks
 from ovb.models._field_forms import mean_design, sum_by_row
 from ovb.models._least_squares import design_times, least_squares
+from ovb.models._priors import Priors
 from ovb.paper._expected import Expected
+from ovb.study._subject import Subject
 
 _MAX_SWEEPS = 200  # over the fields, which gaps couple
 

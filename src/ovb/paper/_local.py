@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.models._context import Context
 from ovb.models._evidence import Belief
+from ovb.models._model import model_of
+from ovb.models._priors import Priors
 from ovb.paper._expected import Expected, ExpectedEvidence
 from ovb.paper._latent import LATENT
 from ovb.paper._rho import RhoGrid
+from ovb.study._subject import Subject
 
 MAX_CYCLES = 300
 
@@ -60,7 +61,7 @@ def summarise(
     )
     assert believe is not None
     fit, size = model.fit, len(model.fit.beta)
-    if not (options.has_field or options.has_walks):
+    if not (model_of(options).has_field or model_of(options).has_walks):
         return model.expect(fit.beta, theta, np.empty(0))
     # The state holds beta in noise standard deviations, so that the tolerance has no units.
     units = np.sqrt(model.noise * np.maximum(fit.gram.diagonal(), 1e-300) / fit.observations)
@@ -84,7 +85,7 @@ def summarise(
             believe(ExpectedEvidence.of([earlier])), np.empty(0) if earlier.latent is None else earlier.latent
         )
     summary = _settle(update, state, options.tolerance, cycles)
-    if not options.has_field:
+    if not model_of(options).has_field:
         return summary
     assert subject.graph is not None
     log_dets, solved = grid.log_dets(subject.graph)

@@ -12,10 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._posterior import Posterior
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Source, Subject
+from ovb.base._types import Array
 from ovb.inference._finish import finish, history_row, unsettled
 from ovb.inference._reading import Entry, discounts, load
 from ovb.inference._stream import Stream
@@ -24,6 +21,8 @@ from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Components
 from ovb.mixture._defaults import resolve_priors
 from ovb.mixture._sticks import Sticks
+from ovb.models._model import model_of
+from ovb.models._priors import Priors
 from ovb.paper._expected import ExpectedEvidence
 from ovb.paper._globals import (
     MAX_ITERATIONS,
@@ -38,6 +37,8 @@ from ovb.paper._globals import (
 )
 from ovb.paper._local import summarise
 from ovb.paper._rho import RhoGrid
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Source, Subject
 
 _MAX_TURNS = 100  # of the local and the global step, for one subject
 _SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their scale
@@ -149,7 +150,7 @@ class MeanFieldStream(Stream):
         shared = shared.with_values(
             noise_precision=float(gamma_factor(totals.noise, priors.noise_precision)[1])
         )
-        if options.has_field:
+        if model_of(options).has_field:
             shared, self.rho, _ = update_field(totals.field, shared, priors, self._grid, options.tolerance)
         shapes, thetas = gamma_factor(totals.walks, priors.theta)
         sticks = self._settled_sticks(totals.clusters.counts, mixture.sticks.alpha[1])

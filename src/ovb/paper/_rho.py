@@ -4,13 +4,13 @@ import threading
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._posterior import Estimate
-from ovb._types import Array
-from ovb.data._graph import Graph
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.fields._layout import field_of
 from ovb.kernels._probing import log_determinants
 from ovb.models._parameters import MAX_RHO_COORDINATE
+from ovb.posterior._clusters import Estimate
+from ovb.study._graph import Graph
 
 _DEFAULT_STEPS = 100
 _MOST_COLOURS = 128

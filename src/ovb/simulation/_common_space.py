@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 _CENTRE = (0.35, 0.6, 0.5)  # as shares of x, y and z: off the middle, so that a flipped map shows
 _RADIUS = 1 / 6  # of the longest side

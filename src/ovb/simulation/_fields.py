@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ovb._types import Array
-from ovb.data._graph import Graph
+from ovb.base._types import Array
+from ovb.study._graph import Graph
 
 
 def ragged_mask(shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
-from ovb._types import Array
-from ovb.data._writing import write_table
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
+from ovb.base._types import Array
+from ovb.data.tables._writing import write_table
 from ovb.simulation._settings import SimulationOptions
 from ovb.simulation._simulation import Draw, Simulation, simulate
 from ovb.simulation._truth import TRUTH, VISITS, TruthWriter

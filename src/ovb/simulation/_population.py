@@ -6,7 +6,7 @@ import string
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.simulation._settings import SimulationOptions
 
 _PAPER_MEAN = (1.5, 1.5, 1.0, 2.0, 2.0)

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 
-from ovb._options import Positive, Settings
-from ovb.data._graph import window_radius
+from ovb.base._settings import Positive, Settings
+from ovb.study._graph import window_radius
 
 EXAMPLES: dict[str, dict[str, Any]] = {
     "temporal": {"subjects": 10_000, "visits": 50, "grid": (1,), "noise_precision": 7.0},

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from ovb._posterior import Marginals
-from ovb._types import Array
-from ovb.data._graph import Graph
-from ovb.data._sources import LazySubjects
-from ovb.data._subject import Design, Subject
+from ovb.base._types import Array
+from ovb.posterior._clusters import Marginals
 from ovb.simulation._common_space import Patch, anatomy
 from ovb.simulation._fields import FieldSampler, ragged_mask
 from ovb.simulation._population import Population, pick
 from ovb.simulation._settings import SimulationOptions
+from ovb.study._graph import Graph
+from ovb.study._sources import LazySubjects
+from ovb.study._subject import Design, Subject
 
 # Independent random streams, so that planting one thing changes no other.
 _POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT, _GROUPS, _NOISE, _VISITS, _OUTLIER, _ANATOMY = range(10)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ovb._atomic import atomic_path
-from ovb.data._writing import write_table
+from ovb.base._atomic import atomic_path
+from ovb.data.tables._writing import write_table
 from ovb.simulation._simulation import Draw, Simulation
 
 TRUTH_FORMAT = 1

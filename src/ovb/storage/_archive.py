@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.storage import _format1
+from ovb.storage._codecs import MissingKeyError
 from ovb.storage._schema import FORMAT, SavedFit, decode, encode
 
 _ARRAY = "$array"
@@ -52,6 +53,8 @@ def read(path: Path) -> SavedFit:
         return decode(_document(members, path))
     except InputError:
         raise
+    except MissingKeyError as error:
+        raise InputError(f"{path}: damaged, since it lacks the key {error.args[0]!r}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
     except (ValueError, LookupError, TypeError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile):

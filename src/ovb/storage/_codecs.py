@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 class Codec(NamedTuple):
     encode: Callable[[Any], Any]
     decode: Callable[[Any], Any]
+    required: bool = True  # whether a record must have its key
 
 
 AS_IS = Codec(lambda value: value, lambda node: node)
@@ -31,13 +32,33 @@ def by_name(codec: Codec) -> Codec:
     )
 
 
-def record(make: Callable[..., Any], **keys: Codec | tuple[str, Codec]) -> Codec:
-    """An object under the stored `keys`. Where the attribute has another name, give (attribute, codec).
+def added(codec: Codec) -> Codec:
+    """For a key that earlier formats lack. Without it, the attribute takes its default."""
+    return codec._replace(required=False)
 
-    A key that a document lacks takes the attribute's default.
-    """
+
+def as_is(*keys: str) -> dict[str, Codec]:
+    return dict.fromkeys(keys, AS_IS)
+
+
+class MissingKeyError(LookupError):
+    """A document lacks a key that the schema requires."""
+
+
+def record(make: Callable[..., Any], **keys: Codec | tuple[str, Codec]) -> Codec:
+    """An object under the stored `keys`. Where the attribute has another name, give (attribute, codec)."""
     table = {key: (key, entry) if isinstance(entry, Codec) else entry for key, entry in keys.items()}
-    return Codec(
-        lambda item: {key: codec.encode(getattr(item, name)) for key, (name, codec) in table.items()},
-        lambda node: make(**{name: c.decode(node[key]) for key, (name, c) in table.items() if key in node}),
-    )
+
+    def encode(item: Any) -> dict[str, Any]:
+        return {key: codec.encode(getattr(item, name)) for key, (name, codec) in table.items()}
+
+    def decode(node: dict[str, Any]) -> Any:
+        attributes = {}
+        for key, (name, codec) in table.items():
+            if key in node:
+                attributes[name] = codec.decode(node[key])
+            elif codec.required:
+                raise MissingKeyError(key)
+        return make(**attributes)
+
+    return Codec(encode, decode)

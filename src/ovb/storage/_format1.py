@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 Node = dict[str, Any]
 
@@ -77,9 +77,8 @@ def _columns(rows: list[Node]) -> Node:
 
 
 def _subject(node: Node) -> Node:
-    return node | {
-        "graph": node["graph"] and {key.lstrip("_"): value for key, value in node["graph"].items()}
-    }
+    graph = node["graph"] and {key.lstrip("_"): value for key, value in node["graph"].items()}
+    return node | {"graph": graph, "design": node["design"] | {"fixed_names": [], "fixed": None}}
 
 
 def _stream(node: Node, options: Node) -> Node:
@@ -91,21 +90,40 @@ def _stream(node: Node, options: Node) -> Node:
         "summaries": _columns([_summary(row, options) for row in node["summaries"]]),
     }
     if options["family"] == "structured":
-        anchor = node["anchor"] and node["anchor"] | {"mixture": _mixture(node["anchor"]["mixture"], model)}
-        return stream | {"anchor": anchor, "warm_up_guess": _coordinates(node["warm_up_guess"], model)}
+        anchor = node["anchor"] and node["anchor"] | {
+            "mixture": _mixture(node["anchor"]["mixture"], model),
+            "pooled": None,
+        }
+        return (
+            {"shard": 0}
+            | stream
+            | {"anchor": anchor, "warm_up_guess": _coordinates(node["warm_up_guess"], model)}
+        )
     if totals := node["totals"]:
         totals["clusters"] = _renamed(totals["clusters"], pull="gradient", stiffness="curvature")
     return stream | {"mixture": _mixture(node["mixture"], model), "totals": totals}
 
 
+def _posterior(node: Node, options: Node) -> Node:
+    no_intervals = {"weight_interval": None, "beta_mean_interval": None}
+    return _renamed(node, observations="degrees_of_freedom") | {
+        "plain": True,
+        "atoms": options["mixing"] == "atoms",
+        "clusters": [cluster | no_intervals for cluster in node["clusters"]],
+        "variation": {},
+        **{key: [] for key in ("fixed", "effects", "courses", "subject_courses", "outliers")},
+        **dict.fromkeys(("noise_sd", "pooled")),
+    }
+
+
 def upgraded(document: Node, pools: dict[str, Array]) -> Node:
     content = _untagged(document["content"], pools)
     stream, posterior = content["stream"], content["posterior"]
-    kind = {"plain": True, "atoms": content["options"]["mixing"] == "atoms"}
     return {
         "format": 2,
         "options": content["options"] | {"plain": True},
         "identity": content["identity"],
         "stream": stream and _stream(stream, content["options"]),
-        "posterior": posterior and _renamed(posterior, observations="degrees_of_freedom") | kind,
+        "posterior": posterior and _posterior(posterior, content["options"]),
+        "extras": {},
     }

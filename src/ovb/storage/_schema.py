@@ -10,12 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._pooled import Fences, NoiseLaw, Pooled
-from ovb._posterior import Cluster, Course, Effect, Estimate, Marginals, Outlier, Posterior
-from ovb._priors import Priors
-from ovb.data._graph import Graph
-from ovb.data._subject import Design, Subject
+from ovb.base._options import FitOptions
 from ovb.inference._online import StructuredStream
 from ovb.inference._passes import Anchor
 from ovb.inference._reading import Roster
@@ -28,7 +23,12 @@ from ovb.models._parameters import Shared
 from ovb.models._summaries import Ragged, Summaries, SummaryLog
 from ovb.paper._globals import Totals
 from ovb.paper._online import MeanFieldStream
-from ovb.storage._codecs import AS_IS, TUPLE, Codec, by_name, each, optional, record
+from ovb.posterior._clusters import Cluster, Estimate, Marginals
+from ovb.posterior._posterior import Posterior
+from ovb.storage._codecs import AS_IS, TUPLE, Codec, added, as_is, by_name, each, optional, record
+from ovb.storage.keys._models import OUTLIER, POOLED, PRIORS
+from ovb.storage.keys._population import COURSE, EFFECT
+from ovb.storage.keys._study import SUBJECT
 
 FORMAT = 2
 
@@ -42,63 +42,28 @@ class SavedFit:
     extras: dict[str, Any] = field(default_factory=dict)  # JSON values and arrays, kept for the caller
 
 
-def _as_is(*keys: str) -> dict[str, Codec]:
-    return dict.fromkeys(keys, AS_IS)
-
-
-_ESTIMATE = record(Estimate, **_as_is("mean", "lower", "upper"))
-_PRIORS = record(
-    Priors,
-    **dict.fromkeys(("noise_precision", "tau", "theta", "alpha"), TUPLE),
-    **_as_is("beta_mean", "beta_cov", "spread", "walk_mean", "walk_variance"),
-)
-_NOISE_LAW = record(NoiseLaw, **_as_is("mean", "scale", "weight", "scatter"))
-_POOLED = record(
-    Pooled,
-    noise=_NOISE_LAW,
-    level_noise=_NOISE_LAW,
-    fences=record(Fences, **_as_is("centre", "reach", "residual", "low", "high")),
-    visit_variances=("variances", AS_IS),
-    visit_power=("power", AS_IS),
-    **_as_is("settled", "fixed", "fixed_cov", "overlap", "unexplained", "start", "starts", "step", "gap"),
-    dispersion=AS_IS,
-)
+_ESTIMATE = record(Estimate, **as_is("mean", "lower", "upper"))
 _CLUSTER = record(
     Cluster,
-    **_as_is("weight", "size", "beta_mean", "beta_cov", "weight_interval", "beta_mean_interval"),
+    **as_is("weight", "size", "beta_mean", "beta_cov", "weight_interval", "beta_mean_interval"),
     theta=optional(_ESTIMATE),
-)
-_COURSE = record(
-    lambda name, times, mean, band: Course(name, np.array(times), np.array(mean), band and np.array(band)),
-    name=AS_IS,
-    **dict.fromkeys(("times", "mean", "band"), optional(Codec(np.ndarray.tolist, list))),
 )
 _POSTERIOR = record(
     Posterior,
-    **_as_is("model", "method", "plain", "atoms", "converged", "history", "diagnostics", "variation"),
+    **as_is("model", "method", "plain", "atoms", "converged", "history", "diagnostics", "variation"),
     **dict.fromkeys(("coefficients", "fixed", "subjects", "groups", "warnings"), TUPLE),
-    **_as_is("membership", "beta_mean", "beta_sd", "misfit", "noise_sd"),
+    **as_is("membership", "beta_mean", "beta_sd", "misfit", "noise_sd"),
     degrees_of_freedom=("observations", AS_IS),
     shared=by_name(_ESTIMATE),
     clusters=each(_CLUSTER),
-    predictive=by_name(record(Marginals, **_as_is("weights", "means", "sds"))),
-    priors=_PRIORS,
-    pooled=optional(_POOLED),
-    effects=each(record(Effect, **_as_is("term", "group", "estimate", "se", "lower", "upper", "p"))),
-    courses=each(_COURSE),
-    subject_courses=each(_COURSE),
-    outliers=each(record(Outlier, **_as_is("subject", "visit", "location", "time", "value"))),
-)
-_GRAPH = record(
-    Graph,
-    size=AS_IS,
-    **{key: (f"_{key}", AS_IS) for key in ("weights", "mask", "offsets", "indptr", "indices")},
-)
-_SUBJECT = record(
-    Subject,
-    **_as_is("y", "times", "name", "group"),
-    design=record(Design, names=TUPLE, fixed_names=TUPLE, **_as_is("table", "labels", "voxel", "fixed")),
-    graph=optional(_GRAPH),
+    predictive=by_name(record(Marginals, **as_is("weights", "means", "sds"))),
+    priors=PRIORS,
+    pooled=optional(POOLED),
+    effects=each(EFFECT),
+    courses=each(COURSE),
+    subject_courses=each(COURSE),
+    outliers=each(OUTLIER),
+    nests=added(TUPLE),
 )
 _ROSTER = Codec(
     lambda roster: {
@@ -107,15 +72,17 @@ _ROSTER = Codec(
         "coefficients": list(roster.coefficients),
         "fixed": list(roster.fixed),
         "largest": list(roster.largest),
+        "nests": roster.nests,
     },
     lambda node: Roster(
         dict(zip(node["names"], node["groups"], strict=True)),
         tuple(node["coefficients"]),
         tuple(node["fixed"]),
         tuple(node["largest"]),
+        dict(node.get("nests", {})),
     ),
 )
-_RAGGED = record(Ragged, **_as_is("values", "shapes"))
+_RAGGED = record(Ragged, **as_is("values", "shapes"))
 
 
 def _encode_summaries(log: SummaryLog) -> dict[str, Any]:
@@ -143,16 +110,16 @@ def _stream(options: FitOptions) -> Codec:
     mixture = record(
         Mixture,
         coordinates=("shared", shared),
-        sticks=record(Sticks, **_as_is("counts", "log_weights", "weights", "divergence"), alpha=TUPLE),
+        sticks=record(Sticks, **as_is("counts", "log_weights", "weights", "divergence"), alpha=TUPLE),
         clusters=(
             "components",
-            record(Components, **_as_is("means", "covs", "precisions", "dof", "psi", "psi_dof", "families")),
+            record(Components, **as_is("means", "covs", "precisions", "dof", "psi", "psi_dof", "families")),
         ),
-        **_as_is("thetas", "theta_shapes"),
+        **as_is("thetas", "theta_shapes"),
     )
     common: dict[str, Any] = {
         "roster": _ROSTER,
-        "held": each(_SUBJECT, list),
+        "held": each(SUBJECT, list),
         "summaries": Codec(_encode_summaries, _decode_summaries),
         "history": Codec(list, list),
     }
@@ -160,25 +127,25 @@ def _stream(options: FitOptions) -> Codec:
         return record(
             partial(StructuredStream, options),
             **common,
-            anchor=optional(record(Anchor, mixture=mixture, priors=_PRIORS, pooled=optional(_POOLED))),
+            anchor=optional(record(Anchor, mixture=mixture, priors=PRIORS, pooled=optional(POOLED))),
             block_span=("block", TUPLE),
             warm_up_guess=optional(shared),
-            **_as_is("warm_up_multiple", "warm_up_converged", "shard"),
+            **as_is("warm_up_multiple", "warm_up_converged", "shard"),
         )
-    sums = record(Statistics, **_as_is("counts", "gradient", "curvature", "offset", "scatter"))
+    sums = record(Statistics, **as_is("counts", "gradient", "curvature", "offset", "scatter"))
     return record(
         partial(MeanFieldStream, options),
         **common,
-        priors=optional(_PRIORS),
+        priors=optional(PRIORS),
         mixture=optional(mixture),
-        totals=optional(record(Totals, clusters=sums, **_as_is("noise", "walks", "field"))),
+        totals=optional(record(Totals, clusters=sums, **as_is("noise", "walks", "field"))),
         rho_probabilities=("rho", AS_IS),
     )
 
 
 def _fit(options: FitOptions) -> Codec:
     parts = {"stream": optional(_stream(options)), "posterior": optional(_POSTERIOR)}
-    return record(partial(SavedFit, options), **parts, **_as_is("identity", "extras"))
+    return record(partial(SavedFit, options), **parts, **as_is("identity", "extras"))
 
 
 def encode(saved: SavedFit) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from pathlib import Path
 from typing import Any
 
-from ovb._atomic import atomic_path
-from ovb._errors import InputError
-from ovb._lock import locked
+from ovb.base._atomic import atomic_path
+from ovb.base._errors import InputError
+from ovb.base._lock import locked
 from ovb.output._record import read_record, write_json
 
 EXPERIMENT = "ovb"  # for records without the tag `experiment`

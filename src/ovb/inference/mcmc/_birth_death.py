@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._likelihood import Likelihood
 from ovb.inference.mcmc._metropolis import accepts
 from ovb.inference.mcmc._mixture import Mixture, normal, wishart

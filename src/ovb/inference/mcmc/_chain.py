@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._options import FitOptions
-from ovb._posterior import Posterior
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.inference.mcmc import _spread
 from ovb.inference.mcmc._birth_death import birth_or_death
 from ovb.inference.mcmc._factor import Factor
@@ -23,6 +20,9 @@ from ovb.inference.mcmc._spatial import Spatial
 from ovb.inference.mcmc._split_merge import exchange_members, split_or_merge
 from ovb.inference.mcmc._temporal import Temporal
 from ovb.kernels._gibbs_mixture import sum_rows
+from ovb.models._priors import Priors
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Subject
 
 OVERDISPERSION = 3.0  # the SD of the chains' starting points, in posterior SDs
 MOMENT_SPLITS = 3

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from ovb._posterior import Cluster, Estimate, Marginals
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._chain import Draw
+from ovb.models._priors import Priors
+from ovb.posterior._clusters import Cluster, Estimate, Marginals
 
 CANDIDATES = 100  # draws that compete to be the point partition
 MAX_GAUSSIANS = 3000  # in one predictive density

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 
 # The largest R-hat and the least ESS: for the shared parameters, and for the summaries of the mixture.
 STRICT, LENIENT = (1.01, 400), (1.05, 100)

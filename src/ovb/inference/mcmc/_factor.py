@@ -14,9 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import gammaln
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.inference.mcmc._factor_moves import rescale_all, rescale_fields, trade_factors
 from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns, low_rank
 from ovb.inference.mcmc._messages import Messages
@@ -25,6 +23,8 @@ from ovb.inference.mcmc._mixture import Mixture
 from ovb.inference.mcmc._spatial import share_graphs
 from ovb.inference.mcmc._table import Table
 from ovb.kernels._gibbs_fields import image_products, sweep_fields
+from ovb.models._priors import Priors
+from ovb.study._subject import Subject
 
 MAX_SHIFTS = 16  # the fixed images, largest first, along which a field trades with beta in one step
 

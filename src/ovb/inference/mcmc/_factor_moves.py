@@ -6,10 +6,10 @@ import itertools
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._metropolis import accepts, log_gamma_prior
 from ovb.inference.mcmc._mixture import Mixture
+from ovb.models._priors import Priors
 
 
 def trade_factors(

@@ -9,14 +9,14 @@ from typing import Self
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.inference.mcmc._messages import Messages, MessageSource
 from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_prior
 from ovb.inference.mcmc._mixture import Mixture
 from ovb.inference.mcmc._spread import draw_scale, log_spread_prior
 from ovb.kernels._gibbs_small import log_determinants
+from ovb.models._priors import Priors
+from ovb.study._subject import Subject
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 
 class Messages(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.models._parameters import RHO
 
 FREEDOM = 5  # of every Student t proposal

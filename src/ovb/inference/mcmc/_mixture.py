@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._messages import Messages, MessageSource
 from ovb.inference.mcmc._metropolis import FREEDOM, accepts, log_gamma_prior, log_student
 from ovb.kernels import _gibbs_mixture as kernels
 from ovb.kernels._gibbs_small import gaussian_draws, log_determinants, wishart_draws
+from ovb.models._priors import Priors
 
 SLICE_CAP = 0.05  # a component this heavy is offered to every subject; a lighter one, in proportion
 SMALLEST_THETA = 1e-100  # a vague Gamma prior draws exact zeros

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._likelihood import Likelihood
 from ovb.inference.mcmc._metropolis import accepts, log_gamma_constant, log_gamma_prior
 from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, wishart

@@ -10,14 +10,15 @@ from threading import Event
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ovb._options import FitOptions
-from ovb._posterior import Posterior
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.inference._finish import noise_warning
 from ovb.inference.mcmc._chain import Chain, guess_from, make_likelihood, start_chain
 from ovb.inference.mcmc._clusters import estimate, predictive, relabel
 from ovb.inference.mcmc._diagnostics import diagnose, require_arviz
+from ovb.models._model import model_of
+from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Subject
 
 Progress = Callable[[str, int, int | None], object]
 
@@ -106,9 +107,9 @@ def _summarise(
     shared = {name: estimate(traces[name]) for name in (*likelihood.shared(), "alpha")}
     history = {"draw": np.arange(1, len(draws) + 1)} | {name: traces[name] for name in ("clusters", *shared)}
 
-    clustering = relabel(draws, options.has_walks)
+    clustering = relabel(draws, model_of(options).has_walks)
     for c, cluster in enumerate(clustering.clusters):
-        if cluster.weight >= WATCHED_WEIGHT and options.has_walks:
+        if cluster.weight >= WATCHED_WEIGHT and model_of(options).has_walks:
             traces[f"theta.{c}"] = _filled(clustering.thetas[:, c])
     for j in range(len(start.coefficients)):
         traces[f"beta_mean.{j}"] = np.array(

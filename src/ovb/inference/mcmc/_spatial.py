@@ -10,14 +10,14 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._graph import Graph
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns
 from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._metropolis import log_gamma_prior, log_rho_prior, rho_at
 from ovb.inference.mcmc._table import Table
+from ovb.models._priors import Priors
+from ovb.study._graph import Graph
+from ovb.study._subject import Subject
 
 DENSE_SIZE = 100
 SOLVE_BLOCK = 16  # right-hand sides solved together; more fall out of the cache

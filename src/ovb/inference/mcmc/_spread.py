@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._mixture import Mixture, log_wishart_constant, normal, wishart
 from ovb.kernels._gibbs_mixture import sum_rows

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 STRIP = 2.5  # the function is analytic up to this imaginary part, with room to spare: the edge is at pi
 RELATIVE_ERROR = 1e-11

@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ovb._priors import Priors
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.inference.mcmc._likelihood import Guess, Likelihood, columns, low_rank
 from ovb.inference.mcmc._messages import Messages
 from ovb.inference.mcmc._metropolis import Metropolis, log_gamma_constant, log_gamma_prior
 from ovb.inference.mcmc._mixture import Mixture
 from ovb.kernels._gibbs_mixture import sum_rows
 from ovb.kernels._gibbs_walks import filter_series
+from ovb.models._priors import Priors
+from ovb.study._subject import Subject
 
 SPACING = 0.2
 GRID = SPACING * np.arange(-50, 51)  # of log theta, around the guess; it shapes proposals only

@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 
 Triple = tuple[float, float, float]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import SimpleITK as sitk
 
-from ovb.data._writing import write_table
+from ovb.data.tables._writing import write_table
 from ovb.knee._records import COMPARTMENTS
 from ovb.knee._scans import image_like
 from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings

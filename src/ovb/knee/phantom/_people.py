@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ovb._atomic import atomic_path
+from ovb.base._atomic import atomic_path
 from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings
 
 # Subjects beyond the number asked for, each with a fault that the study has to notice.

@@ -8,7 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee._scans import image_like, index_to_point
 from ovb.knee.phantom._anatomy import Anatomy, Triple, paint
 

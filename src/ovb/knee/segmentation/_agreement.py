@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 from ovb.knee.segmentation._prepare import intensity_range
 from ovb.knee.segmentation._volume import Volume

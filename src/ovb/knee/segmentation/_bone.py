@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._outline import Capsule, Outline, Prior, fit_outline
 from ovb.knee.segmentation._volume import Volume, largest_part, ramp

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._knee import Knee
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._notch import bare_in_notch

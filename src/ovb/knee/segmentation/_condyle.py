@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._outline import Capsule, Outline, Prior
 from ovb.knee.segmentation._volume import Volume, ramp
 

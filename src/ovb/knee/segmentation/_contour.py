@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._outline import REACH, Outline, Prior, shifted
 from ovb.knee.segmentation._volume import Volume, ramp
 

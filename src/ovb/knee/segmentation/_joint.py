@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._volume import Volume, ramp
 
 _STEP = 1.5  # mm

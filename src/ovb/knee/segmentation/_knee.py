@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee.segmentation._bone import Tracer
 from ovb.knee.segmentation._condyle import behind_cleft
 from ovb.knee.segmentation._contour import stiffened

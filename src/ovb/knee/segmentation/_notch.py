@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._knee import Knee
 
 # The femur's last 10 mm over the tibia's first 20, in depth. In real slices it is 0.45 to 0.7 through the

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._surface import cheapest_surface
 from ovb.knee.segmentation._volume import Volume, ramp
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee.segmentation._agreement import LEAST_AGREEMENT, agreement
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 from ovb.knee.segmentation._volume import Volume

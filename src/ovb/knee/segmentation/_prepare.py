@@ -4,8 +4,8 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import ndimage
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee.segmentation._volume import Volume
 
 _USUAL_FIELD, _USUAL_SLAB = 150.0, 115.0  # mm, for a header that gives no believable sizes

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._growing import grow_regions
 from ovb.knee.segmentation._cartilage import find_coat
 from ovb.knee.segmentation._knee import Knee

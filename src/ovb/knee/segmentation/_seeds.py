@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from ovb._errors import InputError
+from ovb.base._errors import InputError
 from ovb.knee._masks import has_pose, read_labels
 from ovb.knee._scans import image_like, index_to_point
 from ovb.knee.segmentation._labels import OTHER

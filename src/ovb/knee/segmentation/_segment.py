@@ -5,8 +5,8 @@ from contextlib import suppress
 import numpy as np
 import SimpleITK as sitk
 
-from ovb._errors import InputError
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.knee.segmentation._agreement import agreement
 from ovb.knee.segmentation._knee import find_knee
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA

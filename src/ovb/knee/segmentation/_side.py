@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.knee.segmentation._bone import Bone, Tracer
 from ovb.knee.segmentation._joint import Joint
 from ovb.knee.segmentation._volume import ramp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 
 class Volume(NamedTuple):

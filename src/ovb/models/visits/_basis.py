@@ -10,10 +10,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._subject import Design, Subject
+from ovb.base._types import Array
 from ovb.kernels._cells import CLASS, NONE
 from ovb.models._least_squares import design_of
+from ovb.study._subject import Design, Subject
 
 
 @dataclass(frozen=True, eq=False)

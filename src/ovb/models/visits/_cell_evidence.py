@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._errors import SATURATED
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._errors import SATURATED
+from ovb.base._types import Array
 from ovb.kernels._cells import CLASS, COMMON
 from ovb.models._evidence import Evidence, Findings, Forms, Messages, Scale
 from ovb.models._parameters import NOISE, Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
 from ovb.models.visits._noise_levels import noise_range
 from ovb.models.visits._pooling import NOISE_SUMS, cell_noise, equal_noise_forms, residuals_of

@@ -9,9 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._types import LARGEST_VALUE, Array
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Subject
+from ovb.base._types import LARGEST_VALUE, Array
 from ovb.kernels._reduce import cell_sums, centre_visits, residual_means
 from ovb.kernels._small import generalised_inverse
 from ovb.models._least_squares import (
@@ -24,6 +22,8 @@ from ovb.models._least_squares import (
 )
 from ovb.models._summaries import Ragged, Summaries, Summary
 from ovb.models.visits._basis import Basis, basis_of
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Subject
 
 RAGGED = ("cells", "covs", "slots", "visits")
 # The columns of a summary's `visits`. A subject with one value a visit has only the first.

@@ -6,12 +6,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.models._context import Context
 from ovb.models._evidence import Belief, Coefficients, Cohort, Evidence
 from ovb.models._model import Model, Outlook, Surface
+from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries, Summary
 from ovb.models.visits._basis import basis_of
 from ovb.models.visits._cell_evidence import CellEvidence
@@ -19,6 +18,7 @@ from ovb.models.visits._cells import RAGGED, Cells, cells_of, single_summary
 from ovb.models.visits._levels import visit_levels
 from ovb.models.visits._pooling import NOISE_SUMS, cell_noise, pool_cells, residuals_of
 from ovb.models.visits._table import CellTable
+from ovb.study._subject import Subject
 
 
 class Rest(NamedTuple):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._cells import COMMON, LEVEL, NONE
 from ovb.models._evidence import Coefficients
+from ovb.models._pooled import Pooled
 from ovb.models.visits._basis import Basis
 from ovb.models.visits._cells import Cells
 

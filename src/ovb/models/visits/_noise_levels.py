@@ -7,8 +7,8 @@ Under a scaled inverse chi-square law, a subject's mean square over the law's sc
 import numpy as np
 from scipy.special import betaln, chdtri, gammaln
 
-from ovb._pooled import NoiseLaw
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.models._pooled import NoiseLaw
 
 _EVIDENCE = 3.0  # in the log-likelihood; equal levels reach it in under 1% of studies
 _WEIGHTS = np.geomspace(1e-5, 0.5, 40)  # one over the law's degrees of freedom

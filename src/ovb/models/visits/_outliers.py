@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ovb._pooled import Fences
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.models._pooled import Fences
 from ovb.models._summaries import Ragged
 from ovb.models.visits._cells import HIGH, HIGH_AT, LOW, LOW_AT, MEAN, TIME
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._pooled import Fences, NoiseLaw, Pooled
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._types import Array
 from ovb.kernels._small import generalised_inverse
 from ovb.models._evidence import NO_NOISE, Cohort, Forms
 from ovb.models._least_squares import ROUNDING
+from ovb.models._pooled import Fences, NoiseLaw, Pooled
 from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count
 from ovb.models.visits._noise_levels import noise_law

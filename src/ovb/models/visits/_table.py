@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._cells import cell_forms
 from ovb.models._summaries import Summaries
 from ovb.models.visits._basis import slot_count

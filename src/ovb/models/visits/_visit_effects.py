@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.models.visits._table import CellFit
 
 POWERS = (1.0, 0.5, 0.0)  # of a subject's relative noise variance, by which its visit effects may grow

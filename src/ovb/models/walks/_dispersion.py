@@ -7,7 +7,7 @@ theta and the noise, so the size of their correlations over the locations shows 
 
 import numpy as np
 
-from ovb._types import Array
+from ovb.base._types import Array
 
 _LAGS = range(2, 8)
 _PRIOR_PAIRS = 10  # a subject with so many pairs of steps gets a dispersion halfway to its own

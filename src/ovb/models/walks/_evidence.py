@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from ovb._pooled import Pooled
-from ovb._priors import Priors
-from ovb._types import Array
+from ovb.base._types import Array
 from ovb.kernels._small import eliminate_all
 from ovb.models._evidence import Evidence, Findings, Forms, Messages, Scale
 from ovb.models._parameters import NOISE, Shared
+from ovb.models._pooled import Pooled
+from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
 from ovb.models.visits._noise_levels import noise_range
 from ovb.models.walks._own_noise import LogNoise, log_noise

@@ -4,12 +4,11 @@ import copy
 
 import numpy as np
 
-from ovb._pooled import Pooled
-from ovb._types import Array
-from ovb.data._subject import Subject
+from ovb.base._types import Array
 from ovb.kernels._walks import smooth_series
 from ovb.models._evidence import Belief, Coefficients, step_gaps
 from ovb.models._model import Outlook, Surface
+from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries
 from ovb.models.visits._cells import cells_of, column_counts
 from ovb.models.walks._evidence import WalkEvidence
@@ -27,6 +26,7 @@ from ovb.models.walks._summary import (
     summarise_walks,
 )
 from ovb.models.walks._table import Variances, start_variances
+from ovb.study._subject import Subject
 
 
 def _screened(subject: Subject, pooled: Pooled, noise: float) -> tuple[Subject, float, float]:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from ovb._pooled import NoiseLaw
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.models._pooled import NoiseLaw
 
 # The ratios w / v, for all or for each subject -> each one's y' V^-1 y and log det V at v = 1, with the
 # starts and its coefficients integrated out.

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from ovb._errors import InputError
-from ovb._options import PriorOptions
-from ovb._pooled import Pooled
-from ovb._types import Array
+from ovb.base._errors import InputError
+from ovb.base._options import PriorOptions
+from ovb.base._types import Array
 from ovb.kernels._small import eliminate_all, generalised_inverse
 from ovb.models._evidence import NO_NOISE, Cohort, Forms
 from ovb.models._least_squares import ROUNDING
+from ovb.models._pooled import Pooled
 from ovb.models._series import Block
 from ovb.models._summaries import Summaries
 from ovb.models.visits._outliers import value_fences, with_residual_fence, within_reach

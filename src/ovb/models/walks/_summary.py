@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ovb._types import Array
-from ovb.data._sources import SeriesBlock
-from ovb.data._subject import Design, Subject
+from ovb.base._types import Array
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._walks import step_grams
 from ovb.models._series import by_gaps
@@ -21,6 +19,8 @@ from ovb.models.visits._cells import (
     visit_ranges,
 )
 from ovb.models.walks._dispersion import step_echoes
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Design, Subject
 
 RAGGED = ("series", "roles", "departures", "copies", "visits")
 # The rows of `roles`: a series' multiple of a level that all locations share; the number of locations behind

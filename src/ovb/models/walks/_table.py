@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ovb._pooled import Fences
-from ovb._types import Array
+from ovb.base._types import Array
+from ovb.models._pooled import Fences
 from ovb.models._series import Block, blocks
 from ovb.models._summaries import Ragged, Summaries
 from ovb.models.visits._outliers import Visits, kept_visits

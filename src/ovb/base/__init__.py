@@ -1,0 +1,1 @@
+"""What every part shares: errors, array types, settings, and safe writing."""

@@ -1,0 +1,1 @@
+"""What subjects share when a location is the same place in all of them."""

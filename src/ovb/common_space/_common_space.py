@@ -1,0 +1,193 @@
+"""What a fit in a common space adds: a first pass, which gives the mean image and the effect maps.
+
+The mean image is an offset. It comes off each subject as it is read and goes back on what is predicted, so no
+model knows of it.
+"""
+
+from __future__ import annotations
+
+import copy
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ovb.base._errors import InputError
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
+from ovb.common_space._mean_image import MeanImage, mean_image
+from ovb.inference._predict import Predictor
+from ovb.inference._reading import Entry, Progress, Roster, load
+from ovb.inference._threads import single_threaded_blas
+from ovb.models._model import Model, model_of
+from ovb.models._pooled import Fences
+from ovb.models.visits._outliers import Visits, value_fences
+from ovb.population.maps._map import EffectMap
+from ovb.population.maps._mapping import MIN_SUBJECTS, effect_maps
+from ovb.population.maps._rows import regressions
+from ovb.population.maps._survey import Survey, take_survey
+from ovb.posterior._prediction import Forecast, Prediction
+from ovb.study._space import Space, require_one_grid
+from ovb.study._subject import Source, Subject
+
+_MEAN_IMAGE = ("pattern", "variance", "spread", "average", "subjects")
+_MAP = ("term", "group", "subjects", "estimate", "se", "df", "maxima")
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    return [getattr(source, "name", None) or str(place) for place, source in enumerate(sources, 1)]
+
+
+def _subjects(sources: Sequence[Source], model: Model, progress: Progress) -> Iterator[Subject]:
+    roster = Roster()
+    for position, source in enumerate(sources):
+        subject = load(source, position, model, roster)
+        roster.add(Entry.of(subject))
+        yield subject
+        progress("mean image", position + 1, len(sources))
+
+
+def _fences(survey: Survey) -> Fences:
+    """Beyond which a value is a gross outlier. In the mean image it would reach every other subject."""
+    low, high = survey.extremes
+    starts, means = (
+        np.append(0, survey.visits.counts.cumsum()),
+        np.where(np.isnan(low), np.nan, survey.levels),
+    )
+    if np.isnan(means).all():
+        return Fences()
+    places = np.zeros((2, len(means))) if len(survey.space) > 1 else None
+    return value_fences(Visits(starts, np.zeros(len(means)), means, low, high, places))
+
+
+def _warnings(maps: Sequence[EffectMap], empty: Sequence[EffectMap]) -> tuple[str, ...]:
+    if empty:
+        rows = ", ".join(f"{each.term!r} for {each.group!r}" for each in empty[:4])
+        more = f" and {len(empty) - 4} more" if empty[4:] else ""
+        return (
+            f"there is no map of {rows}{more}: no single location identifies it with {MIN_SUBJECTS} or more "
+            "subjects whose values differ",
+        )
+    return () if maps else ("there are no effect maps, since the design has no term; give a formula",)
+
+
+@dataclass(frozen=True, eq=False)
+class CommonSpace:
+    space: Space
+    mean_image: MeanImage
+    maps: tuple[EffectMap, ...]
+    names: Sequence[str]  # of the subjects that it was made from
+    reference: str | None
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        sources: Sequence[Source],
+        options: FitOptions,
+        threads: int,
+        progress: Progress = lambda *_: None,
+        scratch: Path | None = None,
+    ) -> CommonSpace:
+        """Read every subject once. The scratch file has no name, so even a killed process leaves none."""
+        require_one_grid(sources)
+        if scratch:
+            scratch.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=scratch) as file, single_threaded_blas():
+            survey = take_survey(_subjects(sources, model_of(options), progress), file)
+            found = effect_maps(
+                survey,
+                regressions(survey, options.reference),
+                resamples=options.resamples,
+                seed=options.seed,
+                threads=threads,
+                advance=lambda done: progress("effect maps", done, len(survey.space)),
+            )
+            image = mean_image(survey, _fences(survey))
+        empty = [each for each in found if np.isnan(each.estimate).all()]
+        maps = tuple(each for each in found if each not in empty)
+        return cls(survey.space, image, maps, _names(sources), options.reference, _warnings(maps, empty))
+
+    def serves(self, sources: Sequence[Source], reference: str | None) -> bool:
+        """Whether a resumed fit can keep it. If not, the fit must start again, with every earlier subject."""
+        names = set(_names(sources))
+        if absent := [name for name in self.names if name not in names]:
+            raise InputError(
+                "a fit in a common space can resume only with all its subjects, which the mean image and the "
+                f"maps depend on, but {len(absent):,} are absent, such as {absent[0]!r}; put them back, or "
+                "fit afresh without them"
+            )
+        return len(names) == len(set(self.names)) and reference == self.reference
+
+    def _at(self, subject: Subject, values: Array, elsewhere: float = 0.0) -> Array:
+        places = self.space.places(subject)
+        return (
+            values[places] if isinstance(places, slice) else np.where(places < 0, elsewhere, values[places])
+        )
+
+    def departure(self, source: Source) -> Subject:
+        """The subject less the mean image."""
+        subject = copy.copy(source() if callable(source) else source)
+        if isinstance(subject, Subject):  # anything else is refused by its reader
+            subject.y = subject.y - self._at(subject, self.mean_image.pattern).astype(subject.y.dtype)
+        return subject
+
+    def departures(self, sources: Sequence[Source]) -> list[Source]:
+        return [_Departure(self, source, getattr(source, "name", None)) for source in sources]
+
+    def infer(self, source: Source, predictor: Predictor) -> Prediction:
+        """The mean image joins the fitted values, and the field or the walks if they alone vary in space."""
+        subject = self.departure(source)
+        found, pattern = predictor.infer(subject), self._at(subject, self.mean_image.pattern)
+        found = replace(found, fitted=found.fitted + pattern)
+        if found.fields is not None and found.walks is None:
+            return replace(found, fields=found.fields + pattern)
+        if found.walks is not None and found.fields is None:
+            return replace(found, walks=found.walks + pattern)
+        return found
+
+    def forecast(self, source: Source, predictor: Predictor) -> Forecast:
+        """The mean image's error adds to the variance where the subject has no value.
+
+        Elsewhere it is part of the subject's own departure, which the model has seen.
+        """
+        subject, image = self.departure(source), self.mean_image
+        found = predictor.forecast(subject)
+        error = self._at(subject, image.variance, image.spread) * np.isnan(subject.y).all(axis=0)
+        mean = found.mean + self._at(subject, image.pattern)
+        return replace(found, mean=mean, sd=np.sqrt(found.sd**2 + error))
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "space": self.space.document(),
+            "mean_image": {key: getattr(self.mean_image, key) for key in _MEAN_IMAGE},
+            "maps": [{key: getattr(each, key) for key in _MAP} for each in self.maps],
+            "names": list(self.names),
+            "reference": self.reference,
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def parse(cls, document: Mapping[str, Any]) -> CommonSpace:
+        space = Space.parse(document["space"])
+        return cls(
+            space,
+            MeanImage(**document["mean_image"]),
+            tuple(EffectMap(space=space, **each) for each in document["maps"]),
+            document["names"],
+            document["reference"],
+            tuple(document["warnings"]),
+        )
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class _Departure:
+    common: CommonSpace
+    source: Source
+    name: str | None
+
+    def __call__(self) -> Subject:
+        return self.common.departure(self.source)

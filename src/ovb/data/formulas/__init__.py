@@ -1,0 +1,1 @@
+"""Formulas to the columns of a design."""

@@ -1,0 +1,146 @@
+"""A table with more columns from a second one, which has a row for each subject or visit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from ovb.base._errors import InputError
+from ovb.base._types import Array
+from ovb.data._names import header_key, listed, loose_keys
+from ovb.data.tables._table import HEAD_ROWS, Table, categories
+from ovb.data.tables._values import plain_number
+
+# What a key may be called. A column `time` becomes `time_` where --column gives its name to another.
+SUBJECT_KEYS = ("subject", "participant_id")
+_VISIT_KEYS = ("time_", "session_id", "session")
+
+
+def _find(table: Table, names: tuple[str, ...]) -> str | None:
+    return next((own for name in names for own in table.names if header_key(own) == name), None)
+
+
+def _keys(cells: list[str], visit: bool) -> list[str]:
+    """BIDS writes sub-01 and ses-02 in its tables for the labels 01 and 02. Times match as numbers."""
+    if not visit:
+        return [cell.removeprefix("sub-") for cell in cells]
+    labels = [cell.removeprefix("ses-") for cell in cells]
+    return [label if (number := plain_number(label)) is None else repr(number) for label in labels]
+
+
+class JoinedTable(Table):
+    def __init__(self, inner: Table, other: Table) -> None:
+        super().__init__(inner.path, inner.naming)
+        self._follow(inner)
+        self._inner, self._other = inner, other
+        subject = _find(other, SUBJECT_KEYS)
+        if subject is None:
+            raise other.lacks(*SUBJECT_KEYS, advice="; --column subject=YOURS gives your name for it")
+        self._pairs = {"subject": subject}  # the keys: ours, theirs
+        mapped = other.naming.mapped(other.header).keys() - inner.naming.mapped(inner.header).keys()
+        theirs = _find(other, _VISIT_KEYS)
+        if "time" in inner.names and "time" in other.names and not ("time" in mapped and theirs):
+            self._pairs["time"] = "time"
+        elif theirs and (ours := _find(inner, (*_VISIT_KEYS, "time"))):
+            self._pairs[ours] = theirs
+        self._added = [name for name in other.names if name and name not in self._pairs.values()]
+        self._hidden = [name for name in self._added if name in inner.names and name not in mapped]
+        self._added = [name for name in self._added if name not in self._hidden]
+        kept = [place for place, name in enumerate(inner.names) if name not in self._added]
+        self.names = [inner.names[place] for place in kept] + self._added
+        self.header = [inner.header[place] for place in kept] + list(map(other.spelled, self._added))
+        for name in self._added:
+            self.counts[name] = other.counts[name]
+        self.orders |= {name: order for name, order in other.orders.items() if name in self._added}
+        self._header_place = f"with {other.path.name}, the table"
+        self.remarks.append(f"joined with {other.path.name} by {' and '.join(self._pairs)}")
+        self._frame = pd.DataFrame()
+
+    def source(self, name: str) -> Table:
+        return self._other if name in self._added else self._inner
+
+    def levels(self, name: str, cells: pd.Categorical, rows: Array) -> pd.Series:
+        levels = super().levels(name, cells, rows)
+        if name in self._added:
+            first = self._frame[name].drop_duplicates()
+            places = pd.Index(first.to_numpy(object), dtype=object).get_indexer(levels)
+            levels.index = np.where(places < 0, levels.index, first.index[places])
+        return levels
+
+    def head(self, name: str) -> list[str]:
+        if name not in self._added:
+            return self._inner.head(name)
+        return list(dict.fromkeys(self._other.head(name)))[
+            : HEAD_ROWS // 10
+        ]  # too few to pass for continuous
+
+    def _index(self, frame: pd.DataFrame, columns: Collection[str]) -> pd.Index:
+        parts = []
+        for visit, column in enumerate(columns):
+            codes, cells = pd.factorize(frame[column])
+            parts.append(np.array(_keys(list(map(str, cells)), bool(visit)), object)[codes])
+        return pd.Index(parts[0] if len(parts) == 1 else parts[0] + ", " + parts[1], dtype=object)
+
+    def _read_other(self, wanted: list[str]) -> pd.Index:
+        other, keys = self._other, list(self._pairs.values())
+        parts = [chunk.astype(object) for chunk in other.chunks([*keys, *wanted])]
+        frame = pd.concat(parts) if parts else pd.DataFrame(columns=[*keys, *wanted])
+        self._frame = frame = frame[frame[keys[0]] != ""].drop_duplicates()
+        if frame.empty:
+            raise InputError(f"{other.path}: the table has no rows")
+        index = self._index(frame, keys)
+        if not index.is_unique:
+            key = index[index.duplicated()][0]
+            first, second = frame.index[index == key][:2]
+            advice = "" if len(keys) > 1 else ", or name the visit in a column 'time' of both tables"
+            raise InputError(
+                f"{other.path}, row {second}: {' and '.join(keys)} {key!r} is repeated with other values "
+                f"(see row {first}); keep one row{advice}"
+            )
+        self.notes += other.notes
+        return index
+
+    def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        wanted = [name for name in self._added if name in text or name in numbers]
+        for name in self._hidden:
+            if name in text or name in numbers:
+                self.notes.append(f"{name} was taken from {self.path.name}, not from {self._other.path.name}")
+        index = self._read_other(wanted)
+        columns = {name: pd.factorize(self._frame[name].to_numpy()) for name in wanted}
+        own_text = {*(name for name in text if name not in wanted), *self._pairs}
+        own_numbers = [name for name in numbers if name not in wanted and name not in own_text]
+        absent: dict[str, None] = {}
+        found = np.zeros(len(index), bool)
+        for chunk in self._inner.chunks(sorted(own_text), own_numbers):
+            keys = self._index(chunk, self._pairs)
+            places = index.get_indexer(keys)
+            absent |= dict.fromkeys(keys[(places < 0) & (chunk["subject"] != "").to_numpy(bool)])
+            found[places[places >= 0]] = True
+            for name, (codes, cells) in columns.items():
+                taken, used = pd.factorize(np.where(places < 0, -1, codes[places]))
+                chunk = chunk.assign(
+                    **{name: categories(taken, np.where(used < 0, "", cells[used]).tolist())}
+                )
+            yield chunk
+        self._report(list(absent), index[~found].tolist(), bool(found.any()))
+
+    def _report(self, absent: list[str], spare: list[str], any_found: bool) -> None:
+        if not absent:
+            return
+        what, other = " and ".join(self._pairs), self._other.path
+        near = dict(zip(loose_keys(spare), spare, strict=True))
+        for key, name in zip(loose_keys(absent), absent, strict=True):
+            if key in near:
+                raise InputError(
+                    f"{other}: no row for {what} {name!r} of {self.path.name}, but one for {near[key]!r}; "
+                    "spell them alike in both tables"
+                )
+        if not any_found:
+            raise InputError(
+                f"{other}: no row is for a {what} of {self.path.name}, which has "
+                f"{listed(map(repr, absent), 3)}, while this has {listed(map(repr, spare), 3)}; spell them "
+                "alike in both tables"
+            )
+        self.notes.append(f"{other.name} has no row for the {what} {listed(map(repr, absent))}")

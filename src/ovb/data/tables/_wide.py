@@ -1,0 +1,138 @@
+"""A wide table, which has a column for each visit or unit, seen as a long one."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ovb.base._errors import InputError
+from ovb.data._names import clean, listed
+from ovb.data.images._images import IMAGE_SUFFIXES
+from ovb.data.tables._labels import is_first_visit
+from ovb.data.tables._table import Table, as_text, categories
+
+_FIELDS = re.compile(r"(\{time\}|\{unit\}|\*)")
+_STEM = re.compile(r".*[_. -]")  # score_ in score_m6
+
+
+def _expression(pattern: str) -> re.Pattern[str]:
+    if pattern in ("{time}", "{unit}"):  # with no text around it, it would match every covariate too
+        return re.compile(rf"(?P<{pattern[1:-1]}>-?\d.*)")
+    wild = {"{time}": "(?P<time>.+?)", "{unit}": "(?P<unit>.+?)", "*": ".*"}
+    return re.compile(
+        "".join(wild.get(part, re.escape(part)) for part in _FIELDS.split(pattern)), re.IGNORECASE
+    )
+
+
+def _free(table: Table) -> dict[str, str]:
+    """The file's names for the columns that have no meaning yet."""
+    pairs = zip(table.names, table.header, strict=True)
+    return {name: own for name, own in pairs if name and name not in table.naming.optional}
+
+
+def suggested_patterns(table: Table) -> list[str]:
+    """Values of --wide under which several columns would be read, those with most first."""
+    field = "{unit}" if "time" in table.names else "{time}"
+    names = [name for name in _free(table).values() if not _FIELDS.search(name)]  # patterns have no escape
+    patterns = {}
+    for name in names:
+        if parts := re.fullmatch(r"(\D*)\d+(?:[.,]\d+)?(\D*)", name):
+            start, end = parts.groups()
+            stem = _STEM.match(start)
+            # score_bl belongs with score_m6, and score_m{time} would leave it out.
+            wider = stem and any(other.startswith(stem[0]) and not other.startswith(start) for other in names)
+            patterns[stem[0] + field if stem and wider else start + field + end] = 0
+        elif stem := _STEM.match(name):
+            patterns[field if name[0].isdigit() else stem[0] + field] = 0
+    counts = {
+        pattern: sum(map(bool, map(_expression(pattern).fullmatch, names))) for pattern in list(patterns)[:50]
+    }
+    found = sorted((pattern for pattern in counts if counts[pattern] > 1), key=lambda one: -counts[one])
+    first = [name for name in names if is_first_visit(name) and field == "{time}"]
+    return [",".join([*first, pattern]) for pattern in found]
+
+
+class WideTable(Table):
+    """`patterns`, separated by commas, choose the columns. Without a field, a column's name is its label."""
+
+    def __init__(self, inner: Table, patterns: str) -> None:
+        super().__init__(inner.path, inner.naming)
+        self._follow(inner)
+        self._inner = inner
+        self._labels: dict[str, dict[str, str]] = {}  # by column, its time and unit
+        for pattern in filter(None, map(clean, patterns.split(","))):
+            self._match(pattern)
+        fields = {tuple(sorted(labels)) for labels in self._labels.values()}
+        if len(fields) != 1:
+            raise InputError(
+                f"--wide {patterns!r}: every pattern needs the same fields, as in 'score_m{{time}}'"
+            )
+        self._fields = fields.pop()
+        cells = [cell for column in self._labels for cell in inner.head(column)]
+        self._value = "image" if any(cell.lower().endswith(IMAGE_SUFFIXES) for cell in cells) else "y"
+        for name in (*self._fields, self._value):
+            if name in inner.names:
+                raise InputError(
+                    f"{self.path}: --wide makes the column {name!r}, which the table has already; "
+                    "rename that column, or leave out --wide"
+                )
+        kept = [place for place, name in enumerate(inner.names) if name not in self._labels]
+        added = [*self._fields, self._value]
+        self.names = [inner.names[place] for place in kept] + added
+        self.header = [inner.header[place] for place in kept] + added
+        self._note_columns()
+
+    def _match(self, pattern: str) -> None:
+        if pattern.count("{time}") > 1 or pattern.count("{unit}") > 1 or pattern.count("*") > 2:
+            raise InputError(f"--wide {pattern!r}: {{time}} and {{unit}} may each stand once, and * twice")
+        expression, matched = _expression(pattern), False
+        for name, own in _free(self._inner).items():
+            if found := expression.fullmatch(own):
+                whole = {"unit" if "time" in self._inner.names else "time": own}
+                self._labels[name], matched = found.groupdict() or whole, True
+        if not matched:
+            advice = "".join(f"; try --wide '{other}'" for other in suggested_patterns(self._inner)[:1])
+            raise self._inner.lacks(
+                pattern, advice=advice or "; --wide takes a pattern such as 'score_m{time}'"
+            )
+
+    def _note_columns(self) -> None:
+        used = [self._inner.spelled(name) for name in self._labels]
+        self.remarks.append(f"{self._value} from the {len(used)} columns {listed(used, 6)}")
+        if self._fields == ("time",) and (first := list(filter(is_first_visit, self.header))):
+            self.notes.append(
+                f"--wide leaves out the column(s) {listed(first)}; if they are visits, add them to --wide, "
+                "with commas between"
+            )
+        stem = _STEM.match(os.path.commonprefix(used))  # noqa: RUF071
+        if stem and (others := [name for name in self.header if name.startswith(stem[0])]):
+            self.notes.append(
+                f"--wide leaves out the column(s) {listed(others)}; "
+                f"to read them too, give --wide '{stem[0]}{{{self._fields[0]}}}'"
+            )
+
+    def head(self, name: str) -> list[str]:
+        if name in self._fields:
+            return [labels[name] for labels in self._labels.values()]
+        return self._inner.head(next(iter(self._labels)) if name == self._value else name)
+
+    def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        made, columns = {*self._fields, self._value}, list(self._labels)
+        inner = [[name for name in names if name not in made] for names in (text, numbers)]
+        inner[self._value not in text] += columns
+        for chunk in self._inner.chunks(*inner):
+            long = chunk.drop(columns=columns).iloc[np.arange(len(chunk)).repeat(len(columns))]
+            cells: dict[str, Any] = {}
+            for name in self._fields:
+                cells[name] = categories(np.tile(np.arange(len(columns)), len(chunk)), self.head(name))
+            if all(chunk[name].dtype.kind in "fiu" for name in columns):
+                cells[self._value] = chunk[columns].to_numpy(float).ravel()
+            else:
+                codes, values = pd.factorize(chunk[columns].to_numpy(object).ravel())
+                cells[self._value] = categories(codes, list(map(as_text, values)))
+            yield long.assign(**cells)

@@ -1,0 +1,1 @@
+"""`ovb fit` from files to a result folder, whole or in shards."""
