@@ -63,6 +63,7 @@ class Study(LazySubjects):
 
     Attributes:
         names, groups: each subject's name and group.
+        nests: each subject's value of the column `nested_in`; empty without that option.
         coefficients, fixed_names: the columns of X and the fixed ones, which are the same for every subject.
         formula: the design, given or by default.
         notes: what was left out or assumed.
@@ -95,6 +96,21 @@ class Study(LazySubjects):
         }
         self._missing = missing_codes(table, options.missing)
         self._facts: dict[str, str] = {}  # for `describe`
+        self._nest_column = self._find_nest_column()
+
+    def _find_nest_column(self) -> str | None:
+        """The column that --nested-in names. Rows to predict need none."""
+        name = self._options.nested_in
+        if name is None or self._request.recipe:
+            return None
+        column = self._column_for(name, "--nested-in")
+        if column in ("time", "y", "image", "unit"):
+            raise InputError(
+                f"{self.path}: --nested-in names {name!r}, which is read as the {column}; "
+                "name a column with one value for each subject, such as its person, litter or site"
+            )
+        self.identity["nested_in"] = header_key(name)
+        return column
 
     def _fault(self, row: Any, cause: str) -> InputError:
         return InputError(f"{self.path}, row {row}: {cause}")
@@ -133,7 +149,8 @@ class Study(LazySubjects):
         A row needs its `value`, its covariates, and the columns in `needed`.
         """
         table, request = self._table, self._request
-        text = (text | set(sources.values()) | ({"subject", "time", "group"} & set(table.names))) - numbers
+        present = {"subject", "time", "group", self._nest_column} & set(table.names)
+        text = (text | set(sources.values()) | {name for name in present if name}) - numbers
         by_subject = request.options.time_origin == "subject"  # a first visit need not have a value
         rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject)
         rows.require("subject")
@@ -155,21 +172,48 @@ class Study(LazySubjects):
             rows.keep(~rows.absent(value), "no observation")
         if "group" in text:
             rows.spread_groups()
+        if self._nest_column:
+            fix = "--nested-in needs one value for each subject, so mend the row or name another column"
+            rows.spread(self._nest_column, f"nests of {table.spelled(self._nest_column)}", fix)
         rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
         self._unobserved, self._incomplete, self.left_out = rows.unobserved, rows.incomplete, rows.left_out
         self.names, self._subjects = rows.subjects()
         self.notes += near_duplicates(self.names, "subject") + rounded_names(self.names)
         self.groups = (None,) * len(self)
         if "group" in text:
-            cells, codes = rows.cells["group"], np.empty(len(self), np.int32)
-            codes[self._subjects] = cells.codes
-            levels = [None if level in ("", "all") else level for level in cells.categories]
-            self.groups = tuple(np.array(levels, object)[codes].tolist())
+            cells = rows.cells["group"]
+            self.groups = tuple(None if name in ("", "all") else name for name in self._by_subject(cells))
             self.notes += near_duplicates(cells.categories.tolist(), "group")
+        if self._nest_column:
+            self._take_nests(table.spelled(self._nest_column), rows.cells[self._nest_column])
         unused = [table.spelled(name) for name in table.names if name and name not in text | numbers | _DRAWN]
         self._facts["Unused columns"] = listed(unused, 20) or "none"
         self.notes += unused_columns(table, unused, value == "image")
         return rows
+
+    def _by_subject(self, cells: pd.Categorical) -> list[str]:
+        """Each subject's value of a column that is the same on all of its rows."""
+        codes = np.empty(len(self), np.int32)
+        codes[self._subjects] = cells.codes
+        return cells.categories.to_numpy(object)[codes].tolist()
+
+    def _take_nests(self, column: str, cells: pd.Categorical) -> None:
+        """Set `nests`. A subject without a value, such as a singleton among twins, is a nest of its own."""
+        pairs = list(zip(self.names, self._by_subject(cells), strict=True))
+        alone = [name for name, nest in pairs if not nest]
+        if len(alone) == len(self):
+            raise InputError(f"{self.path}: every row lacks {column}; fill it in, or leave out --nested-in")
+        if alone:
+            self.notes.append(
+                f"{len(alone):,} subject(s) have no {column}, and each was taken to be independent of all "
+                f"others: {listed(map(repr, alone))}; fill it in where that is wrong"
+            )
+        self.nests = tuple(nest or f"(subject {name})" for name, nest in pairs)
+        self.notes += near_duplicates(cells.categories.tolist(), column)
+        sizes = Counter(self.nests).values()
+        self._facts["Nested in"] = (
+            f"{column}: {len(sizes):,} nest(s), of {span(min(sizes), max(sizes))} subject(s) each"
+        )
 
     def _variables(self, rows: Rows, sources: dict[str, str]) -> dict[str, Any]:
         """Each variable's value on each row."""

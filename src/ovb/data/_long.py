@@ -86,7 +86,7 @@ class LongTable(Study):
         """The columns that are plainly numbers, and would be slow to read as text first."""
         recipe, options = self._request.recipe, self._options
         levels = {*self._formula.categorical, *(recipe.levels if recipe else ())}
-        text = {"subject", "unit", "group", *self._table.orders}
+        text = {"subject", "unit", "group", self._nest_column, *self._table.orders}
         text |= {column for name, column in sources.items() if name in levels}
         dated = options.times or options.time_format or (recipe and recipe.timeline.kind != "numbers")
         if dated or all(map(_MAYBE_DATE.fullmatch, self._table.head("time")[:20])):
@@ -212,6 +212,7 @@ class LongTable(Study):
             graph=self._graph,
             name=self.names[index],
             group=self.groups[index],
+            nested_in=self.nests[index] if self.nests else None,
             locations=self.unit_names(index),
         )
 

@@ -188,25 +188,35 @@ class Rows:
             self._table.notes += stray_codes(self._table.spelled("time"), judged, self.numbers)
         self.cells |= {"time": reader.from_origin(times, self.cells["subject"].codes), WRITTEN_TIME: written}
 
-    def spread_groups(self) -> None:
-        """Give every row its subject's group, which some of the rows may leave blank."""
-        cells, subjects = self.cells["group"], self.cells["subject"]
+    def spread(self, column: str, kind: str, fix: str) -> None:
+        """Give every row its subject's one value, which some of the rows may leave blank.
+
+        A subject with two is refused, as being in two of this `kind`, with the advice `fix`.
+        """
+        cells = self.cells[column]
+        subjects = self.cells["subject"]
         levels = [*cells.categories, ""]
-        places = np.flatnonzero(~self.absent("group"))
-        codes, owners = cells.codes[places], subjects.codes[places]
+        places = np.flatnonzero(~self.absent(column))
+        codes = cells.codes[places]
+        owners = subjects.codes[places]
         chosen = np.full(len(subjects.categories), levels.index(""), np.int32)
         chosen[owners[::-1]] = codes[::-1]
         if (differs := chosen[owners] != codes).any():
             place = differs.argmax()
             raise self.fault(
                 places[place],
-                f"subject {subjects[places[place]]!r} is in two groups, {levels[chosen[owners[place]]]!r} "
-                f"and {levels[codes[place]]!r}; give it one, or rename the column and use it in --fixed",
+                f"subject {subjects[places[place]]!r} is in two {kind}, {levels[chosen[owners[place]]]!r} "
+                f"and {levels[codes[place]]!r}; {fix}",
             )
-        if "all" in levels and np.ptp(chosen):
-            place = places[(codes == levels.index("all")).argmax()]
+        self.cells[column] = used_levels(chosen[subjects.codes], levels)
+
+    def spread_groups(self) -> None:
+        written = self.cells["group"]
+        self.spread("group", "groups", "give it one, or rename the column and use it in --fixed")
+        levels = self.cells["group"].categories
+        if "all" in levels and len(levels) > 1:
+            place = (written == "all").argmax()
             raise self.fault(place, "the group name 'all' is kept for the whole study; choose another")
-        self.cells["group"] = used_levels(chosen[subjects.codes], levels)
 
     def drop_incomplete(self, columns: Collection[str]) -> None:
         """Leave out the rows that lack a covariate."""
