@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ovb.study._graph import Graph
     from ovb.study._subject import Subject
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["Graph", "InputError", "OnlineVB", "Subject", "predict", "read_study", "validate"]
 
 _HOMES = {

@@ -291,7 +291,7 @@ class OnlineVB:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._parameters = state["parameters"]
-        self._restore(decode(state["fit"]))
+        self._restore(decode(_archive.upgraded(state["fit"])))
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._stream is not None or self._posterior is not None

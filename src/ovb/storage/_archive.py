@@ -10,7 +10,7 @@ import numpy as np
 from ovb.base._atomic import atomic_path
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.storage import _format1
+from ovb.storage import _format1, _format2
 from ovb.storage._codecs import MissingKeyError
 from ovb.storage._schema import FORMAT, SavedFit, decode, encode
 
@@ -33,11 +33,17 @@ def write(path: Path, saved: SavedFit) -> None:
         np.savez(handle, document=np.frombuffer(text.encode(), np.uint8), **members)
 
 
+def upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """A document of format 2 or later in today's format. A pickle holds such a document too."""
+    return _format2.upgraded(document) if document["format"] == 2 else document
+
+
 def _document(members: dict[str, Array], path: Path) -> dict[str, Any]:
     text = members.pop("document").tobytes()
     document = json.loads(text, object_hook=lambda node: members[node[_ARRAY]] if _ARRAY in node else node)
     if document["format"] == 1:
-        return _format1.upgraded(document, members)
+        document = _format1.upgraded(document, members)
+    document = upgraded(document)
     if document["format"] != FORMAT:
         raise InputError(
             f"{path}: saved in format {document['format']}, which needs a newer ovb than this one"

@@ -43,7 +43,7 @@ def _coordinates(vector: Array | None, model: str) -> Node | None:
 def _mixture(node: Node | None, model: str) -> Node | None:
     return node and node | {
         "coordinates": _coordinates(node["shared"], model),
-        "clusters": _renamed(node["components"], tightness="precisions"),
+        "clusters": _renamed(node["components"], tightness="precisions") | {"families": None},
     }
 
 

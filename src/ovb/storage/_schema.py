@@ -30,7 +30,7 @@ from ovb.storage.keys._models import OUTLIER, POOLED, PRIORS
 from ovb.storage.keys._population import COURSE, EFFECT
 from ovb.storage.keys._study import SUBJECT
 
-FORMAT = 2
+FORMAT = 3
 
 
 @dataclass(frozen=True, eq=False)
