@@ -54,6 +54,7 @@ class Survey:
     names: list[str]
     groups: list[str | None]
     visits: Visits
+    times: Array  # (N,)
     own: tuple[str, ...]  # the columns of the design, voxel covariates last
     fixed: tuple[str, ...]
     table: Array  # the subjects' design tables, row after row, with the fixed columns after the own
@@ -133,6 +134,7 @@ class _Notes(NamedTuple):
 
     name: str
     group: str | None
+    times: Array
     table: Array  # (T, labels, columns)
     levels: Array
     extremes: Array
@@ -148,6 +150,7 @@ def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> 
     return _Notes(
         str(subject.name),
         subject.group,
+        subject.times,
         _table(design),
         _levels(subject),
         np.array([np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)], float),
@@ -172,7 +175,9 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
     if numbering is None:
         raise InputError("there are no subjects to fit")
     spool.flush()
-    names, groups, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(*notes, strict=True)
+    names, groups, times, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(
+        *notes, strict=True
+    )
     visits, labels = np.array([table.shape[:2] for table in tables]).T
     rows_of_visit, labelled = (
         labels.repeat(visits),
@@ -183,6 +188,7 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         names=list(names),
         groups=list(groups),
         visits=Visits(visits),
+        times=np.concatenate(times),
         own=own,
         fixed=fixed,
         table=np.concatenate([rows for table in tables for rows in table]),
