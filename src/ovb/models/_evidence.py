@@ -11,22 +11,14 @@ from ovb.base._types import Array
 from ovb.models._parameters import NOISE, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 
 if TYPE_CHECKING:
     from ovb.models.visits._outliers import Visits
 
 NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
-
-class Messages(NamedTuple):
-    """log p(y_i | beta) = constant + linear' d - d' precision d / 2, in d = beta - origin_i.
-
-    The first axis has an entry for each theta, or a single one where theta makes no difference.
-    """
-
-    constant: Array  # (., n)
-    linear: Array  # (., n, g)
-    precision: Array  # (., n, g, g)
+Messages = Quadratic
 
 
 @dataclass(frozen=True)
@@ -66,6 +58,10 @@ class Forms(NamedTuple):
 
     origin: Array  # (n, g)
     forms: Array  # (n, g + f + 1, g + f + 1)
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return Quadratic.of_gram(self.forms)
 
 
 class Cohort(NamedTuple):
