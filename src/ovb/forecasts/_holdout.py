@@ -42,6 +42,7 @@ class Earlier(LazySubjects):
 
     def __init__(self, study: Study) -> None:
         self.study, self.names, self.groups = study, study.names, study.groups
+        self.nests = study.nests
         self.coefficients, self.fixed_names = study.coefficients, study.fixed_names
 
     def read(self, index: int) -> Subject:

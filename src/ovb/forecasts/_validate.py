@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ovb._estimator import OnlineVB
 from ovb.base._errors import InputError, unsaid
+from ovb.data._base import Study
 from ovb.data.tables._writing import write_table
 from ovb.forecasts._candidates import Candidate, prepare
 from ovb.forecasts._folder import check_folder, writing
@@ -78,13 +80,10 @@ def validate(
     return found
 
 
-def _score(name: str, candidate: Candidate, progress: Progress) -> pd.DataFrame:
-    """Fit the earlier visits. Each subject gets a row, with its scores and the baselines' errors."""
-    study, estimator = candidate.study, candidate.estimator
-    try:
-        estimator.fit(Earlier(study), progress=lambda stage, *count: progress(f"{name}: {stage}", *count))
-    except (InputError, ArithmeticError) as error:
-        raise type(error)(f"{study.path}: {name}, fitted without the last visits: {error}") from None
+def score_last_visits(
+    estimator: OnlineVB, study: Study, advance: Callable[[int], object] = lambda _: None
+) -> pd.DataFrame:
+    """Score a fit to `Earlier(study)`. Each subject gets a row, with its scores and the baselines' errors."""
     rows = []
     for index in range(len(study)):
         subject = study.read(index)
@@ -103,12 +102,24 @@ def _score(name: str, candidate: Candidate, progress: Progress) -> pd.DataFrame:
             )
             means = [each.mean() for each in scores]
             if not np.isfinite(means).all():
-                raise ArithmeticError(f"{name}: the forecasts of subject {subject.name!r} are not finite")
+                raise ArithmeticError(f"the forecasts of subject {subject.name!r} are not finite")
             rows.append((subject.name, study.time_labels(index)[last], len(y), *means))
             del whole, forecast, scores
         del subject
-        progress(f"{name}: forecasts", index + 1, len(study))
+        advance(index + 1)
     return pd.DataFrame(rows, columns=["subject", "time", *_OWN, *BASELINES])
+
+
+def _score(name: str, candidate: Candidate, progress: Progress) -> pd.DataFrame:
+    """Fit the earlier visits, and score the last."""
+    study, estimator = candidate.study, candidate.estimator
+    try:
+        estimator.fit(Earlier(study), progress=lambda stage, *count: progress(f"{name}: {stage}", *count))
+        return score_last_visits(
+            estimator, study, lambda done: progress(f"{name}: forecasts", done, len(study))
+        )
+    except (InputError, ArithmeticError) as error:
+        raise type(error)(f"{study.path}: {name}, fitted without the last visits: {error}") from None
 
 
 def _compare(candidates: Mapping[str, Candidate], progress: Progress | None) -> Validation:
