@@ -38,7 +38,7 @@ def test_the_batch_bound_never_falls(model, family, mixing, monkeypatch):
 def test_the_batch_bound_with_probed_traces_is_close_to_the_exact_one(monkeypatch):
     study = simulate("spatial", subjects=30, grid=(16, 16), rho=0.95, tau=4, masks="ragged").subjects()
     probed = OnlineVB("spatial", method="batch", plain=True).fit(study).posterior_
-    monkeypatch.setattr("ovb.fields._layout.Field.colour_count", lambda self, rho, sharers: self.size)
+    monkeypatch.setattr("ovb.fields._layout.GraphLayout.colour_count", lambda self, rho, sharers: self.size)
     exact = OnlineVB("spatial", method="batch", plain=True).fit(study).posterior_
     assert probed.converged and probed.diagnostics["bound"] != exact.diagnostics["bound"]
     assert probed.diagnostics["bound"] == pytest.approx(exact.diagnostics["bound"], abs=0.5)

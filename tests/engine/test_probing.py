@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from ovb import Graph, InputError, OnlineVB
 from ovb.base._options import FitOptions
 from ovb.fields._coarse import coarse_grid
-from ovb.fields._layout import TRACE_VARIANCE_SHARE, field_of
+from ovb.fields._layout import TRACE_VARIANCE_SHARE, layout_of
 from ovb.fields._work import FieldWork
 from ovb.kernels import _probing
 from ovb.kernels._solver import neighbour_sum, reciprocal, solve
@@ -37,7 +37,7 @@ def test_weights_follow_distance(shape, fill, neighbours):
     distance = np.linalg.norm(steps * spacing / 2, axis=2)
     expected = np.where(linked, np.maximum(distance, 1) ** -1.5, 0)
     np.testing.assert_allclose(graph.adjacency().toarray(), expected)
-    layout, x = field_of(graph), rng.normal(size=graph.size)
+    layout, x = layout_of(graph), rng.normal(size=graph.size)
     np.testing.assert_allclose(
         neighbour_sum(layout.links, layout.embed(x))[layout.positions], expected @ x, atol=1e-12
     )
@@ -53,7 +53,7 @@ def test_an_asymmetric_graph_is_refused():
 )
 def test_probing_error_is_unbiased_and_within_its_share(shape, rho, sharers):
     rng = np.random.default_rng(2)
-    layout = field_of(Graph.grid(rng.random(shape) < 0.9))
+    layout = layout_of(Graph.grid(rng.random(shape) < 0.9))
     context = FieldWork(FitOptions(model="spatial", plain=True), rho)
     counts, colours = (
         layout.embed(rng.integers(0, 6, layout.size).astype(float)),
@@ -82,7 +82,7 @@ def test_log_determinants_on_the_grid_of_rho(side, tolerance, steps):
 
 
 def test_the_constant_field_adds_no_noise_when_rho_is_nearly_one():
-    rng, layout = np.random.default_rng(0), field_of(Graph.grid((20, 20)))
+    rng, layout = np.random.default_rng(0), layout_of(Graph.grid((20, 20)))
     context, counts = (
         FieldWork(FitOptions(model="spatial", plain=True), 0.9999),
         layout.embed(np.full(400, 2.0)),
@@ -115,7 +115,7 @@ SMOOTH_CASES = [
 @pytest.mark.parametrize("case", SMOOTH_CASES, ids=str)
 def test_the_coarse_grid_solves_in_fewer_iterations(case):
     graph, rho = smooth_case(*case), 1 - 1e-5
-    layout, weights = field_of(graph), graph.adjacency()
+    layout, weights = layout_of(graph), graph.adjacency()
     right = np.random.default_rng(0).normal(size=graph.size)
     expected = spsolve(sparse.diags_array(layout.degree[layout.positions]).tocsc() - rho * weights, right)
     system = layout.links, layout.degree, reciprocal(layout.degree), rho
@@ -129,7 +129,7 @@ def test_the_coarse_grid_solves_in_fewer_iterations(case):
 @pytest.mark.parametrize("case", SMOOTH_CASES, ids=str)
 @pytest.mark.parametrize("rho", [0.981, 0.999, 1 - 1e-5])
 def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, monkeypatch):
-    layout = field_of(smooth_case(*case))
+    layout = layout_of(smooth_case(*case))
     arguments = (
         layout,
         layout.embed(np.full(layout.size, 4.0)),
@@ -139,7 +139,7 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
     context = FieldWork(FitOptions(model="spatial", plain=True, solver_tolerance=1e-10), rho)
     short = traces_with(context, *arguments)
     for name in ("_PROBE_TOLERANCE", "_SMOOTH_TOLERANCE"):
-        monkeypatch.setattr(f"ovb.fields._tracers.{name}", 0)
+        monkeypatch.setattr(f"ovb.fields._work.{name}", 0)
     monkeypatch.setattr("ovb.fields._coarse._LEAST_RHO", 1)
     full = traces_with(context, *arguments)
     # In units of one subject's noise, so that it would take 100,000 subjects for the error to show.
@@ -152,7 +152,7 @@ def test_short_solves_for_smooth_fields_leave_the_traces_as_they_are(case, rho, 
 def test_every_estimate_says_whether_its_solves_converged(plain, iterations, solved):
     graph = Graph.grid((20, 20))
     options = FitOptions(model="spatial", plain=plain, solver_iterations=iterations)
-    layout = field_of(graph)
+    layout = layout_of(graph)
     tracer, counts = (
         FieldWork(options, 0.9, with_bound=True).tracer(layout, "", "a"),
         layout.embed(np.ones(400)),
@@ -165,7 +165,7 @@ def test_every_estimate_says_whether_its_solves_converged(plain, iterations, sol
 @pytest.mark.parametrize(
     ("model", "options", "starved"),
     [
-        ("factor", {"factors": 1, "plain": True}, "ovb.fields._tracers.inverse_diagonal"),
+        ("factor", {"factors": 1, "plain": True}, "ovb.fields._work.inverse_diagonal"),
         ("spatial", {"family": "mean-field"}, "ovb.paper._rho.log_determinants"),
     ],
 )

@@ -12,8 +12,8 @@ from scipy.spatial import Delaunay
 
 from ovb import Graph
 from ovb.base._options import FitOptions
-from ovb.fields._effort import Leeway
-from ovb.fields._layout import field_of
+from ovb.fields._accuracy import ScoreScatter
+from ovb.fields._layout import layout_of
 from ovb.fields._work import FieldWork
 from ovb.kernels._spectra import components, distant_colours
 
@@ -57,16 +57,18 @@ def dense(graph, counts, ratio, rho):
     return value, np.array([part.trace() for part in parts]) / 2 - half, information - np.diag(half)
 
 
-def tracer_of(graph, rho, leeway, **options):
-    work = FieldWork(FitOptions(model="spatial", **options), rho, sharers=Counter(all=SHARERS), leeway=leeway)
-    return work.tracer(field_of(graph), "all", "one")
+def tracer_of(graph, rho, scatter, **options):
+    work = FieldWork(
+        FitOptions(model="spatial", **options), rho, sharers=Counter(all=SHARERS), scatter=scatter
+    )
+    return work.tracer(layout_of(graph), "all", "one")
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.9, 0.99999])
 def test_a_small_graph_is_exact_at_every_ratio(rho):
     graph = Graph.grid(np.random.default_rng(1).random((8, 9)) < 0.7)
-    counts, layout = np.arange(graph.size) % 4.0, field_of(graph)
-    tracer = tracer_of(graph, rho, Leeway())
+    counts, layout = np.arange(graph.size) % 4.0, layout_of(graph)
+    tracer = tracer_of(graph, rho, ScoreScatter())
     for ratio, multiple in [(1e-3, 1), (1, 2.5), (50, 1)]:
         found = tracer.traces(layout.embed(multiple * counts), ratio)
         for ours, theirs in zip(
@@ -86,8 +88,8 @@ def test_a_table_moves_no_estimate_by_a_third_of_its_standard_error(name, rho, r
     graph = GRAPHS[name]
     counts = np.random.default_rng(2).binomial(3, 1 - gaps, graph.size).astype(float)
     value, slope, information = dense(graph, counts, ratio, rho)
-    tracer = tracer_of(graph, rho, Leeway(ratio, rho_information=information[2, 2]))
-    found = tracer.traces(field_of(graph).embed(counts), ratio)
+    tracer = tracer_of(graph, rho, ScoreScatter(ratio, rho_information=information[2, 2]))
+    found = tracer.traces(layout_of(graph).embed(counts), ratio)
     exact, estimated = (
         np.linalg.inv(SHARERS * (each + np.diag([counts.sum() / 2, 0, 0])))
         for each in (information, found.information)
@@ -102,7 +104,7 @@ def test_a_table_moves_no_estimate_by_a_third_of_its_standard_error(name, rho, r
 def test_the_slope_is_that_of_the_value():
     """Batch fits climb the one with the other."""
     graph, step = GRAPHS["ragged"], 1e-4
-    counts, layout = field_of(graph).embed(np.arange(graph.size) % 3 + 1.0), field_of(graph)
+    counts, layout = layout_of(graph).embed(np.arange(graph.size) % 3 + 1.0), layout_of(graph)
 
     def traces(log_ratio, coordinate):
         work = FieldWork(FitOptions(model="spatial"), -np.expm1(-coordinate), probe_rho=0.99, with_bound=True)
@@ -117,16 +119,18 @@ def test_the_slope_is_that_of_the_value():
 
 def test_an_entry_does_not_depend_on_those_before_it():
     graph = GRAPHS["regions"]
-    counts, ratios = field_of(graph).embed(np.full(graph.size, 2.0)), [0.3, 0.4, 2.0]
-    first, second = (tracer_of(graph, 0.6, Leeway(1.0)) for _ in range(2))
+    counts, ratios = layout_of(graph).embed(np.full(graph.size, 2.0)), [0.3, 0.4, 2.0]
+    first, second = (tracer_of(graph, 0.6, ScoreScatter(1.0)) for _ in range(2))
     forwards = [first.traces(counts, ratio).slope for ratio in ratios]
     backwards = [second.traces(counts, ratio).slope for ratio in ratios[::-1]]
     np.testing.assert_array_equal(forwards, backwards[::-1])
 
 
 def test_shared_variances_have_the_right_sum():
-    graph, layout = GRAPHS["thick slices"], field_of(GRAPHS["thick slices"])
-    variances, solved = tracer_of(graph, 0.9, Leeway()).variances(layout.embed(np.full(graph.size, 2.7)), 0.5)
+    graph, layout = GRAPHS["thick slices"], layout_of(GRAPHS["thick slices"])
+    variances, solved = tracer_of(graph, 0.9, ScoreScatter()).variances(
+        layout.embed(np.full(graph.size, 2.7)), 0.5
+    )
     exact = np.linalg.inv(0.5 * car_precision(graph, 0.9) + 2.7 * np.eye(graph.size)).diagonal()
     assert solved
     assert variances.sum() == pytest.approx(exact.sum(), rel=1e-3)
@@ -136,13 +140,13 @@ def test_shared_variances_have_the_right_sum():
 def test_scattered_scores_need_fewer_probes():
     graph = Graph.grid((70, 70))
     counts, scores = (
-        field_of(graph).embed(np.full(graph.size, 4.0)),
+        layout_of(graph).embed(np.full(graph.size, 4.0)),
         np.random.default_rng(3).normal(size=(SHARERS, 2)),
     )
     efforts = [
-        tracer_of(graph, 0.99, Leeway.of(spread * scores, np.ones(2), 1.0, at_limit=False))
+        tracer_of(graph, 0.99, ScoreScatter.of(spread * scores, np.ones(2), 1.0, at_limit=False))
         ._table(counts)
-        ._effort
+        ._accuracy
         for spread in (1, 100)
     ]
     assert efforts[0].prior_colours >= 64
@@ -155,14 +159,14 @@ def test_scattered_scores_need_fewer_probes():
 def test_a_medium_goes_uncorrected_only_within_the_bias_allowed(name, ratio):
     graph, rho, spared = GRAPHS[name], 0.999, []
     counts = np.random.default_rng(4).binomial(3, 0.97, graph.size).astype(float)
-    slope, embedded = dense(graph, counts, ratio, rho)[1], field_of(graph).embed(counts)
+    slope, embedded = dense(graph, counts, ratio, rho)[1], layout_of(graph).embed(counts)
     for variance in (1e2, 1e4, 1e6):
-        leeway = Leeway(ratio, 1.0, 1.0, variance, tau_variance=variance)
-        tracer = tracer_of(graph, rho, leeway, trace_error=0.1)
+        scatter = ScoreScatter(ratio, 1.0, 1.0, variance, tau_variance=variance)
+        tracer = tracer_of(graph, rho, scatter, trace_error=0.1)
         table = tracer._table(embedded)
         spared.append(not table._needs_correction)
         if spared[-1]:
-            assert np.all(np.abs(tracer.traces(embedded, ratio).slope - slope)[1:] < table._effort.biases)
+            assert np.all(np.abs(tracer.traces(embedded, ratio).slope - slope)[1:] < table._accuracy.biases)
     assert not spared[0]
     assert spared[-1]
 
@@ -176,8 +180,8 @@ def test_a_short_solve_leaves_the_score_within_the_bias_allowed(name, rho, ratio
     field = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=graph.size))
     means = (field - field.mean() + rng.normal(size=graph.size) / np.sqrt(counts.clip(1))) * (counts > 0)
     best = np.linalg.solve(precision + np.diag(counts), counts * means)
-    work = FieldWork(FitOptions(model="spatial"), rho, leeway=Leeway(ratio, dispersion))
-    *_, forms, solved = work.score_smoother(field_of(graph), counts, ratio)(means)
+    work = FieldWork(FitOptions(model="spatial"), rho, scatter=ScoreScatter(ratio, dispersion))
+    *_, forms, solved = work.score_smoother(layout_of(graph), counts, ratio)(means)
     found = forms[0, 0], ratio * (forms[1, 0] - rho * forms[2, 0])
     expected = counts @ (means - best) ** 2, best @ precision @ best
     assert solved
@@ -186,13 +190,13 @@ def test_a_short_solve_leaves_the_score_within_the_bias_allowed(name, rho, ratio
 
 def test_a_graph_without_links_has_independent_locations():
     graph = Graph.from_adjacency(sparse.csr_array((300, 300)))
-    found = tracer_of(graph, 0.7, Leeway()).traces(field_of(graph).embed(np.full(300, 3.0)), 1.0)
+    found = tracer_of(graph, 0.7, ScoreScatter()).traces(layout_of(graph).embed(np.full(300, 3.0)), 1.0)
     np.testing.assert_allclose(found.slope, np.array([-1, 1, 0]) * 300 * 0.75 / 2, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", GRAPHS)
 def test_components(name):
-    layout, weights = field_of(GRAPHS[name]), GRAPHS[name].adjacency()
+    layout, weights = layout_of(GRAPHS[name]), GRAPHS[name].adjacency()
     labels, volumes = components(layout.links, layout.degree, layout.linked)
     linked, expected = weights.sum(axis=1) > 0, connected_components(weights)[1]
     labels = labels[layout.positions]
@@ -203,7 +207,7 @@ def test_components(name):
 
 def test_the_regions_of_one_colour_lie_apart():
     weights = GRAPHS["regions"].adjacency()
-    colours, spacing = distant_colours(*field_of(GRAPHS["regions"]).links[2:], 32)
+    colours, spacing = distant_colours(*layout_of(GRAPHS["regions"]).links[2:], 32)
     steps = shortest_path(weights, unweighted=True) + np.diag(np.full(len(colours), np.inf))
     nearest = np.where(colours[:, None] == colours, steps, np.inf).min(axis=1)
     assert nearest.min() >= 2

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 
 from ovb.base._types import Array
-from ovb.fields._layout import Field
+from ovb.fields._layout import GraphLayout
 from ovb.kernels._coarse import Coarse, box_precision
 
 _LEAST_RHO = 0.9995  # below these two, the plain solver is as fast
@@ -16,7 +16,7 @@ _SHORTEST_ROW = 100
 _ISLAND = 100  # locations
 
 
-def _mainland(layout: Field, mask: Array) -> Array:
+def _mainland(layout: GraphLayout, mask: Array) -> Array:
     """The mask without its small islands, whose values have nothing to do with the rest of their box."""
     if mask.all():
         return mask
@@ -54,8 +54,8 @@ def _rows(numbers: Array, places: list[Array]) -> tuple[Array, Array]:
     return groups.ravel(), boxes.reshape(count, -1)
 
 
-def coarse_grid(layout: Field, rho: float) -> Coarse | None:
-    """None where it would not pay, and for a graph that is no grid."""
+def coarse_grid(layout: GraphLayout, rho: float) -> Coarse | None:
+    """The preconditioner for Q. None where it would not pay, and for a graph that is no grid."""
     mask = layout.box
     if mask is None or rho < _LEAST_RHO or layout.size < _LEAST_LOCATIONS:
         return None
@@ -75,9 +75,12 @@ def coarse_grid(layout: Field, rho: float) -> Coarse | None:
         for length, side in zip(mask.shape, sides, strict=True)
     ]
     if stencil:
-        start, (groups, boxes) = int(layout.links[0][-1]), _rows(numbers, places)
+        start = int(layout.links[0][-1])
+        groups, boxes = _rows(numbers, places)
     else:
-        start, boxes, groups = 0, numbers[np.ix_(*places)][mask][None], np.zeros(1, int)
+        start = 0
+        groups = np.zeros(1, int)
+        boxes = numbers[np.ix_(*places)][mask][None]
     boxes = np.ascontiguousarray(boxes, np.uint32)
     widest = int(slabs.reshape(len(slabs), -1).sum(axis=1).max())
     band = np.zeros((int(occupied.sum()), widest * (math.ceil(layout.reach / sides[longest]) + 1)))

@@ -20,13 +20,15 @@ _PROBED_PAIRS = 16_384  # locations times colours, at least, so that graphs up t
 _LEAST_STENCIL_FILL = 0.15  # a mask that fills less of its box is faster as a sparse matrix
 
 
-class Field:
+class GraphLayout:
     """Vectors over a graph's locations. A grid's are padded, so that D is a stencil without bounds checks."""
 
     def __init__(self, graph: Graph, dtype: type) -> None:
-        self.size, self.dtype = graph.size, dtype
-        self.box: Array | None = None
-        self.reach, self.spreads = 1, np.ones(1)  # the longest step to a neighbour; each axis's mean square
+        self.size = graph.size
+        self.dtype = dtype
+        self.box: Array | None = None  # a grid's mask, cut to its bounding box
+        self.reach = 1  # the longest step to a neighbour, along an axis
+        self.spreads = np.ones(1)  # the mean squared step along each axis
         self.corners = False  # whether neighbours may differ along several axes
         if graph._mask is not None and graph._offsets is not None:
             self.box = _bounding_box(graph._mask)
@@ -44,7 +46,8 @@ class Field:
             self.links = (shifts[forward], weights, np.empty(0, np.int64), np.empty(0, np.int32))
         else:
             matrix = graph.adjacency()
-            self.length, self.positions = graph.size, np.arange(graph.size, dtype=np.uint32)
+            self.length = graph.size
+            self.positions = np.arange(graph.size, dtype=np.uint32)
             pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
             self.links = (np.empty(0, np.int64), matrix.data.astype(dtype), *pattern)
         inside = self.embed(np.ones(graph.size, np.float32))
@@ -59,6 +62,7 @@ class Field:
         return constant_share(self.degree, self.linked, probes) if probes[2] < self.size else 1.0
 
     def embed(self, values: Array) -> Array:
+        """The solver's vector, from a value for each location."""
         return embed(values, 1.0, self.positions, np.zeros(self.length, self.dtype))
 
     @cached_property
@@ -73,28 +77,29 @@ class Field:
             [neighbour_sum(self.links, self.embed(row))[self.positions] for row in np.eye(self.size)]
         )
 
-    def _decay(self, rho: float) -> float:
-        """The rate at which Q^-1 falls with distance, at its slowest."""
-        pull = max(rho, 1e-9) * self.spreads.max() / self.reach**2
-        return 0.7 * math.acosh(1 + (1 - rho) / pull) / self.reach  # slower beside holes and edges
+    def _variance_left(self, count: int, rho: float, distance: float) -> float:
+        """The variance of a score's error, as a share of Fisher's information, under `count` colours.
+
+        One probe is as noisy as one subject's score. The colours divide that variance by their number, and
+        again by the squared decay of Q^-1 over the `distance` between locations of one colour. On a line
+        that decay has the rate acosh(1 / rho). Beside holes and edges it is slower, so 0.7 of it is taken.
+        """
+        coupling = max(rho, 1e-9) * self.spreads.max() / self.reach**2
+        decay = 0.7 * math.acosh(1 + (1 - rho) / coupling) / self.reach * distance
+        return (1 + decay) * math.exp(-2 * decay) / count
 
     def _graph_colouring(self, count: int) -> tuple[Array, float]:
+        """Each location's colour, and the mean distance between those of one colour."""
         if count not in self._colourings:
             self._colourings[count] = distant_colours(*self.links[2:], count)
         return self._colourings[count]
 
-    def noise_left(self, count: int, rho: float) -> float:
-        """The variance of a score's error under `distant_probes`, as a share of Fisher's information.
-
-        As in `colour_count`, but the pairs within two steps add nothing, since a spectrum has exact moments.
-        """
+    def probing_variance(self, count: int, rho: float) -> float:
+        """That of `distant_probes`. Pairs within two steps add none, since a spectrum has exact moments."""
         spacing = 0.0
         if count > 1:
-            spacing = (
-                self._graph_colouring(count)[1] if self.box is None else _lattice(count, self.box.ndim)[1]
-            )
-        distance = self._decay(rho) * max(spacing - self.reach, 1.5 * self.reach)
-        return (1 + distance) * math.exp(-2 * distance) / count
+            _, spacing = self._graph_colouring(count) if self.box is None else _lattice(count, self.box.ndim)
+        return self._variance_left(count, rho, max(spacing - self.reach, 1.5 * self.reach))
 
     def distant_probes(self, count: int, rng: np.random.Generator) -> tuple[Probes, Array]:
         """Probes whose locations lie far apart on any graph, and the number of locations in each."""
@@ -107,32 +112,33 @@ class Field:
         return (colours, signs, count), np.bincount(colours[self.positions])
 
     def colour_count(self, rho: float, sharers: int) -> int:
-        """Colours enough for traces that `sharers` subjects will reuse, whose errors add up in step.
-
-        One probe is as noisy as one subject's score. C colours divide that variance by C, and again by the
-        decay of Q^-1 over the distance between locations of one colour.
-        """
-        decay = self._decay(rho)
+        """Colours enough for `probes` that `sharers` subjects will reuse, whose errors add up in step."""
         ladder = (base << power for power in itertools.count() for base in (4, 6))
         for count in itertools.takewhile(lambda count: count < self.size, ladder):
             spacing = 0.0 if self.box is None else _lattice(count, self.box.ndim)[1]
-            distance = decay * max(spacing - self.reach, 0)
-            left = (1 + distance) * math.exp(-2 * distance) / count
+            left = self._variance_left(count, rho, max(spacing - self.reach, 0))
             if count * self.size >= _PROBED_PAIRS and sharers * left <= TRACE_VARIANCE_SHARE:
                 return count
         return self.size
 
     def probes(self, count: int, rng: np.random.Generator) -> Probes:
+        """Random signs, and colours that lie on a lattice in a grid, and take turns in any other graph."""
+        colours = np.full(self.length, -1, np.int32)
         if self.box is None or count == self.size:
-            colours = np.arange(self.size, dtype=np.int32) % count
+            colours[self.positions] = np.arange(self.size, dtype=np.int32) % count
         else:
             axes = np.ix_(*(np.arange(length, dtype=np.int64) for length in self.box.shape))
             steps = zip(_lattice(count, self.box.ndim)[0], axes, strict=True)
-            colours = sum((step * axis % count).astype(np.int32) for step, axis in steps)[self.box] % count  # type: ignore[index]
-        signs = 2 * rng.integers(0, 2, self.size, dtype=np.int8) - 1
-        placed = np.full(self.length, -1, np.int32), np.zeros(self.length, np.int8)
-        placed[0][self.positions], placed[1][self.positions] = colours, signs
-        return *placed, count
+            sums = np.asarray(sum((step * axis % count).astype(np.int32) for step, axis in steps))
+            colours[self.positions] = sums[self.box] % count
+        signs = np.zeros(self.length, np.int8)
+        signs[self.positions] = 2 * rng.integers(0, 2, self.size, dtype=np.int8) - 1
+        return colours, signs, count
+
+
+def squared(links: Links) -> Links:
+    """D with each weight squared."""
+    return links[0], links[1] ** 2, links[2], links[3]
 
 
 def _bounding_box(mask: Array) -> Array:
@@ -146,7 +152,7 @@ def _lattice(count: int, axes: int) -> tuple[tuple[int, ...], float]:
     """Steps (1, a, a^2) for the colouring `steps . position mod count`, and a colour's least spacing."""
     if axes == 1:
         return (1,), float(count)
-    bound = math.ceil(1.2 * count ** (1 / axes))
+    bound = math.ceil(1.2 * count ** (1 / axes))  # no lattice of this density has a wider spacing (Hermite)
     others = np.array([v for v in itertools.product(range(-bound, bound + 1), repeat=axes - 1) if any(v)])
     bases = np.unique(np.linspace(1, count - 1, 256).astype(np.int64))
     steps = np.stack([bases**power % count for power in range(axes)], axis=1)
@@ -155,16 +161,19 @@ def _lattice(count: int, axes: int) -> tuple[tuple[int, ...], float]:
     return tuple(steps[least.argmax()].tolist()), math.sqrt(least.max())
 
 
-_fields: WeakKeyDictionary[Graph, dict[type, Field]] = WeakKeyDictionary()
+_layouts: WeakKeyDictionary[Graph, dict[type, GraphLayout]] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
-def field_of(graph: Graph | None, *, double: bool = False) -> Field:
+def layout_of(graph: Graph | None, *, double: bool = False) -> GraphLayout:
     """The graph's layout, built once and kept while the graph lives."""
     assert graph is not None
     dtype = np.float64 if double or graph.size < SINGLE_PRECISION_FROM else np.float32
     with _lock:
-        layouts = _fields.setdefault(graph, {})
+        layouts = _layouts.setdefault(graph, {})
         if dtype not in layouts:
-            layouts[dtype] = Field(graph, dtype)
+            layouts[dtype] = GraphLayout(graph, dtype)
         return layouts[dtype]
+
+
+Field, field_of = GraphLayout, layout_of  # ALIAS

@@ -25,14 +25,19 @@ class Reader:
     """Passes over a study, each of which applies one function to every subject."""
 
     def __init__(self, sources: Sequence[Source], model: Model, threads: int, progress: Progress) -> None:
-        self.sources, self.model, self.threads, self.progress = sources, model, threads, progress
-        self.roster, self.passes = Roster(), 0
+        self.sources = sources
+        self.model = model
+        self.threads = threads
+        self.progress = progress
+        self.roster = Roster()
+        self.passes = 0
 
     def __call__(self, work: Callable[[Subject], Any]) -> list[Any]:
         self.passes += 1
         results: list[Any] = []
         for part in (range(1), range(1, len(self.sources))):  # the first subject's size sets the thread count
-            sources, workers = (self.sources[i] for i in part), self.roster.workers(self.threads)
+            sources = (self.sources[i] for i in part)
+            workers = self.roster.workers(self.threads)
             for entry, result in in_order(work, sources, part.start, self.model, workers, self.roster):
                 if self.passes == 1:
                     self.roster.add(entry)

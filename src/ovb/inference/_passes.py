@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from ovb.base._types import Array
+from ovb.fields._accuracy import ScoreScatter
 from ovb.fields._layout import TRACE_VARIANCE_SHARE
-from ovb.fields._work import Leeway
 from ovb.inference._findings import with_fixed
 from ovb.inference._reading import discounts, in_order, sample_of
 from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
-from ovb.mixture._belief import Population
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._defaults import resolve_priors
+from ovb.mixture._subject import FixedClusters
 from ovb.models._context import Context
 from ovb.models._evidence import Cohort
 from ovb.models._model import Model
@@ -53,9 +53,9 @@ class Anchor:
         return cls(fit.mixture, problem.priors, problem.evidence.pooled)
 
     def context(self, model: Model, **settings: Any) -> Context:
-        population = Population.of_mixture(self.mixture, self.priors)
+        clusters = FixedClusters.of_mixture(self.mixture, self.priors)
         return Context(
-            model.options, self.mixture.shared, self.priors, population.believe, self.pooled, **settings
+            model.options, self.mixture.shared, self.priors, clusters.believe, self.pooled, **settings
         )
 
 
@@ -105,10 +105,10 @@ def _step(model: Model, fit: Fit, shared: Shared) -> Array:
     return (fit.mixture.shared.coordinates - shared.coordinates) * _anchored(model)
 
 
-def _settled(problem: Problem, step: Array, leeway: Leeway) -> bool:
+def _settled(problem: Problem, step: Array, scatter: ScoreScatter) -> bool:
     """Where the subjects' scores scatter, the precisions are less sure than their information says."""
     precisions = [isinstance(parameter, Precision) for parameter in problem.model.parameters]
-    discounted = step / np.where(precisions, math.sqrt(leeway.tau_dispersion), 1)
+    discounted = step / np.where(precisions, math.sqrt(scatter.tau_dispersion), 1)
     return _information(problem, discounted) < _SETTLED and np.abs(step).max() < 0.1
 
 
@@ -156,7 +156,9 @@ def warm_up(
     )
     sharers = Counter(filter(None, map(model.structure, subjects)))
     context = Context(model.options, shared, sharers=sharers, rough=True, earlier={}, held=held)
-    mixture, region, clustered = None, _Region(), model.anchor_needs_clusters
+    mixture = None
+    region = _Region()
+    clustered = model.anchor_needs_clusters
     for number in range(model.options.max_passes):
         work = partial(model.summarise, context=context)
         summaries = model.stacked([made for _, made in in_order(work, subjects, 0, model, workers)])
@@ -170,15 +172,20 @@ def warm_up(
             step = _step(model, fit, shared)
             if _settled(problem, step, context.leeway):
                 return WarmUp(summaries, Anchor.of(problem, fit), converged=True)
-        mixture, shared, anchor = fit.mixture, fit.mixture.shared, Anchor.of(problem, fit)
+        mixture = fit.mixture
+        shared = fit.mixture.shared
+        anchor = Anchor.of(problem, fit)
         region.follow(step)
-        rough, probe_rho = context.rough, context.probe_rho
+        rough = context.rough
+        probe_rho = context.probe_rho
         leeway = model.leeway(summaries, shared, anchor.pooled) if rough else context.leeway
         if rough and np.abs(step).max() < _CLOSE:
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
             # From here the probes stay the same, or a change in their number could keep passes from settling.
-            rough, probe_rho, region = False, shared.get("rho"), _Region()
+            rough = False
+            probe_rho = shared.get("rho")
+            region = _Region()
         context = anchor.context(
             model,
             sharers=sharers,
@@ -207,7 +214,9 @@ def batch_passes(
     record: Callable[[Fit, float], None],
 ) -> tuple[Pass, bool]:
     """Batch VB with anchored parameters. `read` makes one pass; a pass that lowers the bound is not kept."""
-    anchor, region, best = first.anchor, _Region(), None
+    anchor = first.anchor
+    region = _Region()
+    best = None
     settings: dict[str, Any] = {
         "sharers": sharers,
         "probe_rho": anchor.mixture.shared.get("rho"),
@@ -224,7 +233,8 @@ def batch_passes(
         shared = anchor.mixture.shared
         summaries = read(anchor.context(model, with_bound=True, **settings))
         problem = problem_of(summaries, model, shared, best.problem.priors if best else None, groups)
-        held, tolerance = near(problem, shared, 0.0), _refit.tolerance(problem)
+        held = near(problem, shared, 0.0)
+        tolerance = _refit.tolerance(problem)
         fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
         error = 0.0
         if best and not problem.evidence.exact:

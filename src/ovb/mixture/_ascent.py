@@ -11,11 +11,16 @@ from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._information import Curvature, curvature, displaced, spread_axes, step_along
 
 _LONGEST_STEP = 1.5  # in the logarithm of a parameter
+_LONG_STEPS = (1.0, 0.4)  # the shares of Newton's step that the line search tries first
+_SHORT_STEPS = (0.15, 0.03, 0.003)
+_NEWTON_COST = 4  # conjugate steps
+_ROUNDS_AHEAD = 20  # a climb whose gains are falling is taken to have at most so many of the last one left
 
 
 def conjugate_update(problem: Problem, fit: Fit, membership: Array, *, newton: bool = False) -> Mixture:
     """The sticks, the components and the shapes of q(theta), given the labels' probabilities."""
-    mixture, weights = fit.mixture, membership * problem.discounts
+    mixture = fit.mixture
+    weights = membership * problem.discounts
     components = mixture.components
     if components.means.size:
         statistics = components.statistics(fit.messages, problem.evidence.origin, fit.deviations, weights)
@@ -26,6 +31,7 @@ def conjugate_update(problem: Problem, fit: Fit, membership: Array, *, newton: b
 
 
 def _conjugate_step(problem: Problem, fit: Fit) -> Fit:
+    """With Newton's step for the means where that gains, and else by plain coordinate ascent."""
     for newton in (True, False) if fit.mixture.components.gaussian else (False,):
         candidate = problem.evaluate(
             conjugate_update(problem, fit, fit.membership, newton=newton), fit.messages
@@ -53,6 +59,7 @@ def _newton_direction(problem: Problem, shared: Array, local: Curvature) -> Arra
 
 
 def _moved(problem: Problem, mixture: Mixture, local: Curvature, step: Array) -> Mixture:
+    """The mixture after a `step` in the coordinates of `local`."""
     axes = local.axes
     mixture = displaced(mixture, step_along(mixture, axes, step[: len(axes)]), local.along)
     mixture = replace(mixture, shared=problem.clipped(mixture.shared))
@@ -67,18 +74,17 @@ def _moved(problem: Problem, mixture: Mixture, local: Curvature, step: Array) ->
 
 
 def _newton_step(problem: Problem, fit: Fit, axes: Sequence[int], tolerance: float) -> Fit:
+    """A backtracking line search along Newton's direction, in `axes`, the thetas and their weights."""
     if not axes and not problem.model.has_walks:
         return fit
     local = curvature(problem, fit, axes)
     direction = _newton_direction(problem, fit.mixture.shared.coordinates, local)
-    attempts = [(direction, length) for length in (1.0, 0.4)]
+    attempts = [(direction, length) for length in _LONG_STEPS]
     if problem.model.has_walks:  # far from the optimum the weights' step misleads, so do without it
-        direction = (
-            local.covariance(np.arange(len(direction)) < len(direction) - len(fit.mixture)) @ local.score
-        )
-    attempts += [
-        (direction, length) for length in ((1.0,) if problem.model.has_walks else ()) + (0.15, 0.03, 0.003)
-    ]
+        not_weights = np.arange(len(direction)) < len(direction) - len(fit.mixture)
+        direction = local.covariance(not_weights) @ local.score
+        attempts.append((direction, 1.0))
+    attempts += [(direction, length) for length in _SHORT_STEPS]
     for direction, length in attempts:
         step = direction * length * min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
         candidate = problem.evaluate(_moved(problem, fit.mixture, local, step))
@@ -101,27 +107,28 @@ def climb(
 ) -> tuple[Fit, bool]:
     """Climb until a round gains less than `tolerance`, and say whether that happened.
 
-    With a `rival` bound, stop as soon as it is beaten, or is plainly out of reach.
+    With a `rival` bound, stop as soon as it is beaten, or is plainly out of reach. Without `shared`, the
+    shared parameters are held.
     """
     free = np.flatnonzero(problem.lower < problem.upper).tolist() if shared else []
     # Newton's step costs many conjugate ones, so while it gains less than they do it is tried less often.
-    wait = pause = 0 if shared or problem.model.has_walks else 4
+    wait = pause = 0 if shared or problem.model.has_walks else _NEWTON_COST
     previous = math.inf
     for _ in range(rounds):
         start = fit.bound
         fit = _conjugate_step(problem, fit)
-        conjugate_gain, wait = fit.bound - start, wait - 1
+        conjugate_gain = fit.bound - start
+        wait = wait - 1
         if wait < 0 or (conjugate_gain < tolerance and shared):
             fit = _newton_step(problem, fit, [*free, *spread_axes(fit)], tolerance)
-            wait = pause = 0 if fit.bound - start > 4 * conjugate_gain else 2 * pause + 1
+            wait = pause = 0 if fit.bound - start > _NEWTON_COST * conjugate_gain else 2 * pause + 1
         if record is not None:
             record(fit)
         gain = fit.bound - start
         if gain < tolerance:
             return fit, True
-        if rival is not None and (
-            fit.bound > rival or (gain < previous < math.inf and fit.bound + 20 * previous < rival)
-        ):
+        reach = fit.bound + _ROUNDS_AHEAD * previous if gain < previous else math.inf
+        if rival is not None and not fit.bound <= rival <= reach:
             break
         previous = gain
     return fit, False

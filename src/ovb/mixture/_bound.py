@@ -24,6 +24,8 @@ from ovb.models._priors import Priors
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """q of everything that the subjects share."""
+
     shared: Shared
     sticks: Sticks
     components: Components
@@ -49,13 +51,15 @@ class Fit:
 def normalise(logits: Array) -> tuple[Array, Array]:
     """Probabilities along the first axis, and the logarithms of their normalisers."""
     top = logits.max(axis=0)
-    shifted = np.exp(np.maximum(logits - top, -100.0))
+    shifted = np.exp(np.maximum(logits - top, -100.0))  # the floor avoids slow subnormal numbers
     total = shifted.sum(axis=0)
     return shifted / total, top + np.log(total)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """What a fit is fitted to: the subjects' likelihoods, their weights and the priors."""
+
     model: Model
     evidence: Evidence
     discounts: Array  # (n,) the paper's d(i, n)
@@ -111,10 +115,12 @@ class Problem:
         return self._known_terms[key]
 
     def _new_shared_terms(self, shared: Shared) -> float:
+        """For a precision x that governs v values: v (E[log x] - log E[x]) / 2 - KL(q(x) || prior)."""
         total = 0.0
         for parameter, coordinate in zip(shared.parameters, shared.coordinates, strict=True):
             if isinstance(parameter, Precision):
-                half, prior = self.governed[parameter.name] / 2, parameter.law(self.priors)
+                half = self.governed[parameter.name] / 2
+                prior = parameter.law(self.priors)
                 total += half * float(log_gap(prior[0] + half))
                 total -= gamma_divergence(prior[0] + half, np.exp(coordinate), *prior)
             else:
@@ -133,6 +139,5 @@ class Problem:
             for shape, theta in zip(mixture.theta_shapes.tolist(), mixture.thetas.tolist(), strict=True):
                 bound -= gamma_divergence(shape, theta, *self.priors.theta)
         membership, totals = normalise(logits)
-        return Fit(
-            mixture, messages, log_evidence, deviations, membership, float(bound + self.discounts @ totals)
-        )
+        bound += self.discounts @ totals
+        return Fit(mixture, messages, log_evidence, deviations, membership, float(bound))

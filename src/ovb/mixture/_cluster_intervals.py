@@ -1,8 +1,9 @@
-"""95% intervals for the clusters' weights and means, allowing for doubt in the labels.
+"""95% intervals for the clusters' weights and means, allowing for uncertain labels.
 
 By Louis's identity the information is what known labels would give, less the variance of the score over the
 labels. Each cluster has a log rate (the weights are the rates' shares), a mean, and a log variance towards
-the subjects in doubt: where clusters overlap, a wider one can stand in for a heavier one.
+the uncertain subjects: where clusters overlap, a wider one can stand in for a heavier one.
+Under nesting each variance is multiplied by its design effect, where that is above 1.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from scipy.linalg import block_diag
 from scipy.special import betaincinv, stdtrit
 
 from ovb.base._types import Array
+from ovb.mixture._intervals import IndependentUnits
 
 # Where the labels seem to take all the information, the likelihood is not quadratic, and the priors decide.
 _MOST_MISSING = 0.95
@@ -39,6 +41,7 @@ def cluster_intervals(
     covs: Array,
     *,
     gaussian: bool,
+    units: IndependentUnits | None = None,
 ) -> ClusterIntervals:
     """Intervals around `weights` (R,) and `means` (R, g).
 
@@ -48,12 +51,24 @@ def cluster_intervals(
         scores: (R, n, g), the gradient in a cluster's mean of a subject's log-likelihood, were it a member.
         covs: (R, g, g), each mean's covariance given the labels, with the members' betas integrated out.
         gaussian: whether clusters have a spread that was estimated, or are atoms.
+        units: the independent ones; by default the subjects.
     """
-    (clusters, g), counts = means.shape, np.maximum(membership @ discounts, 1)
-    doubtful = membership.max(axis=0) < _CERTAIN
-    membership, discounts = membership[:, doubtful], discounts[doubtful]
-    roots, whitened = np.linalg.cholesky(covs), []  # so that known labels give unit information
-    for share, score, root, count in zip(membership, scores[:, doubtful], roots, counts, strict=True):
+    (clusters, g) = means.shape
+    counts = np.maximum(membership @ discounts, 1)
+    shares = counts / counts.sum()
+    units = units or IndependentUnits()
+    weighted = membership * discounts
+    influences = (weighted[..., None] * scores @ covs).swapaxes(1, 2).reshape(-1, len(discounts))
+    mean_effects = np.maximum(units.design_effect(influences), 1).reshape(clusters, g)
+    weight_effects = np.maximum(units.design_effect(weighted - np.outer(shares, discounts)), 1)
+    degrees = counts / units.design_effect(weighted) + 1 if gaussian else np.inf
+
+    uncertain = membership.max(axis=0) < _CERTAIN
+    membership = membership[:, uncertain]
+    discounts = discounts[uncertain]
+    roots = np.linalg.cholesky(covs)
+    whitened = []  # the scores, scaled so that known labels give unit information
+    for share, score, root, count in zip(membership, scores[:, uncertain], roots, counts, strict=True):
         of_mean = score @ root
         columns = [np.full(len(share), count**-0.5), of_mean]
         if gaussian and g:
@@ -64,13 +79,13 @@ def cluster_intervals(
     missing, axes = np.linalg.eigh(_missing_information(membership, discounts, whitened))
     factor = (axes / np.sqrt(1 - np.clip(missing, 0, _MOST_MISSING))).reshape(clusters, -1, len(missing))
 
-    sds = np.linalg.norm(roots @ factor[:, 1 : 1 + g], axis=2)
-    half = sds * stdtrit(counts + 1 if gaussian else np.inf, 0.975).reshape(-1, 1)
+    sds = np.linalg.norm(roots @ factor[:, 1 : 1 + g], axis=2) * np.sqrt(mean_effects)
+    half = sds * stdtrit(degrees, 0.975).reshape(-1, 1)
     of_means = np.stack([means - half, means + half], axis=1)
     if clusters == 1:
         return ClusterIntervals(np.ones((1, 2)), of_means)
     # Jeffreys's interval, for the number of subjects with known labels that would give the same variance.
-    shares, log_rates = counts / counts.sum(), factor[:, 0] / np.sqrt(counts)[:, None]
-    effective = (1 - shares) / shares / np.sum((log_rates - shares @ log_rates) ** 2, axis=1)
+    log_rates = factor[:, 0] / np.sqrt(counts)[:, None]
+    effective = (1 - shares) / shares / np.sum((log_rates - shares @ log_rates) ** 2, axis=1) / weight_effects
     inside, outside = (0.5 + effective * share for share in (weights, 1 - weights))
     return ClusterIntervals(betaincinv(inside[:, None], outside[:, None], [0.025, 0.975]), of_means)

@@ -1,4 +1,7 @@
-"""What the clusters say about beta: q(m_r), and for gaussian mixing q(S_r^-1) and q(Psi)."""
+"""What the clusters say about beta: q(m_r), and for gaussian mixing q(S_r^-1) and q(Psi).
+
+m_r ~ N(beta_mean, beta_cov),  S_r^-1 ~ Wishart(g + 2, Psi^-1),  Psi ~ Wishart(g, spread / g).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -65,6 +68,8 @@ class Statistics:
 
 @dataclass(frozen=True, eq=False)
 class Components:
+    """q(m_r) is N(means, covs). q(S_r^-1) and q(Psi) are Wishart laws, given by their means."""
+
     means: Array  # (R, g)
     covs: Array  # (R, g, g)
     precisions: Array  # E[S_r^-1], (R, g, g); empty for atoms
@@ -78,9 +83,13 @@ class Components:
     def at_prior(cls, priors: Priors, clusters: int, gaussian: bool) -> "Components":
         size = len(priors.beta_mean)
         precisions = np.tile(inverse(priors.spread), (clusters if gaussian and size else 0, 1, 1))
-        means, covs = np.tile(priors.beta_mean, (clusters, 1)), np.tile(priors.beta_cov, (clusters, 1, 1))
         return cls(
-            means, covs, precisions, np.full(clusters, size + 2.0), (size + 2) * priors.spread, 2.0 * size + 2
+            means=np.tile(priors.beta_mean, (clusters, 1)),
+            covs=np.tile(priors.beta_cov, (clusters, 1, 1)),
+            precisions=precisions,
+            dof=np.full(clusters, size + 2.0),
+            psi=(size + 2) * priors.spread,
+            psi_dof=2.0 * size + 2,
         )
 
     @property
@@ -115,20 +124,19 @@ class Components:
             return replace(
                 self, precisions=self.precisions / np.exp(log_factor), psi=self.psi * np.exp(log_factor)
             )
-        shrink = np.eye(len(along)) + np.expm1(-log_factor / 2) * np.outer(
-            along, np.linalg.solve(self.psi, along)
-        )
+        projection = np.outer(along, np.linalg.solve(self.psi, along))
+        shrink = np.eye(len(along)) + np.expm1(-log_factor / 2) * projection
         psi = self.psi + np.expm1(log_factor) * np.outer(along, along)
         return replace(self, precisions=shrink.T @ self.precisions @ shrink, psi=psi)
 
     def least_known(self, precision: Array) -> tuple[Array, float]:
-        """The direction in which a message's error most blurs a cluster's spread, and its share there."""
+        """The direction in which sampling error is the largest share of betas' variance, and that share."""
         root = np.linalg.cholesky(self.psi)
         sizes, vectors = np.linalg.eigh(root.T @ precision @ root)
         return root @ vectors[:, 0], 1 / (1 + max(sizes[0], 0) / (len(root) + 2))
 
     def spreads(self) -> Array:
-        """E[S_r]."""
+        """E[S_r], the mean of an inverse Wishart law."""
         return inverse(self.precisions) * (self.dof / (self.dof - len(self.psi) - 1))[:, None, None]
 
     def log_evidence(self, messages: Messages, origin: Array) -> tuple[Array, Array]:
@@ -146,7 +154,8 @@ class Components:
 
     def statistics(self, messages: Messages, origin: Array, deviations: Array, weights: Array) -> Statistics:
         """`weights` is (R, n): membership times discount."""
-        counts, size = weights.sum(axis=1), origin.shape[1]
+        counts = weights.sum(axis=1)
+        size = origin.shape[1]
         if not self.gaussian:
             flat = messages.precision.reshape(*messages.precision.shape[:2], size * size)
             curvature = (weights[:, None] @ flat).reshape(len(weights), size, size)
@@ -185,6 +194,7 @@ class Components:
         return size * directions / 2, size * float((inverse(priors.spread) * moved).sum()) / 2
 
     def divergence(self, priors: Priors) -> float:
+        """KL(q || prior), with a shared S counted once."""
         size = len(self.psi)
         if not size:
             return 0.0

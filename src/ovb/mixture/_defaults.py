@@ -16,38 +16,41 @@ from ovb.models._parameters import Shared
 from ovb.models._priors import Priors
 
 _VAGUE = 0.01  # the shape of a default Gamma prior: a fiftieth of one observation
+_EM_ROUNDS = 50
+_EM_TOLERANCE = 1e-3  # relative, in a variance that only scales a prior
 
 
-def _population(messages: Messages, origin: Array) -> tuple[Array, Array]:
-    """The mean and a generous covariance of the subjects' betas, by EM for one Gaussian."""
+def _one_gaussian(messages: Messages, origin: Array) -> tuple[Array, Array]:
+    """The mean of the subjects' betas, and their covariance plus one subject's sampling error, by EM."""
     subjects, size = origin.shape
-    precision, linear = messages.precision[:1], messages.linear[:1]
+    precision = messages.precision[:1]
+    linear = messages.linear[:1]
     typical = precision[0].mean(axis=0)
-    floor = np.where(typical.diagonal() > 0, typical.diagonal(), max(typical.diagonal().max(), 1e-300))
-    error_cov = inverse(typical + 1e-9 * np.diag(floor))  # of one subject's own estimate
-    pulls = linear[0] + times(precision[0], origin)
-    mean = generalised_inverse(typical)[0] @ pulls.mean(axis=0)
-    cov = error_cov * (
-        1 + np.einsum("ia,iab,ib->", origin - mean, precision[0], origin - mean) / (subjects * size)
-    )
-    for _ in range(50):
+    ridge = np.where(typical.diagonal() > 0, typical.diagonal(), max(typical.diagonal().max(), 1e-300))
+    error_cov = inverse(typical + 1e-9 * np.diag(ridge))
+    # The start is the pooled least squares, and the error scaled by the subjects' mean chi-square about it.
+    mean = generalised_inverse(typical)[0] @ (linear[0] + times(precision[0], origin)).mean(axis=0)
+    chi_square = np.einsum("ia,iab,ib->", origin - mean, precision[0], origin - mean)
+    cov = error_cov * (1 + chi_square / (subjects * size))
+    # Fewer subjects than coefficients leave directions with no scatter, so it is shrunk to its diagonal.
+    shrinkage = size / (size + subjects) / 10
+    for _ in range(_EM_ROUNDS):
         precisions = inverse(cov)[None]
-        deviations = condition(precision, linear, origin, mean[None], np.zeros_like(precisions), precisions)[
-            1
-        ][0]
-        member_covs = conditional_covariances(precision, precisions, np.ones((1, subjects)), False)[0]
-        step, before = deviations.mean(axis=0), cov
-        scatter = (deviations - step).T @ (deviations - step) / subjects
-        # Fewer subjects than coefficients leave directions with no scatter, so borrow from the diagonal.
-        share = size / (size + subjects) / 10
+        _, (deviations,) = condition(precision, linear, origin, mean[None], 0 * precisions, precisions)
+        (member_covs,) = conditional_covariances(precision, precisions, np.ones((1, subjects)), False)
+        step = deviations.mean(axis=0)
         mean = mean + step
-        cov = (1 - share) * scatter + share * np.diag(scatter.diagonal()) + member_covs / subjects + error_cov
-        if np.abs(cov.diagonal() / before.diagonal() - 1).max() < 1e-3:
+        scatter = (deviations - step).T @ (deviations - step) / subjects
+        scatter = (1 - shrinkage) * scatter + shrinkage * np.diag(scatter.diagonal())
+        before = cov
+        cov = scatter + member_covs / subjects + error_cov
+        if np.abs(cov.diagonal() / before.diagonal() - 1).max() < _EM_TOLERANCE:
             break
     return mean, (cov + cov.T) / 2
 
 
 def _matrix(value: Covariance, size: int, name: str) -> Array:
+    """A covariance matrix from the variance, the variances or the matrix that the user gave."""
     try:
         given = np.array(value, float)
         matrix = given if given.ndim == 2 else np.diag(np.broadcast_to(given, size))
@@ -63,7 +66,9 @@ def _matrix(value: Covariance, size: int, name: str) -> Array:
 
 def resolve_priors(evidence: Evidence, model: Model, shared: Shared | None = None) -> Priors:
     """The user's hyperparameters, and defaults for the rest. `shared` is where the summaries hold."""
-    given, scale, size = model.options.priors, checked_scale(evidence), evidence.origin.shape[1]
+    given = model.options.priors
+    scale = checked_scale(evidence)
+    size = evidence.origin.shape[1]
     if isinstance(given.beta_mean, list) and len(given.beta_mean) != size:
         raise InputError(
             f"priors.beta_mean has {len(given.beta_mean)} values, but the design has {size} columns"
@@ -82,8 +87,10 @@ def resolve_priors(evidence: Evidence, model: Model, shared: Shared | None = Non
     if not size:
         return priors
     start, theta = model.start(scale)
-    mean, cov = _population(evidence.messages(shared or start, np.array([theta]), priors), evidence.origin)
-    # The mean comes from the same subjects, so with few of them its prior is made wider still.
+    messages = evidence.messages(shared or start, np.array([theta]), priors)
+    mean, cov = _one_gaussian(messages, evidence.origin)
+    # Clusters' means may lie twice as far out as subjects do. The prior's centre comes from the same
+    # subjects, so with five of them or fewer its variance is at least doubled.
     wide = (4 + 100 / len(evidence) ** 2) * cov
     return replace(
         priors,

@@ -1,7 +1,9 @@
 """Score and information of the mixture's marginal likelihood, with everything local summed out.
 
 They give both Newton's steps and the intervals. Each (cluster, subject)'s log-likelihood is differenced in a
-few directions, and Louis's identity (1982) then sums out the labels.
+few directions, and Louis's identity (1982) then sums out the labels:
+
+    score = E[score given the labels],  information = E[information given them] - Var[score given them].
 """
 
 import itertools
@@ -16,10 +18,12 @@ from ovb.mixture._bound import Fit, Mixture, Problem
 # A direction is the index of a shared parameter, or one of these, which follow them in a step. They are log
 # factors on every S_r, on every S_r along the direction that subjects show least well (where it trades off
 # against the field's mean), and on every theta_r.
-SPREAD, LEAST_KNOWN, THETA = -3, -2, -1
+SPREAD = -3
+LEAST_KNOWN = -2
+THETA = -1
 _SPREADS = SPREAD, LEAST_KNOWN
-_BLURRED = 0.01  # a message's error matters from this share of a cluster's spread
-_STEP = 1e-3
+_NOTICEABLE = 0.01  # sampling error matters from this share of a cluster's variance
+_STEP = 1e-3  # of the central differences, in a coordinate
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +37,25 @@ class Curvature:
     subject_scores: Array  # (coordinates, n), without the priors' and without discounts
 
     def _spectrum(self, index: Array) -> tuple[Array, Array]:
+        """The eigenvalues of a block scaled to a unit diagonal, and the eigenvectors scaled back."""
         block = self.information[np.ix_(index, index)]
         units = np.sqrt(np.maximum(np.abs(block.diagonal()), 1e-6))
         sizes, vectors = np.linalg.eigh(block / np.outer(units, units))
         return sizes, vectors / units[:, None]
 
     def covariance(self, free: Array | None = None) -> Array:
-        """The inverse information of the `free` coordinates, with any upward curvature turned down."""
+        """The inverse information of the `free` coordinates, with negative eigenvalues made positive."""
         index = np.arange(len(self.score)) if free is None else np.flatnonzero(free)
         sizes, vectors = self._spectrum(index)
         out = np.zeros_like(self.information)
         out[np.ix_(index, index)] = vectors / np.maximum(np.abs(sizes), 1e-8) @ vectors.T
         return out
 
-    def turned_share(self, free: Array) -> Array:
-        """The share of each variance in `covariance` that comes from curvature that was turned down."""
+    def indefinite_share(self, free: Array) -> Array:
+        """The share of each variance in `covariance` that comes from negative eigenvalues."""
         sizes, vectors = self._spectrum(np.flatnonzero(free))
-        parts, shares = vectors**2 / np.maximum(np.abs(sizes), 1e-8), np.zeros(len(free))
+        parts = vectors**2 / np.maximum(np.abs(sizes), 1e-8)
+        shares = np.zeros(len(free))
         shares[free] = parts[:, sizes < 0].sum(axis=1) / parts.sum(axis=1)
         return shares
 
@@ -60,12 +66,13 @@ def _least_known(fit: Fit) -> tuple[Array, float]:
 
 def spread_axes(fit: Fit) -> list[int]:
     """Those of SPREAD and LEAST_KNOWN that the subjects' own errors tie to the other parameters."""
-    if not fit.mixture.components.gaussian or _least_known(fit)[1] < _BLURRED:
+    if not fit.mixture.components.gaussian or _least_known(fit)[1] < _NOTICEABLE:
         return []
     return list(_SPREADS[: fit.deviations.shape[2]])
 
 
 def step_along(mixture: Mixture, axes: Sequence[int], lengths: Array | float) -> Array:
+    """A step in all the directions, which is zero but for these `axes`."""
     step = np.zeros(len(mixture.shared) - SPREAD)
     step[list(axes)] = lengths
     return step
@@ -86,8 +93,8 @@ def _differences(
     problem: Problem, fit: Fit, directions: Sequence[int], along: Array | None, weights: Array
 ) -> tuple[Array, Array]:
     """First derivatives (d, R, n), and second derivatives summed over the subjects, (d, d, R)."""
-
-    before, separate = fit.messages, True
+    before = fit.messages
+    separate = True
 
     def change(step: Array) -> Array:
         nonlocal separate
@@ -100,7 +107,8 @@ def _differences(
         return moved.components.log_evidence(messages, problem.evidence.origin)[0] - fit.log_evidence
 
     steps = [step_along(fit.mixture, [direction], _STEP) for direction in directions]
-    ahead, behind = np.array([change(step) for step in steps]), np.array([change(-step) for step in steps])
+    ahead = np.array([change(step) for step in steps])
+    behind = np.array([change(-step) for step in steps])
     second = np.zeros((len(steps), len(steps), len(weights)))
     for a, b in itertools.combinations_with_replacement(range(len(steps)), 2):
         if separate and (directions[a] in _SPREADS) != (directions[b] in _SPREADS):
@@ -115,54 +123,65 @@ def _differences(
     return (ahead - behind) / (2 * _STEP), second
 
 
+def _add_priors(problem: Problem, mixture: Mixture, local: Curvature) -> None:
+    """Add the log priors' derivatives in the `axes`."""
+    for index, axis in enumerate(local.axes):
+        if axis >= 0:
+            parameter = mixture.shared.parameters[axis]
+            slope, bend = parameter.prior_slope(mixture.shared.coordinates[axis], problem.priors)
+        else:
+            along = local.along if axis == LEAST_KNOWN else None
+            shape, bend = mixture.components.psi_prior(problem.priors, along)
+            slope = shape - bend
+        if axis == LEAST_KNOWN:
+            local.information[index, local.axes.index(SPREAD)] += bend
+            local.information[local.axes.index(SPREAD), index] += bend
+        local.score[index] += slope
+        local.information[index, index] += bend
+
+
+def _with_thetas(problem: Problem, fit: Fit, local: Curvature, first: Array, second: Array) -> Curvature:
+    """Append each log theta_r and each cluster's log weight. The differences' last direction is THETA."""
+    mixture = fit.mixture
+    shape, rate = problem.priors.theta
+    weights = fit.membership * problem.discounts
+    clusters = len(mixture)
+    thetas = np.arange(clusters)
+    logits = clusters + thetas
+    # A subject's score given its label r is nonzero only in theta_r and in weight r.
+    given = np.stack([first[-1], np.ones_like(weights)])
+    scores = (given * fit.membership).reshape(2 * clusters, -1)
+    block = (scores * problem.discounts) @ scores.T
+    for (a, rows), (b, columns) in itertools.product(enumerate((thetas, logits)), repeat=2):
+        block[rows, columns] -= np.einsum("ri,ri->r", weights, given[a] * given[b])
+    block[thetas, thetas] += rate * mixture.thetas - second[-1, -1]
+    # The weights' normaliser. It leaves their common level free, and a last term pins that.
+    counts = mixture.sticks.counts + 1e-3
+    block[logits, logits] += counts
+    block[clusters:, clusters:] += (1 - np.outer(counts, counts)) / counts.sum()
+    cross = -np.einsum("ari,bri->abr", (first[:-1] - local.subject_scores[:, None]) * weights, given)
+    cross[:, 0] -= second[:-1, -1]
+    cross = cross.reshape(len(local.axes), 2 * clusters)
+    score = scores @ problem.discounts + np.append(shape - rate * mixture.thetas, -mixture.sticks.counts)
+    scores[logits] -= (counts / counts.sum())[:, None]
+    return replace(
+        local,
+        score=np.append(local.score, score),
+        information=np.block([[local.information, cross], [cross.T, block]]),
+        subject_scores=np.vstack([local.subject_scores, scores]),
+    )
+
+
 def curvature(problem: Problem, fit: Fit, axes: Sequence[int]) -> Curvature:
-    mixture, priors, walks = fit.mixture, problem.priors, problem.model.has_walks
-    count, clusters = len(axes), len(mixture)
+    """The score and information of the log posterior, at the fit."""
+    walks = problem.model.has_walks
+    count = len(axes)
     weights = fit.membership * problem.discounts
     along = _least_known(fit)[0] if LEAST_KNOWN in axes else None
     first, second = _differences(problem, fit, [*axes, THETA] if walks else axes, along, weights)
-    expected = np.einsum("ari,ri->ai", first[:count], fit.membership)
-    centred = first[:count] - expected[:, None]
-    size = count + 2 * clusters * walks
-    score, information = np.zeros(size), np.zeros((size, size))
-    score[:count], subject_scores = expected @ problem.discounts, expected
-    flat = (centred * np.sqrt(weights)).reshape(count, weights.size)
-    information[:count, :count] = -second[:count, :count].sum(axis=2) - flat @ flat.T
-
-    for index, axis in enumerate(axes):
-        if axis >= 0:
-            slope, bend = mixture.shared.parameters[axis].prior_slope(
-                mixture.shared.coordinates[axis], priors
-            )
-        else:
-            shape, bend = mixture.components.psi_prior(priors, along if axis == LEAST_KNOWN else None)
-            slope = shape - bend
-        if axis == LEAST_KNOWN:
-            information[index, axes.index(SPREAD)] += bend
-            information[axes.index(SPREAD), index] += bend
-        score[index] += slope
-        information[index, index] += bend
-    if walks:
-        # A subject's score given its label r is nonzero only in theta_r and in weight r.
-        own = np.stack([first[count], np.ones_like(weights)])
-        spread = (own * fit.membership).reshape(2 * clusters, -1)
-        block = (spread * problem.discounts) @ spread.T
-        thetas, logits = np.arange(clusters), clusters + np.arange(clusters)
-        for (a, rows), (b, columns) in itertools.product(enumerate((thetas, logits)), repeat=2):
-            block[rows, columns] -= np.einsum("ri,ri->r", weights, own[a] * own[b])
-        block[thetas, thetas] += priors.theta[1] * mixture.thetas - second[count, count]
-        # The weights' normaliser. It leaves their common level free, and a last term pins that.
-        counts = mixture.sticks.counts + 1e-3
-        block[logits, logits] += counts
-        block[clusters:, clusters:] += (1 - np.outer(counts, counts)) / counts.sum()
-        cross = -np.einsum("ari,bri->abr", centred * weights, own)
-        cross[:, 0] -= second[:count, count]
-        information[count:, count:] = block
-        information[:count, count:] = cross.reshape(count, 2 * clusters)
-        information[count:, :count] = information[:count, count:].T
-        score[count:] = spread @ problem.discounts
-        score[count + thetas] += priors.theta[0] - priors.theta[1] * mixture.thetas
-        score[count + logits] -= mixture.sticks.counts
-        spread[logits] -= (counts / counts.sum())[:, None]
-        subject_scores = np.vstack([expected, spread])
-    return Curvature(axes, score, information, along, subject_scores)
+    scores = np.einsum("ari,ri->ai", first[:count], fit.membership)
+    centred = ((first[:count] - scores[:, None]) * np.sqrt(weights)).reshape(count, weights.size)
+    information = -second[:count, :count].sum(axis=2) - centred @ centred.T
+    local = Curvature(axes, scores @ problem.discounts, information, along, scores)
+    _add_priors(problem, fit.mixture, local)
+    return _with_thetas(problem, fit, local, first, second) if walks else local

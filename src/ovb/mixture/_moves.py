@@ -20,11 +20,15 @@ SEARCH_TOLERANCE = 0.02  # in the bound: enough to compare two fits
 _TRIAL_ROUNDS = 40
 _THETA_SPLIT = 0.5  # a split's two log thetas start this far either side of their parent's
 _MERGES_TRIED = 4
+CLEAR_GAIN = 1.0  # in the bound: the least that earns a fit another search
+_NEGLIGIBLE = 1e-3  # a weight, in subjects
 _CHANCE = 0.01  # that any of the subjects lies as far from its cluster as one who may start a new one
 
 
 def _taken(mixture: Mixture, parents: Array) -> Mixture:
-    components, thetas = mixture.components.take(parents), mixture.thetas[parents]
+    """Copies of these clusters. The sticks are left for the next update."""
+    components = mixture.components.take(parents)
+    thetas = mixture.thetas[parents]
     return replace(mixture, components=components, thetas=thetas, theta_shapes=mixture.theta_shapes[parents])
 
 
@@ -61,14 +65,16 @@ def _own_betas(problem: Problem, fit: Fit) -> Array:
 
 
 def _divided(fit: Fit, cluster: int, share: Array) -> tuple[Array, Array]:
+    """The parents and the membership, once a new cluster has taken this `share` of each member."""
     membership = np.vstack([fit.membership, fit.membership[cluster] * share])
     membership[cluster] *= 1 - share
     return np.append(np.arange(len(fit.mixture)), cluster), membership
 
 
 def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fit]:
+    """Ways to halve a cluster of two subjects or more: by its members' betas, and then by their thetas."""
     weights = fit.membership[cluster] * problem.discounts
-    if fit.membership[cluster].sum() < 1.5 or weights.sum() < 1e-3:
+    if fit.membership[cluster].sum() < 1.5 or weights.sum() < _NEGLIGIBLE:
         return
     if fit.deviations.size:
         points = _own_betas(problem, fit)
@@ -86,9 +92,8 @@ def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fi
         factors = np.exp([-_THETA_SPLIT, _THETA_SPLIT])
         pair = _taken(fit.mixture, np.array([cluster, cluster]))
         pair = replace(pair, thetas=pair.thetas * factors)
-        share = normalise(pair.components.log_evidence(problem.messages(pair), problem.evidence.origin)[0])[
-            0
-        ][1]
+        log_evidence, _ = pair.components.log_evidence(problem.messages(pair), problem.evidence.origin)
+        (_, share), _ = normalise(log_evidence)
         parents, membership = _divided(fit, cluster, share)
         thetas = fit.mixture.thetas[parents]
         thetas[[cluster, -1]] *= factors
@@ -97,7 +102,8 @@ def _splits(problem: Problem, fit: Fit, cluster: int, tries: int) -> Iterator[Fi
 
 def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
     """Merges of the clusters that explain each other's members best, then deletions of the smallest."""
-    counts, everyone = fit.mixture.sticks.counts + 1e-300, np.arange(len(fit.mixture))
+    counts = fit.mixture.sticks.counts + 1e-300
+    everyone = np.arange(len(fit.mixture))
     if len(counts) < 2:
         return
     weights = fit.membership * problem.discounts
@@ -106,7 +112,8 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
     pairs = sorted(itertools.combinations(everyone, 2), key=lambda pair: min(loss[pair], loss[pair[::-1]]))
     for pair in pairs[:_MERGES_TRIED]:
         gone, kept = sorted(pair, key=counts.__getitem__)
-        membership, thetas = fit.membership.copy(), fit.mixture.thetas.copy()
+        membership = fit.membership.copy()
+        thetas = fit.mixture.thetas.copy()
         membership[kept] += membership[gone]
         thetas[kept] = np.exp(np.average(np.log(thetas[[gone, kept]]), weights=counts[[gone, kept]]))
         left = np.delete(everyone, gone)
@@ -114,9 +121,8 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
         yield _regrouped(problem, fit, *merged)
         families = fit.mixture.components.families
         if families is not None and np.count_nonzero(families[left] == families[kept]) > 1:
-            yield _regrouped(
-                problem, fit, *merged, np.where(left == kept, families.max() + 1, families[left])
-            )
+            untied = np.where(left == kept, families.max() + 1, families[left])
+            yield _regrouped(problem, fit, *merged, untied)
     for gone in np.argsort(counts)[: min(2, len(counts) - 2)]:
         left = np.delete(everyone, gone)
         membership = normalise(fit.log_evidence[left] + fit.mixture.sticks.log_weights[left, None])[0]
@@ -125,12 +131,15 @@ def _removals(problem: Problem, fit: Fit) -> Iterator[Fit]:
 
 def _retyings(problem: Problem, fit: Fit) -> Iterator[Fit]:
     """The same clusters, with two families made one, or with a cluster leaving its family."""
-    families, everyone = fit.mixture.components.families, np.arange(len(fit.mixture))
+    families = fit.mixture.components.families
+    everyone = np.arange(len(fit.mixture))
     if families is None:
         return
     numbers, heads, sizes = np.unique(families, return_index=True, return_counts=True)
     precisions = fit.mixture.components.precisions[heads]
-    unlike = np.einsum("rab,sab->rs", precisions, inverse(precisions))
+    unlike = np.einsum(
+        "rab,sab->rs", precisions, inverse(precisions)
+    )  # tr(S_r^-1 S_s), as in their divergence
     pairs = sorted(itertools.combinations(range(len(numbers)), 2), key=(unlike + unlike.T).__getitem__)
     options = [np.where(families == numbers[a], numbers[b], families) for a, b in pairs[:_MERGES_TRIED]]
     for number, size in zip(numbers, sizes, strict=True):
@@ -141,6 +150,7 @@ def _retyings(problem: Problem, fit: Fit) -> Iterator[Fit]:
 
 
 def _retied(problem: Problem, fit: Fit) -> Fit:
+    """Tie and untie covariances while that helps."""
     while better := _first_better(problem, fit, _retyings(problem, fit)):
         fit = better
     return fit
@@ -150,7 +160,8 @@ def _first_better(
     problem: Problem, fit: Fit, candidates: Iterator[Fit], rounds: int = _TRIAL_ROUNDS
 ) -> Fit | None:
     """The first candidate to beat the fit, after `rounds` more of climbing."""
-    shared, rival = problem.model.clusters_move_shared, fit.bound + SEARCH_TOLERANCE
+    shared = problem.model.clusters_move_shared
+    rival = fit.bound + SEARCH_TOLERANCE
     for candidate in candidates:
         candidate, _ = climb(
             problem, candidate, SEARCH_TOLERANCE, shared=shared, rival=rival, rounds=_TRIAL_ROUNDS
@@ -160,16 +171,13 @@ def _first_better(
     return None
 
 
-def _prune(problem: Problem, fit: Fit, settle_from: int | None = None) -> Fit:
+def _prune(problem: Problem, fit: Fit, settle_from: float = np.inf) -> Fit:
     """Remove clusters while that helps. Above `settle_from` clusters, barely climb between removals."""
-    while better := _first_better(
-        problem,
-        fit,
-        _removals(problem, fit),
-        1 if len(fit.mixture) > (settle_from or len(fit.mixture)) else _TRIAL_ROUNDS,
-    ):
+    while True:
+        rounds = 1 if len(fit.mixture) > settle_from else _TRIAL_ROUNDS
+        if not (better := _first_better(problem, fit, _removals(problem, fit), rounds)):
+            return fit
         fit = better
-    return fit
 
 
 def search(problem: Problem, fit: Fit, *, tries: int = 1) -> Fit:
@@ -177,9 +185,11 @@ def search(problem: Problem, fit: Fit, *, tries: int = 1) -> Fit:
     for round_ in range(2 * problem.options.truncation):
         grown = False
         for cluster in np.argsort(-fit.mixture.sticks.counts):
-            if len(fit.mixture) < problem.options.truncation:
-                better = _first_better(problem, fit, _splits(problem, fit, cluster, tries))
-                fit, grown = (_retied(problem, better), True) if better else (fit, grown)
+            if len(fit.mixture) >= problem.options.truncation:
+                break
+            if better := _first_better(problem, fit, _splits(problem, fit, cluster, tries)):
+                fit = _retied(problem, better)
+                grown = True
         if not grown:
             pruned = _prune(problem, fit)
             if pruned is fit or round_ >= problem.options.truncation:
@@ -188,7 +198,7 @@ def search(problem: Problem, fit: Fit, *, tries: int = 1) -> Fit:
     return _prune(problem, fit)
 
 
-def _cells(problem: Problem, fit: Fit, count: int) -> Fit:
+def _k_means_start(problem: Problem, fit: Fit, count: int) -> Fit:
     """Clusters made of k-means cells of the subjects' betas."""
     labels = k_means(_own_betas(problem, fit), problem.discounts, count)
     membership = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
@@ -199,7 +209,7 @@ def spread_out(problem: Problem, fit: Fit) -> Fit:
     """A start for a fit that makes no moves: as many clusters as allowed, all different."""
     count = min(problem.options.truncation, len(problem.evidence))
     if fit.deviations.size:
-        return _cells(problem, fit, count)
+        return _k_means_start(problem, fit, count)
     thetas = fit.mixture.thetas[0] * np.exp(np.linspace(-1, 1, count) * problem.model.has_walks)
     membership = np.full((count, len(problem.evidence)), 1 / count)
     return _regrouped(problem, fit, np.zeros(count, int), membership, thetas)
@@ -207,41 +217,40 @@ def spread_out(problem: Problem, fit: Fit) -> Fit:
 
 def search_from_above(problem: Problem, fit: Fit) -> Fit:
     """Start from too many clusters and prune. This finds groupings that no single split leads to."""
+    # Twice the clusters found and a few more, if each can have four subjects.
     count = min(problem.options.truncation, 2 * len(fit.mixture) + 4, len(problem.evidence) // 4)
     if count <= len(fit.mixture) or not fit.deviations.size:
         return fit
-    start = _cells(problem, fit, count)
-    other = _prune(
-        problem, climb(problem, start, SEARCH_TOLERANCE, shared=False, rounds=3)[0], len(fit.mixture) + 2
-    )
-    return search(problem, other) if other.bound > fit.bound + 1 else fit
+    start, _ = climb(problem, _k_means_start(problem, fit, count), SEARCH_TOLERANCE, shared=False, rounds=3)
+    other = _prune(problem, start, settle_from=len(fit.mixture) + 2)
+    return search(problem, other) if other.bound > fit.bound + CLEAR_GAIN else fit
 
 
 def _birth(problem: Problem, fit: Fit) -> Fit | None:
     """A new cluster around the subject who lies farthest from its own, if that is beyond chance."""
-    components, best = fit.mixture.components, fit.membership.argmax(axis=0)
+    components = fit.mixture.components
+    best = fit.membership.argmax(axis=0)
     if components.gaussian:
-        offsets, metrics = fit.deviations[best, np.arange(len(best))], components.precisions[best]
+        offsets = fit.deviations[best, np.arange(len(best))]
+        metrics = components.precisions[best]
     else:
         offsets = _own_betas(problem, fit) - components.means[best]
         metrics = np.broadcast_to(inverse(problem.priors.spread), (len(best), *components.psi.shape))
-    distances = np.einsum("ia,iab,ib->i", offsets, metrics, offsets) * (problem.discounts > 1e-3)
+    distances = np.einsum("ia,iab,ib->i", offsets, metrics, offsets) * (problem.discounts > _NEGLIGIBLE)
     worst = int(distances.argmax())
     if len(best) * chdtrc(offsets.shape[1], distances[worst]) > _CHANCE:
         return None
     apart = offsets - offsets[worst]
-    near = np.einsum("ia,ab,ib->i", apart, metrics[worst], apart) < distances[worst] / 4
+    near = np.einsum("ia,ab,ib->i", apart, metrics[worst], apart) < distances[worst] / 4  # half as far
     return _regrouped(problem, fit, *_divided(fit, best[worst], near))
 
 
 def with_rare_clusters(problem: Problem, fit: Fit, tolerance: float) -> Fit:
     """To a sample's clusters, evaluated on all the subjects, add those too small for it to show."""
     best, _ = climb(problem, fit, tolerance, shared=False, rounds=2)
-    while (
-        fit.deviations.size
-        and len(fit.mixture) < problem.options.truncation
-        and (born := _birth(problem, fit))
-    ):
+    if not fit.deviations.size:
+        return best
+    while len(fit.mixture) < problem.options.truncation and (born := _birth(problem, fit)):
         fit, _ = climb(problem, born, tolerance, shared=False, rounds=3)
         if fit.bound < best.bound + 3 * tolerance:
             break

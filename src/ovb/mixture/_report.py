@@ -8,27 +8,32 @@ from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._cluster_intervals import ClusterIntervals, cluster_intervals
 from ovb.mixture._components import times
-from ovb.mixture._intervals import Intervals
-from ovb.mixture._predictive import View, predictive, subject_betas, views_of
+from ovb.mixture._intervals import IndependentUnits, Intervals
+from ovb.mixture._predictive import Width, predictive, subject_betas, widths_of
 from ovb.mixture._sticks import concentration
 from ovb.posterior._clusters import Cluster
 from ovb.posterior._posterior import Posterior
 
 
 def _cluster_intervals(
-    problem: Problem, views: Sequence[View], listed: Array, weights: Array
+    problem: Problem, widths: Sequence[Width], listed: Array, weights: Array, units: IndependentUnits
 ) -> ClusterIntervals:
-    fit, view = views[0].fit, max(views, key=lambda view: view.weight)
-    components, messages = view.components, fit.messages
+    """With the scores at the likeliest width, and the means' covariances averaged over the widths."""
+    fit = widths[0].fit
+    width = max(widths, key=lambda width: width.weight)
+    components = width.components
+    messages = fit.messages
     if components.gaussian:
-        scores = view.deviations @ components.precisions
+        scores = width.deviations @ components.precisions
     else:
         scores = messages.linear - times(
             messages.precision, components.means[:, None] - problem.evidence.origin
         )
-    covs = np.tensordot([each.weight for each in views], [each.components.covs for each in views], 1)
+    covs = np.tensordot([each.weight for each in widths], [each.components.covs for each in widths], 1)
     found = fit.membership[listed], problem.discounts, scores[listed], covs[listed]
-    return cluster_intervals(weights, components.means[listed], *found, gaussian=components.gaussian)
+    return cluster_intervals(
+        weights, components.means[listed], *found, gaussian=components.gaussian, units=units
+    )
 
 
 def report(
@@ -39,14 +44,16 @@ def report(
     groups: Sequence[str | None],
     coefficients: tuple[str, ...],
 ) -> Posterior:
-    mixture, components = fit.mixture, fit.mixture.components
+    """The clusters that have a member are listed, the largest first."""
+    mixture = fit.mixture
+    components = fit.mixture.components
     sizes = fit.membership.sum(axis=1)
     order = np.argsort(-sizes, kind="stable")
     listed = order[: max(np.count_nonzero(sizes >= 1 - 1e-9), 1)]
-    views = views_of(problem, fit)
+    widths = widths_of(problem, fit)
     beta_covs = components.spreads() if components.gaussian else components.covs
     weights = mixture.sticks.weights[listed] / mixture.sticks.weights[listed].sum()
-    ranges = _cluster_intervals(problem, views, listed, weights)
+    ranges = _cluster_intervals(problem, widths, listed, weights, intervals.units)
     clusters = tuple(
         Cluster(
             weight=float(weights[place]),
@@ -59,7 +66,7 @@ def report(
         )
         for place, r in enumerate(listed)
     )
-    means, sds = subject_betas(views)
+    means, sds = subject_betas(widths)
     squares, freedom = problem.evidence.misfit(mixture.shared, mixture.thetas, problem.priors, fit.membership)
     occupied = max(int((mixture.sticks.counts >= 0.5).sum()), 1)
     alpha = concentration(occupied, max(float(problem.discounts.sum()), occupied), problem.priors.alpha)
@@ -74,7 +81,7 @@ def report(
         membership=fit.membership[listed].T,
         beta_mean=means,
         beta_sd=sds,
-        predictive=predictive(problem, views, groups),
+        predictive=predictive(problem, widths, groups),
         misfit=np.where(freedom >= 1, squares / np.maximum(freedom, 1), 1.0),
         observations=np.maximum(freedom, 0),
         priors=problem.priors,

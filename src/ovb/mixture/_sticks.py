@@ -48,6 +48,7 @@ class Sticks:
 
 def concentration(clusters: int, subjects: float, prior: tuple[float, float]) -> Estimate:
     """alpha given the partition, by quadrature (Escobar and West, 1995). q(alpha) alone is too narrow."""
+    # p(log alpha | partition) is proportional to alpha^(shape + clusters) exp(-rate alpha) B(alpha, n).
     logs = np.linspace(-30, 15, 9001)
     alpha = np.exp(logs)
     log_density = (prior[0] + clusters) * logs - prior[1] * alpha + betaln(alpha, subjects)

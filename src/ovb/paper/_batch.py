@@ -24,18 +24,22 @@ _CYCLES = 2  # of a subject's local step in one pass; the next pass goes on from
 
 
 def fit_batch(read: Reader) -> Posterior:
-    model, options, simple = read.model, read.model.options, scale_model(read.model)
+    model = read.model
+    options = read.model.options
+    simple = scale_model(read.model)
     rough = simple.evidence(
         simple.stacked(read(partial(simple.summarise, context=simple.unanchored()))), None
     )
-    priors, grid = resolve_priors(rough, model), RhoGrid(options)
+    priors = resolve_priors(rough, model)
+    grid = RhoGrid(options)
     shared, theta = model.start(rough.scale())
     # The first pass is made under one wide cluster, so that no field takes over a subject's coefficients.
     sticks = Sticks.update(np.ones(1), 1.0, priors.alpha, options.truncation)
     mixture = Mixture(shared, sticks, Components.at_prior(priors, 1, True), np.array([theta]), np.ones(1))
     earlier: dict[str | None, Expected] = {}
     history: list[Row] = []
-    bound, converged = -math.inf, False
+    bound = -math.inf
+    converged = False
 
     def local_step(subject: Subject) -> Expected:
         return summarise(subject, context, priors, grid, theta, earlier.get(subject.name), _CYCLES)
@@ -53,7 +57,9 @@ def fit_batch(read: Reader) -> Posterior:
         )
         if number.bit_count() == 1 or fit.bound - bound < tolerance:
             fit, _ = _refit.polish(problem, fit)
-        mixture, converged, bound = fit.mixture, fit.bound - bound < tolerance, fit.bound
+        mixture = fit.mixture
+        converged = fit.bound - bound < tolerance
+        bound = fit.bound
         history.append(history_row(mixture, **{"pass": number, "bound": bound, "bound_error": 0}))
         if converged:
             break

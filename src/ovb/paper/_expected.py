@@ -49,7 +49,9 @@ class ExpectedEvidence(Evidence):
         self.squares, observations, self._value, self.field_values, *rest = summaries["sums"].T
         super().__init__(summaries["origin"], observations)
         self.own, self.pull, self.walk_steps, self.step_squares = rest
-        self.gram, self.log_dets, self.solved = summaries["gram"], summaries["log_dets"], summaries["solved"]
+        self.gram = summaries["gram"]
+        self.log_dets = summaries["log_dets"]
+        self.solved = summaries["solved"]
         self.governed["tau"] = self.field_values
         self.rho_terms = 0.0  # set with q(rho), which is held fixed while the mixture climbs
 

@@ -9,10 +9,10 @@ from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
 from ovb.inference._reading import discounts
-from ovb.mixture._belief import Population, beta_moments
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._components import Statistics
 from ovb.mixture._intervals import Intervals
+from ovb.mixture._subject import FixedClusters, beta_moments
 from ovb.models._context import Context
 from ovb.models._model import Model, model_of
 from ovb.models._parameters import NOISE, Precision, Shared
@@ -55,7 +55,8 @@ def field_totals(evidence: ExpectedEvidence, weights: Array) -> Array:
 def totals_of(
     evidence: ExpectedEvidence, mixture: Mixture, priors: Priors, membership: Array, weights: Array
 ) -> Totals:
-    components, shares = mixture.components, membership * weights
+    components = mixture.components
+    shares = membership * weights
     squares = weights @ evidence.squares
     if evidence.origin.size:
         messages = evidence.messages(mixture.shared, mixture.thetas, priors)
@@ -83,12 +84,15 @@ def update_field(
     sums: Array, shared: Shared, priors: Priors, grid: RhoGrid, tolerance: float
 ) -> tuple[Shared, Array, float]:
     """Iterate q(tau) and q(rho). Returns the shared parameters, q(rho), and rho's terms in the bound."""
-    (values, own, pull), log_dets = sums[:3], grid.at_points(sums[3:]) / 2
-    rho, base = shared["rho"], np.log(grid.prior) + log_dets
+    (values, own, pull) = sums[:3]
+    log_dets = grid.at_points(sums[3:]) / 2
+    rho = shared["rho"]
+    base = np.log(grid.prior) + log_dets
     for _ in range(MAX_ITERATIONS):
         tau = gamma_factor(np.array([values, own - rho * pull]), priors.tau)[1]
         probabilities = softmax(base + tau * pull / 2 * grid.points)
-        before, rho = rho, probabilities @ grid.points
+        before = rho
+        rho = probabilities @ grid.points
         if abs(rho - before) < tolerance * (1 - rho):
             break
     terms = probabilities @ log_dets - rel_entr(probabilities, grid.prior).sum()
@@ -99,7 +103,8 @@ def field_first(
     evidence: ExpectedEvidence, shared: Shared, model: Model, priors: Priors, grid: RhoGrid
 ) -> tuple[Problem, Shared, Array]:
     """Update q(tau) and q(rho), which the clusters do not touch, and pose the rest with them held."""
-    options, weights = model.options, discounts(model.options, len(evidence))
+    options = model.options
+    weights = discounts(model.options, len(evidence))
     problem = Problem.of(model, evidence, weights, priors)
     if not model_of(options).has_field:
         return problem, shared, grid.prior
@@ -110,7 +115,7 @@ def field_first(
 
 
 def context_of(mixture: Mixture, priors: Priors, options: FitOptions) -> Context:
-    return Context(options, mixture.shared, priors, Population.of_mixture(mixture, priors).believe)
+    return Context(options, mixture.shared, priors, FixedClusters.of_mixture(mixture, priors).believe)
 
 
 def scale_model(model: Model) -> Model:
@@ -127,7 +132,8 @@ def _gamma_estimate(shape: Array | float, mean: float) -> Estimate:
 
 def factor_intervals(problem: Problem, fit: Fit, grid: RhoGrid, rho: Array) -> Intervals:
     """Those of the factors of q themselves, as in the paper. They are too narrow."""
-    mixture, priors = fit.mixture, problem.priors
+    mixture = fit.mixture
+    priors = problem.priors
     shared = {
         parameter.name: _gamma_estimate(
             parameter.law(priors)[0] + problem.governed[parameter.name] / 2, mixture.shared[parameter.name]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.fields._layout import field_of
+from ovb.fields._layout import layout_of
 from ovb.kernels._factors import best_rescaling
 from ovb.kernels._mean_field import mean_field_walks
 from ovb.kernels._small import generalised_inverse
@@ -28,10 +28,13 @@ class Regression:
     """The base of the others: nothing is latent."""
 
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
-        self.subject, self.context, self.priors = subject, context, priors
+        self.subject = subject
+        self.context = context
+        self.priors = priors
         self.fit = least_squares(subject)
         self.noise = context.shared["noise_precision"]
-        self.tau, self.rho = context.shared.get("tau", 1.0), context.shared.get("rho", 0.0)
+        self.tau = context.shared.get("tau", 1.0)
+        self.rho = context.shared.get("rho", 0.0)
         self.gaps = step_gaps(subject.times)
 
     def first_latent(self) -> Array:
@@ -65,7 +68,7 @@ class Temporal(Regression):
 class Spatial(Regression):
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
-        self.layout = layout = field_of(subject.graph, double=True)
+        self.layout = layout = layout_of(subject.graph, double=True)
         self.smoother = context.fields.smoother(layout, self.fit.counts, self.tau / self.noise)
         self.rows, self.index = mean_design(subject, self.fit)
         self.target = layout.embed(self.fit.means)
@@ -75,7 +78,8 @@ class Spatial(Regression):
         self.entropy = 0.5 * float(np.log(variances).sum() + layout.size)
 
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
-        fit, layout = self.fit, self.layout
+        fit = self.fit
+        layout = self.layout
         offsets = self.rows @ (beta - fit.beta)
         # The means' fixed point, with the neighbours' pull, is the exact posterior mean.
         _, field, _, solved = self.smoother(
@@ -106,7 +110,8 @@ class Factor(Regression):
 
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
-        self.layout, self.factors = field_of(subject.graph, double=True), context.options.factors
+        self.layout = layout_of(subject.graph, double=True)
+        self.factors = context.options.factors
         self.degree = self.layout.degree[self.layout.positions]
         self.seen = (~np.isnan(subject.y)).astype(float)
 
@@ -131,10 +136,14 @@ class Factor(Regression):
 
     def _field_means(self, overlap: Array, pulls: Array) -> tuple[Array, Array, bool]:
         """Their fixed point (m, K), and D times it. Once rotated, fields without gaps need one solve each."""
-        layout, ratio = self.layout, self.tau / self.noise
+        layout = self.layout
+        ratio = self.tau / self.noise
         axes = np.linalg.eigh(overlap.sum(axis=0))[1]
-        overlap, pulls = axes.T @ overlap @ axes, axes.T @ pulls
-        fields, sums, solved = np.zeros_like(pulls), np.zeros_like(pulls), True
+        overlap = axes.T @ overlap @ axes
+        pulls = axes.T @ pulls
+        fields = np.zeros_like(pulls)
+        sums = np.zeros_like(pulls)
+        solved = True
         for _ in range(1 if self.fit.whole_visits else _MAX_SWEEPS):
             before = fields.copy()
             for j in range(self.factors):
@@ -142,8 +151,9 @@ class Factor(Regression):
                 diagonal = ratio * layout.degree + layout.embed(overlap[:, j, j].copy())
                 rest = layout.embed(pulls[j] - np.einsum("kj,jk->k", overlap[:, j], fields))
                 system = layout.links, diagonal, reciprocal(diagonal), ratio * self.rho
-                x, _, converged = solve(*system, rest, *self.context.fields.limits(layout))
-                fields[j], sums[j] = x[layout.positions], neighbour_sum(layout.links, x)[layout.positions]
+                x, _, converged = solve(*system, rest, *self.context.fields.limits())
+                fields[j] = x[layout.positions]
+                sums[j] = neighbour_sum(layout.links, x)[layout.positions]
                 solved &= converged
             if np.abs(fields - before).max() <= 1e-6 * np.abs(before).max():
                 break
@@ -159,10 +169,12 @@ class Factor(Regression):
         )
         products = field_covs + fields.T[:, :, None] * fields.T[:, None]
         surface = means[1:] @ fields
-        own, pull = np.tensordot(self.degree, products, 1), fields @ sums.T
+        own = np.tensordot(self.degree, products, 1)
+        pull = fields @ sums.T
         self._found = fields, products, own - self.rho * (pull + pull.T) / 2
 
-        spreads, start = np.einsum("tjj->t", covs), self.priors.walk_variance
+        spreads = np.einsum("tjj->t", covs)
+        start = self.priors.walk_variance
         steps = ((np.diff(means, axis=0) ** 2).sum(axis=1) + spreads[1:] + spreads[:-1]) / self.gaps
         value = (
             np.linalg.slogdet(field_covs)[1].sum()
@@ -189,10 +201,8 @@ class Factor(Regression):
     def next_latent(self, beta: Array, theta: float, latent: Array) -> Array:
         fields, products, field_moment = self._found
         links = np.append(1 / self.priors.walk_variance, theta / self.gaps)
-        precision, linear = (
-            np.zeros((len(links), self.factors, self.factors)),
-            np.zeros((len(links), self.factors)),
-        )
+        precision = np.zeros((len(links), self.factors, self.factors))
+        linear = np.zeros((len(links), self.factors))
         precision[1:] = self.noise * np.tensordot(self.seen, products, 1)
         linear[1:] = self.noise * self._residuals(beta) @ fields.T
         means = smooth_factors(precision, linear, links)[0]

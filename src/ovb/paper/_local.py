@@ -36,11 +36,13 @@ def _settle(update: Callable[[Array], _Round], state: Array, tolerance: float, c
         bend = second.following - first.following - step
         length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300)), 1e4)
         leap = state + 2 * length * step + length**2 * bend
-        state, first = first.following, second
+        state = first.following
+        first = second
         if length > 1.5 and np.abs(leap - state).max() < 10:
             trial = update(leap)
             if trial.bound >= second.bound:
-                state, first = leap, trial
+                state = leap
+                first = trial
     return first.summary
 
 
@@ -54,13 +56,12 @@ def summarise(
     cycles: int = MAX_CYCLES,
 ) -> Expected:
     """Start from least squares and `theta`, or go on from the subject's `earlier` summary."""
-    model, believe, options = (
-        LATENT[context.options.model](subject, context, priors),
-        context.believe,
-        context.options,
-    )
+    model = LATENT[context.options.model](subject, context, priors)
+    believe = context.believe
+    options = context.options
     assert believe is not None
-    fit, size = model.fit, len(model.fit.beta)
+    fit = model.fit
+    size = len(model.fit.beta)
     if not (model_of(options).has_field or model_of(options).has_walks):
         return model.expect(fit.beta, theta, np.empty(0))
     # The state holds beta in noise standard deviations, so that the tolerance has no units.

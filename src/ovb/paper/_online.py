@@ -75,8 +75,10 @@ class MeanFieldStream(Stream):
     def try_warm_up(self, threads: int, *, must: bool) -> None:
         if not must and len(self.held) < _SUBJECTS_FOR_PRIORS:
             return
-        options, grid = self.options, self._grid
-        simple, context = self._scale_model, self._scale_model.unanchored()
+        options = self.options
+        grid = self._grid
+        simple = self._scale_model
+        context = self._scale_model.unanchored()
         rough = simple.evidence(
             simple.stacked([simple.summarise(subject, context) for subject in self.held]), None
         )
@@ -94,7 +96,8 @@ class MeanFieldStream(Stream):
             np.full(count, theta),
             np.full(count, priors.theta[0]),
         )
-        held, self.held = self.held, []
+        held = self.held
+        self.held = []
         for subject in held:
             self._absorb(subject)
 
@@ -109,10 +112,13 @@ class MeanFieldStream(Stream):
     def _absorb(self, subject: Subject) -> None:
         assert self.priors is not None and self.mixture is not None
         theta = float(np.average(self.mixture.thetas, weights=self.mixture.sticks.counts + 1e-12))
-        mixture, earlier, summary = self.mixture, self.totals, None
+        mixture = self.mixture
+        earlier = self.totals
+        summary = None
         # The first turn is at least squares, so that an atom moves before a field can take its place.
         for turn in range(_MAX_TURNS):
-            context, before = context_of(mixture, self.priors, self.options), mixture
+            context = context_of(mixture, self.priors, self.options)
+            before = mixture
             assert context.believe is not None
             summary = summarise(subject, context, self.priors, self._grid, theta, summary, min(turn, 1))
             evidence = ExpectedEvidence.of([summary])
@@ -120,7 +126,8 @@ class MeanFieldStream(Stream):
             mixture, earlier, totals = self._global_step(mixture, earlier, evidence, membership)
             if turn and _change(before, mixture, self.priors) < self.options.tolerance:
                 break
-        self.mixture, self.totals = mixture, totals
+        self.mixture = mixture
+        self.totals = totals
         assert summary is not None
         self.summaries.append(summary.summary())
         count = len(self.summaries)
@@ -137,11 +144,13 @@ class MeanFieldStream(Stream):
     ) -> tuple[Mixture, Totals | None, Totals]:
         """The new mixture, and about its means the totals without and with the subject."""
         assert self.priors is not None
-        options, priors = self.options, self.priors
+        options = self.options
+        priors = self.priors
         totals = totals_of(evidence, mixture, priors, membership, np.ones(1))
         if earlier is not None:
             totals = earlier.plus(totals, 1 - options.forgetting(len(self.summaries) + 1))
-        shared, components = mixture.shared, mixture.components
+        shared = mixture.shared
+        components = mixture.components
         if evidence.origin.size:
             components = components.updated(totals.clusters, priors)
             step = components.means - mixture.components.means
@@ -159,19 +168,19 @@ class MeanFieldStream(Stream):
     def _settled_sticks(self, counts: Array, alpha: float) -> Sticks:
         """The fixed point of q(v) and q(alpha), by secants: with empty sticks, plain iteration crawls."""
         assert self.priors is not None
-        options, last = self.options, None
+        options = self.options
+        last = None
         for attempt in itertools.count():
             sticks = Sticks.update(
                 counts, alpha, self.priors.alpha, options.truncation, sort=options.uses_moves
             )
-            point, gap = np.log(alpha), np.log(sticks.alpha[1] / alpha)
+            point = np.log(alpha)
+            gap = np.log(sticks.alpha[1] / alpha)
             if abs(gap) < options.tolerance or attempt == MAX_ITERATIONS:
                 break
             slope = (gap - last[1]) / (point - last[0]) if last and point != last[0] else -1.0
-            alpha, last = (
-                float(np.exp(point + np.clip(-gap / slope if slope < 0 else gap, -1, 1))),
-                (point, gap),
-            )
+            alpha = float(np.exp(point + np.clip(-gap / slope if slope < 0 else gap, -1, 1)))
+            last = (point, gap)
         return sticks
 
     def _restarted(self) -> tuple[Problem, Fit]:
@@ -187,7 +196,8 @@ class MeanFieldStream(Stream):
 
     def conclude(self) -> Posterior:
         assert self.priors is not None and self.mixture is not None
-        count, converged = len(self.summaries), True
+        count = len(self.summaries)
+        converged = True
         if self.options.uses_moves:
             problem, fit = self._restarted()
             fit, converged = _refit.polish(problem, fit)

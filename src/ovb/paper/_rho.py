@@ -6,7 +6,7 @@ import numpy as np
 
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
-from ovb.fields._layout import field_of
+from ovb.fields._layout import layout_of
 from ovb.kernels._probing import log_determinants
 from ovb.models._parameters import MAX_RHO_COORDINATE
 from ovb.posterior._clusters import Estimate
@@ -41,7 +41,8 @@ class RhoGrid:
         """log det Q at the nodes, and whether the solves converged. A run for each probe serves them all."""
         with self._lock:
             if graph._key not in self._known:
-                layout, top = field_of(graph, double=True), self.nodes[-1]
+                layout = layout_of(graph, double=True)
+                top = self.nodes[-1]
                 count = min(layout.colour_count(0.9, 20), _MOST_COLOURS)
                 probes = layout.probes(
                     count, np.random.default_rng([self._options.seed, int(graph._key, 16)])

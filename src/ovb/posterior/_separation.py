@@ -39,10 +39,12 @@ def _gaussian(cluster: Cluster, atoms: bool) -> tuple[Array, Array]:
     An atom, and a theta, has no spread. It gets that of one member's own estimate, size times its variance.
     """
     size = max(cluster.size, 1)
-    mean, cov = cluster.beta_mean, cluster.beta_cov * (size if atoms else 1)
+    mean = cluster.beta_mean
+    cov = cluster.beta_cov * (size if atoms else 1)
     if cluster.theta:
         sd = np.log(cluster.theta.upper / cluster.theta.lower) / (2 * _Z95)
-        mean, cov = np.append(mean, np.log(cluster.theta.mean)), linalg.block_diag(cov, size * sd**2)
+        mean = np.append(mean, np.log(cluster.theta.mean))
+        cov = linalg.block_diag(cov, size * sd**2)
     return mean, cov
 
 

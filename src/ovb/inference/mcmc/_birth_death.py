@@ -26,7 +26,8 @@ def _pick(log_odds: Array, rng: np.random.Generator) -> int:
 
 def _evidence_alone(mixture: Mixture, messages: tuple[Array, Array], subjects: Array, spread: Array) -> Array:
     """log p(y_i) in a new cluster whose S is `spread`."""
-    priors, zeros = mixture.priors, np.zeros(subjects.size, np.int64)
+    priors = mixture.priors
+    zeros = np.zeros(subjects.size, np.int64)
     precision = np.linalg.inv(priors.beta_cov + spread if mixture.gaussian else priors.beta_cov)[None]
     scores = log_evidence(*messages, subjects, zeros, mixture.reference, mixture.prior_mean[None], precision)
     return scores + log_determinants(precision)[0] / 2
@@ -60,30 +61,36 @@ def _hosts(mixture: Mixture, likelihood: Likelihood, subject: int) -> tuple[Arra
 def birth_or_death(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
     if mixture.labels.size < 2:
         return
-    counts, g = mixture.counts(), mixture.mean.shape[1]
+    counts = mixture.counts()
+    g = mixture.mean.shape[1]
     birth = rng.random() < 0.5
     if birth:
         chances = _birth_chances(mixture, likelihood)
         subject = _pick(chances, rng)
-        host, own = mixture.labels[subject], None
+        host = mixture.labels[subject]
+        own = None
         if counts[host] == 1 or counts.all():
             return
         hosts, scores, joining = _hosts(mixture, likelihood, subject)
-        place, lonely = int(np.searchsorted(hosts, host)), np.sum(counts == 1) + 1 + (counts[host] == 2)
+        place = int(np.searchsorted(hosts, host))
+        lonely = np.sum(counts == 1) + 1 + (counts[host] == 2)
         precision = wishart(np.array([g + 2]), mixture.scale, rng)[0]
     else:
         alone = np.flatnonzero(counts == 1)
         if not alone.size:
             return
-        own, lonely = alone[rng.integers(alone.size)], alone.size
-        subject, precision = int(np.argmax(mixture.labels == own)), mixture.precision[own]
+        own = alone[rng.integers(alone.size)]
+        lonely = alone.size
+        subject = int(np.argmax(mixture.labels == own))
+        precision = mixture.precision[own]
         hosts, scores, joining = _hosts(mixture, likelihood, subject)
         place = _pick(joining, rng)
         mixture.labels[subject] = host = hosts[place]
         chances = _birth_chances(mixture, likelihood)
 
     # The subject is now with its host in either case, and `ratio` is that of the birth.
-    member, zero = np.array([subject]), np.zeros(1, np.int64)
+    member = np.array([subject])
+    zero = np.zeros(1, np.int64)
     theta, ratio = propose_theta(mixture, likelihood, member, own, rng)
     messages = likelihood.messages(member, zero, np.array([theta]))
     empty, priors = placements(mixture.counts(), mixture.alpha, host, 1)
@@ -94,7 +101,8 @@ def birth_or_death(mixture: Mixture, likelihood: Likelihood, rng: np.random.Gene
             mixture.labels[subject] = own
     elif accepts(ratio, rng):
         mixture.labels[subject] = label = empty[_pick(priors, rng)]
-        mixture.theta[label], mixture.precision[label] = theta, precision
+        mixture.theta[label] = theta
+        mixture.precision[label] = precision
         centre = mixture.prior_mean[None]
         gradient, information = pool(messages.gram, zero, mixture.reference[member], centre, precision[None])
         mixture.mean[label] = centre + normal(information + mixture.prior_precision, gradient, rng)

@@ -44,7 +44,9 @@ class Draw(NamedTuple):
 
 class Chain:
     def __init__(self, likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator) -> None:
-        self.likelihood, self.mixture, self.rng = likelihood, mixture, rng
+        self.likelihood = likelihood
+        self.mixture = mixture
+        self.rng = rng
         self.draws: list[Draw] = []
         # Sums over the draws of beta - reference, of its square and of the misfit
         self.beta_sum, self.beta_squares = np.zeros((2, *mixture.beta.shape))
@@ -52,7 +54,9 @@ class Chain:
 
     def sweep(self, relabel: bool = True) -> None:
         """Update everything once. Steps that integrate beta out come before it is drawn again."""
-        likelihood, mixture, rng = self.likelihood, self.mixture, self.rng
+        likelihood = self.likelihood
+        mixture = self.mixture
+        rng = self.rng
         likelihood.open_sweep(mixture, rng)
         if relabel:
             mixture.draw_labels(likelihood, rng)
@@ -87,7 +91,8 @@ class Chain:
         sticks = (1 + counts) / (1 + mixture.alpha + counts[::-1].cumsum()[::-1])
         sticks[-1] = 1
         weights = sticks * np.concatenate([[1], np.cumprod(1 - sticks[:-1])])
-        means, new_variances = mixture.mean[used], np.zeros(mixture.mean.shape[1])
+        means = mixture.mean[used]
+        new_variances = np.zeros(mixture.mean.shape[1])
         if mixture.gaussian:
             covariances = np.linalg.inv(mixture.precision[used])
             new_variances = mixture.scale.diagonal() / self.rng.chisquare(3, new_variances.size)
@@ -101,7 +106,8 @@ class Chain:
             scalars["mean_log_theta"] = float(counts[used] @ np.log(mixture.theta[used]) / counts.sum())
         labels = (used.cumsum() - 1).astype(np.uint8)[mixture.labels]
         within = mixture.beta - mixture.mean[mixture.labels]
-        terms, cells = np.hstack([np.ones((labels.size, 1)), within, within**2]), groups * len(means) + labels
+        terms = np.hstack([np.ones((labels.size, 1)), within, within**2])
+        cells = groups * len(means) + labels
         sums = sum_rows(terms, mixture.everyone, cells, (groups.max() + 1) * len(means))
         clusters = weights[used], means, covariances, mixture.theta[used]
         self.draws.append(
@@ -132,10 +138,8 @@ def guess_from(subjects: Sequence[Subject], start: Posterior, rows: Array) -> Gu
     thetas = [cluster.theta.mean if cluster.theta else 1.0 for cluster in start.clusters]
     theta = np.exp(np.average(np.log(thetas), weights=[cluster.weight for cluster in start.clusters]))
     # No posterior is narrower than this, and a variational fit that says so should not slow the chains.
-    values, nodes = (
-        sum(subject.y.size for subject in subjects),
-        sum(subject.y.shape[1] for subject in subjects),
-    )
+    values = sum(subject.y.size for subject in subjects)
+    nodes = sum(subject.y.shape[1] for subject in subjects)
     least = np.sqrt(np.array([2 / values, 1 / nodes, 2 / nodes]))[: len(names)]
     sds = np.minimum(np.fmax((upper - lower) / 3.92, least), 0.5)
     return Guess(start.beta_mean[rows], point, sds, theta)

@@ -54,7 +54,8 @@ def _match(draws: Sequence[Draw], partition: Array) -> tuple[list[Array], Array]
     """For each draw, the cluster of `partition` most like each of its own; and the mean membership."""
     norms = np.sqrt(np.bincount(partition))
     matches = [(_overlap(draw.labels, partition) / norms).argmax(axis=1) for draw in draws]
-    membership, everyone = np.zeros((partition.size, norms.size)), np.arange(partition.size)
+    membership = np.zeros((partition.size, norms.size))
+    everyone = np.arange(partition.size)
     for draw, match in zip(draws, matches, strict=True):
         membership[everyone, match[draw.labels]] += 1
     return matches, membership / len(draws)
@@ -70,15 +71,19 @@ def relabel(draws: Sequence[Draw], has_theta: bool) -> Clustering:
         membership[:, membership.sum(axis=0).argmin()] = -1
         partition = np.unique(membership.argmax(axis=1), return_inverse=True)[1]
         matches, membership = _match(draws, partition)
-    count, g = membership.shape[1], draws[0].means.shape[1]
-    weights, spreads = np.zeros(count), np.zeros((count, g, g))
-    thetas, means = np.full((len(draws), count), np.nan), np.full((len(draws), count, g), np.nan)
+    count = membership.shape[1]
+    g = draws[0].means.shape[1]
+    weights = np.zeros(count)
+    spreads = np.zeros((count, g, g))
+    thetas = np.full((len(draws), count), np.nan)
+    means = np.full((len(draws), count, g), np.nan)
     for d, (draw, match) in enumerate(zip(draws, matches, strict=True)):
         named = np.unique(match)
         shares = (named[:, None] == match) * draw.weights
         weights[named] += shares.sum(axis=1)
         shares /= shares.sum(axis=1, keepdims=True)
-        thetas[d, named], means[d, named] = np.exp(shares @ np.log(draw.thetas)), shares @ draw.means
+        thetas[d, named] = np.exp(shares @ np.log(draw.thetas))
+        means[d, named] = shares @ draw.means
         apart = draw.means - means[d, match]
         spreads[named] += np.tensordot(shares, draw.covariances + apart[:, :, None] * apart[:, None], 1)
     clusters = []
@@ -113,7 +118,9 @@ def _group_components(draw: Draw, group: int, gaussian: bool) -> tuple[Array, Ar
 def predictive(draws: Sequence[Draw], priors: Priors, gaussian: bool, group: int | None = None) -> Marginals:
     """A new subject's coefficients, averaged over evenly spaced draws, with the empty components' share."""
     per_draw = np.mean([draw.weights.size + 1 for draw in draws])
-    weights, means, variances = [], [], []
+    weights = []
+    means = []
+    variances = []
     for draw in _spaced(draws, max(1, int(MAX_GAUSSIANS / per_draw))):
         own = draw.weights, draw.means, draw.covariances.diagonal(0, 1, 2)
         if group is not None:

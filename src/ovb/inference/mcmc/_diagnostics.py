@@ -12,7 +12,8 @@ from ovb.base._errors import InputError
 from ovb.base._types import Array
 
 # The largest R-hat and the least ESS: for the shared parameters, and for the summaries of the mixture.
-STRICT, LENIENT = (1.01, 400), (1.05, 100)
+STRICT = (1.01, 400)
+LENIENT = (1.05, 100)
 
 
 def require_arviz() -> Any:
@@ -39,14 +40,16 @@ def _measure(trace: Array) -> tuple[float, float]:
         # ArviZ wants two chains of four draws, so one chain is cut in halves, which overlap if they must.
         half = max(trace.shape[1] // 2, 4)
         chains = trace if len(trace) > 1 else np.vstack([trace[:, :half], trace[:, -half:]])
-        r_hat, ess = float(arviz.rhat(chains)), float(arviz.ess(trace))
+        r_hat = float(arviz.rhat(chains))
+        ess = float(arviz.ess(trace))
     # Chains that each stand still give an infinite R-hat, which JSON cannot hold.
     return (r_hat if r_hat < 1e6 else 1e6), (ess if np.isfinite(ess) else 0.0)
 
 
 def diagnose(traces: dict[str, Array], shared: Container[str]) -> tuple[dict[str, float], str | None]:
     """The figures for each trace, and a warning if any falls short."""
-    figures, faults = {}, []
+    figures = {}
+    faults = []
     for name, trace in traces.items():
         figures[f"r_hat.{name}"], figures[f"ess.{name}"] = r_hat, ess = _measure(trace)
         highest, least = STRICT if name in shared else LENIENT

@@ -45,7 +45,9 @@ class Factor(Likelihood):
             )
             for car in set(cars)
         }
-        self._data, self._bases, designs = [], [], []
+        self._data = []
+        self._bases = []
+        designs = []
         for subject, reference, car in zip(subjects, self.reference, cars, strict=True):
             assert subject.design is not None
             stacked, observed = columns(subject, reference)
@@ -79,7 +81,9 @@ class Factor(Likelihood):
         """Start from each residual's singular vectors, scaled to be as rough as tau says."""
         self._metropolis = Metropolis(self.guess.sds[2:])
         self._table_visits: Counter[tuple[float, ...]] = Counter()
-        m, tau, rho = self.factors, np.exp(self.point[1]), rho_at(self.point[2])
+        m = self.factors
+        tau = np.exp(self.point[1])
+        rho = rho_at(self.point[2])
         fields = [np.zeros((m, values.shape[1])) for values, *_ in self._data]
         walks = np.zeros((*self._present.shape, m))
         for i, (values, *_) in enumerate(self._data):
@@ -94,7 +98,8 @@ class Factor(Likelihood):
 
     def place(self, fields: Sequence[Array], walks: Array) -> None:
         """Set each subject's (m, K) fields, and the (n, most visits, m) walks."""
-        m, width = self.factors, self._width
+        m = self.factors
+        width = self._width
         self.walks = walks * self._present[..., None]
         self._images = [
             np.ascontiguousarray(np.vstack(pair)) for pair in zip(fields, self._bases, strict=True)
@@ -140,7 +145,8 @@ class Factor(Likelihood):
 
     def _make_messages(self) -> None:
         """Messages given the walks, with each field's shift along the fixed images integrated out."""
-        (noise, tau), m = np.exp(self.point[:2]), self.factors
+        (noise, tau) = np.exp(self.point[:2])
+        m = self.factors
         n, visits, _ = self.walks.shape
         count = min(self._width - 1 - m, MAX_SHIFTS)
         fixed = slice(m, m + count)
@@ -178,7 +184,9 @@ class Factor(Likelihood):
         return np.log(shape / rate), np.minimum(shape**-0.5, 3.0)
 
     def theta_novelty(self, thetas: Array) -> Array:
-        law, count, energy = self.priors.theta, self.factors * (self._visits - 1) / 2, self._steps / 2
+        law = self.priors.theta
+        count = self.factors * (self._visits - 1) / 2
+        energy = self._steps / 2
         marginals = (
             log_gamma_constant(law) + gammaln(law[0] + count) - (law[0] + count) * np.log(law[1] + energy)
         )
@@ -192,7 +200,8 @@ class Factor(Likelihood):
         residual, overlap, signal = self._squares(mixture).sum(axis=0)
         shape, rate = self.priors.noise_precision
         noise = rng.gamma(shape + self.observations.sum() / 2) / (rate + residual / 2)
-        tau, m = np.exp(self.point[1]), self.factors
+        tau = np.exp(self.point[1])
+        m = self.factors
         theta = mixture.theta[mixture.labels][:, None, None]
         first = self.walks[:, :1]
         motion = theta * self._step_products() + first.mT @ first / (self.priors.walk_variance + 1 / theta)
@@ -221,7 +230,9 @@ class Factor(Likelihood):
 
         Returns the rotation that leads back.
         """
-        m, (noise, tau), rho = self.factors, np.exp(self.point[:2]), rho_at(self.point[2])
+        m = self.factors
+        (noise, tau) = np.exp(self.point[:2])
+        rho = rho_at(self.point[2])
         rotation = np.linalg.eigh(self.walks.mT @ self.walks)[1]
         pending = rotation.mT @ self._pending
         loadings = -(self._z @ self._weights(mixture)[:, None])[..., 0]
@@ -235,7 +246,8 @@ class Factor(Likelihood):
 
     def _draw_walks(self, mixture: Mixture, rng: np.random.Generator) -> None:
         """Draw beta and the walks together. All the subjects' walks make one banded system."""
-        (n, visits, m), noise = self.walks.shape, np.exp(self.point[0])
+        (n, visits, m) = self.walks.shape
+        noise = np.exp(self.point[0])
         theta = mixture.theta[mixture.labels]
         links = theta[:, None] * self._inverse_gaps
         diagonal = 1.0 - self._present
@@ -280,7 +292,8 @@ class Factor(Likelihood):
         """For each subject, with e its residual and f its factors' surface: e'e, e'f and f'f."""
         z = np.zeros((*self._z.shape[:-1], 2))
         z[..., :1] = self._z @ self._weights(mixture)[:, None]
-        z[..., : self.factors, 0], z[..., : self.factors, 1] = -self.walks, self.walks
+        z[..., : self.factors, 0] = -self.walks
+        z[..., : self.factors, 1] = self.walks
         return self._sandwich(z).reshape(-1, 4)[:, [0, 1, 3]]
 
     def full_messages(self, mixture: Mixture) -> Messages:

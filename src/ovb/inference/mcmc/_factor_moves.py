@@ -22,7 +22,8 @@ def trade_factors(
     K + T. A starts at the rotation `change`, and takes a shear for each pair of factors and a scale for each.
     """
     n, m, _ = change.shape
-    change, inverse = change.copy(), change.mT.copy()  # row j of `inverse.mT` makes walk j
+    inverse = change.mT.copy()
+    change = change.copy()  # row j of `inverse.mT` makes walk j
 
     def form(rows: Array, matrix: Array, a: int, b: int) -> Array:
         return np.einsum("ia,iab,ib->i", rows[:, a], matrix, rows[:, b])
@@ -34,11 +35,13 @@ def trade_factors(
         change[:, a] += shear * change[:, b]
         inverse[:, :, b] -= shear * inverse[:, :, a]
     for a in range(m):
-        field, walk = form(change, rough, a, a), form(inverse.mT, motion, a, a)
+        field = form(change, rough, a, a)
+        walk = form(inverse.mT, motion, a, a)
         for logs in 1.7 * rng.standard_normal((2, n)) / np.sqrt(sizes):
             ratio = surplus * logs - (field * np.expm1(2 * logs) + walk * np.expm1(-2 * logs)) / 2
             scale = np.where(ratio > -rng.standard_exponential(n), np.exp(logs), 1.0)
-            field, walk = field * scale**2, walk / scale**2
+            field = field * scale**2
+            walk = walk / scale**2
             change[:, a] *= scale[:, None]
     return change
 
@@ -63,8 +66,10 @@ def rescale_all(tau: float, first: Array, mixture: Mixture, rng: np.random.Gener
 
     Only the priors of tau, of the thetas and of the walks' values at the `first` visit can tell.
     """
-    priors, (n, m) = mixture.priors, first.shape
-    squares, steps = (first**2).sum(axis=1), 1 / mixture.theta[mixture.labels]
+    priors = mixture.priors
+    (n, m) = first.shape
+    squares = (first**2).sum(axis=1)
+    steps = 1 / mixture.theta[mixture.labels]
     logs = np.log(mixture.theta[mixture.counts() > 0])
 
     def log_target(shift: float) -> float:
@@ -73,7 +78,8 @@ def rescale_all(tau: float, first: Array, mixture: Mixture, rng: np.random.Gener
         walks = (m * np.log(variance) + squares / variance).sum()
         return log_gamma_prior(np.log(tau) - 2 * shift, priors.tau) + thetas - walks / 2
 
-    shift, current = 0.0, log_target(0.0)
+    shift = 0.0
+    current = log_target(0.0)
     narrow = 1.7 / np.sqrt(
         n * m + 2
     )  # right where the first values pin the scale; wider ones serve where not
@@ -81,5 +87,6 @@ def rescale_all(tau: float, first: Array, mixture: Mixture, rng: np.random.Gener
         proposal = shift + stride * rng.standard_normal()
         proposed = log_target(proposal)
         if accepts(proposed - current, rng):
-            shift, current = proposal, proposed
+            shift = proposal
+            current = proposed
     return float(np.exp(shift))

@@ -55,7 +55,8 @@ class Likelihood(MessageSource):
     point: Array
 
     def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
-        self.priors, self.guess = priors, guess
+        self.priors = priors
+        self.guess = guess
         self.reference = np.ascontiguousarray(guess.beta, float)
         self.observations = np.array([np.count_nonzero(~np.isnan(subject.y)) for subject in subjects])
 
@@ -105,7 +106,8 @@ class Likelihood(MessageSource):
         def error(messages: Messages) -> Array:
             return np.linalg.inv(messages.gram.mean(axis=0)[1:, 1:] + mixture.prior_precision)
 
-        spreads, before = np.linalg.inv(mixture.precision[used]), error(mixture.own_messages(self))
+        spreads = np.linalg.inv(mixture.precision[used])
+        before = error(mixture.own_messages(self))
         precisions = {self.point.tobytes(): mixture.precision[used]}
 
         def log_target(point: Array) -> float:

@@ -66,7 +66,8 @@ class Metropolis:
         proposed = log_target(proposal)
         moved = accepts(proposed - current, rng)
         if moved:
-            point, current = proposal, proposed
+            point = proposal
+            current = proposed
         if self._centre is not None:
             jump = rng.standard_normal(point.size) * np.sqrt(FREEDOM / rng.chisquare(FREEDOM))
             back = np.linalg.solve(self._root, point - self._centre)
@@ -90,4 +91,5 @@ class Metropolis:
             known = self._root @ self._root.T * (self._stride / standard) ** 2
             self._centre = centre = recent.mean(axis=0)
             scatter = (recent - centre).T @ (recent - centre)
-            self._root, self._stride = np.linalg.cholesky((scatter + 8 * known) / (len(recent) + 8)), standard
+            self._root = np.linalg.cholesky((scatter + 8 * known) / (len(recent) + 8))
+            self._stride = standard

@@ -44,7 +44,8 @@ class Mixture:
 
     def __init__(self, priors: Priors, reference: Array, truncation: int, gaussian: bool) -> None:
         n, g = reference.shape
-        self.priors, self.reference = priors, reference
+        self.priors = priors
+        self.reference = reference
         self.gaussian = gaussian and g > 0
         self.everyone = np.arange(n)
         self.prior_mean = np.array(priors.beta_mean, float)
@@ -83,7 +84,8 @@ class Mixture:
         counts = self.counts()
         self._draw_empty(counts == 0, likelihood.has_theta, rng)
         later = counts[:0:-1].cumsum()[::-1]
-        taken, left = rng.standard_gamma(1.0 + counts[:-1]), rng.standard_gamma(self.alpha + later)
+        taken = rng.standard_gamma(1.0 + counts[:-1])
+        left = rng.standard_gamma(self.alpha + later)
         weights = np.ones(counts.size)
         weights[1:] = np.cumprod(left / (taken + left))
         weights[:-1] *= taken / (taken + left)
@@ -92,10 +94,12 @@ class Mixture:
         scores = self.evidence(likelihood.messages(*pairs, self.theta), pairs)
         odds = scores + np.log(np.maximum(weights, SLICE_CAP))[pairs[1]]
         chosen = kernels.choose(pairs[0], odds, rng.random(self.labels.size))
-        self.labels, self.log_evidence = pairs[1][chosen], float(scores[chosen].sum())
+        self.labels = pairs[1][chosen]
+        self.log_evidence = float(scores[chosen].sum())
 
     def _draw_empty(self, empty: Array, has_theta: bool, rng: np.random.Generator) -> None:
-        count, g = np.count_nonzero(empty), self.mean.shape[1]
+        count = np.count_nonzero(empty)
+        g = self.mean.shape[1]
         self.mean[empty] = self.prior_mean + rng.standard_normal((count, g)) @ self.prior_root.T
         if self.gaussian:
             self.precision[empty] = wishart(np.full(count, g + 2), self.scale, rng)
@@ -123,7 +127,8 @@ class Mixture:
             correction = log_student(((logs - centre) / sd) ** 2) - log_student(jump**2) if independent else 0
             proposed = log_target(proposal)
             moved = proposed - current + correction > -rng.standard_exponential(used.size)
-            logs, current = np.where(moved, proposal, logs), np.where(moved, proposed, current)
+            logs = np.where(moved, proposal, logs)
+            current = np.where(moved, proposed, current)
         self.theta[used] = np.exp(logs)
 
     def mean_conditionals(self, messages: Messages, used: Array) -> tuple[Array, Array]:
@@ -156,8 +161,11 @@ class Mixture:
         pairs = rng.integers(counts.size, size=(swaps, 2))
         pairs[::2] = (rng.geometric(0.3, (counts.size, 2)) - 1) % counts.size  # clusters gather at the front
         order = kernels.shuffle_labels(counts, self.alpha, pairs, -rng.standard_exponential(swaps))
-        self.labels, counts = np.argsort(order)[self.labels], counts[order]
-        self.theta, self.mean, self.precision = self.theta[order], self.mean[order], self.precision[order]
+        self.labels = np.argsort(order)[self.labels]
+        counts = counts[order]
+        self.theta = self.theta[order]
+        self.mean = self.mean[order]
+        self.precision = self.precision[order]
 
         def log_target(alpha: float) -> float:
             return kernels.log_label_prior(counts, alpha) + float(
@@ -168,4 +176,5 @@ class Mixture:
         for factor in np.exp(np.array([2.0, 1.0, 0.5]) * rng.standard_normal(3)):
             proposed = log_target(self.alpha * factor)
             if accepts(proposed - current, rng):
-                self.alpha, current = float(self.alpha * factor), proposed
+                self.alpha = float(self.alpha * factor)
+                current = proposed

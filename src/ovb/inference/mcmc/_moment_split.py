@@ -41,14 +41,16 @@ class _Shape(NamedTuple):
 
 
 def _divide(mixture: Mixture, label: int, shape: _Shape, rng: np.random.Generator) -> _Trio:
-    g, (first, second) = mixture.mean.shape[1], shape.shares
+    g = mixture.mean.shape[1]
+    (first, second) = shape.shares
     sides = np.array([-second, first, 0])
     log_thetas = np.log(mixture.theta[label]) + sides * rng.normal(0, shape.theta_sd)
     if not g:
         return _Trio(log_thetas, np.empty((3, 0)), np.empty((3, 0, 0)))
     spread = np.linalg.inv(mixture.precision[label])
     direction = rng.standard_normal((g,))
-    direction, between = direction / np.linalg.norm(direction), rng.beta(BETWEEN, BETWEEN)
+    direction = direction / np.linalg.norm(direction)
+    between = rng.beta(BETWEEN, BETWEEN)
     root = np.linalg.cholesky(spread)
     apart = root @ direction * np.sqrt(between / (first * second))
     root = root - (1 - np.sqrt(1 - between)) * np.outer(root @ direction, direction)
@@ -60,10 +62,8 @@ def _divide(mixture: Mixture, label: int, shape: _Shape, rng: np.random.Generato
 
 def _join(mixture: Mixture, labels: Array, shares: Array) -> _Trio:
     rows = np.vstack([np.eye(2), shares])
-    means, spreads = (
-        rows @ mixture.mean[labels],
-        np.tensordot(rows, np.linalg.inv(mixture.precision[labels]), 1),
-    )
+    means = rows @ mixture.mean[labels]
+    spreads = np.tensordot(rows, np.linalg.inv(mixture.precision[labels]), 1)
     spreads[2] += shares.prod() * np.outer(means[1] - means[0], means[1] - means[0])
     return _Trio(rows @ np.log(mixture.theta[labels]), means, spreads)
 
@@ -72,13 +72,16 @@ def _log_parameter_ratio(
     mixture: Mixture, trio: _Trio, precisions: Array, others: Array, shape: _Shape
 ) -> float:
     """For the split of m and S: the prior's ratio times the Jacobian, over the proposal's density."""
-    g, product = trio.means.shape[1], shape.shares.prod()
-    away, apart = trio.means - mixture.prior_mean, trio.means[1] - trio.means[0]
+    g = trio.means.shape[1]
+    product = shape.shares.prod()
+    away = trio.means - mixture.prior_mean
+    apart = trio.means[1] - trio.means[0]
     distances = ((away @ mixture.prior_precision) * away).sum(axis=1)
     prior = (distances[2] - distances[:2].sum() - mixture.prior_logdet - g * math.log(2 * math.pi)) / 2
     prior += log_spread_prior(mixture, np.vstack([others, precisions[:2]]))
     prior -= log_spread_prior(mixture, np.vstack([others, precisions[2:]]))
-    between, logdets = product * apart @ precisions[2] @ apart, log_determinants(trio.spreads)
+    between = product * apart @ precisions[2] @ apart
+    logdets = log_determinants(trio.spreads)
     step = (BETWEEN - g / 2) * np.log(between) + (BETWEEN - 1) * np.log1p(-between) - betaln(BETWEEN, BETWEEN)
     step += math.lgamma(g / 2) + (g * np.log(product / math.pi) - logdets[2]) / 2
     total = shape.freedoms.sum()
@@ -94,10 +97,12 @@ def _log_theta_ratio(law: tuple[float, float], log_thetas: Array, sd: float) -> 
 
 
 def moment_split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
-    g, counts = mixture.mean.shape[1], mixture.counts()
+    g = mixture.mean.shape[1]
+    counts = mixture.counts()
     if not (mixture.gaussian if g else likelihood.has_theta):
         return  # atoms need no such move: the other split integrates them out
-    split, used = rng.random() < 0.5, rng.permutation(np.flatnonzero(counts))
+    split = rng.random() < 0.5
+    used = rng.permutation(np.flatnonzero(counts))
     labels, rest = np.split(used, [1 if split else 2])
     size = counts[labels].sum()
     if (counts.all() or size < 2) if split else used.size < 2:
@@ -109,7 +114,8 @@ def moment_split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.rand
     shape = _Shape(shares, g + shares * 4 * size ** rng.random(), theta_sd)
     try:
         trio = _divide(mixture, labels[0], shape, rng) if split else _join(mixture, labels, shares)
-        precisions, thetas = np.linalg.inv(trio.spreads), np.exp(trio.log_thetas)
+        precisions = np.linalg.inv(trio.spreads)
+        thetas = np.exp(trio.log_thetas)
     except np.linalg.LinAlgError:  # a part with no width at all, which the prior excludes
         return
     precisions = (precisions + precisions.mT) / 2
@@ -124,7 +130,8 @@ def moment_split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.rand
         return
 
     # `ratio` is that of the split, whichever way the move goes.
-    counts[labels[-1]], counts[labels[0]] = 0, size
+    counts[labels[-1]] = 0
+    counts[labels[0]] = size
     empty, priors = placements(counts, mixture.alpha, labels[0], moved)
     ratio = (np.logaddexp(scores[0], scores[1]) - scores[2]).sum() - betaln(1 + moved, 1 + size - moved)
     ratio += np.logaddexp.reduce(priors) - math.log(rest.size + 2)
@@ -135,15 +142,15 @@ def moment_split_or_merge(mixture: Mixture, likelihood: Likelihood, rng: np.rand
     if not accepts(ratio if split else -ratio, rng):
         return
     if split:
-        labels, rows = np.append(labels, empty[np.argmax(priors + rng.gumbel(size=empty.size))]), [0, 1]
+        labels = np.append(labels, empty[np.argmax(priors + rng.gumbel(size=empty.size))])
+        rows = [0, 1]
         mixture.labels[members[side]] = labels[1]
     else:
-        labels, rows = labels[:1], [2]
+        labels = labels[:1]
+        rows = [2]
         mixture.labels[members] = labels[0]
-    mixture.theta[labels], mixture.mean[labels], mixture.precision[labels] = (
-        thetas[rows],
-        trio.means[rows],
-        precisions[rows],
-    )
+    mixture.theta[labels] = thetas[rows]
+    mixture.mean[labels] = trio.means[rows]
+    mixture.precision[labels] = precisions[rows]
     if g:
         draw_scale(mixture, rng)

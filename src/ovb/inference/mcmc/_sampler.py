@@ -58,7 +58,8 @@ def run_chains(
     likelihood = make_likelihood(subjects, options, start.priors, guess_from(subjects, start, rows))
     numbers = _number_groups(subjects)
     groups = np.array([numbers[subject.group] for subject in subjects])
-    done, stop = [0] * schedule.chains, Event()
+    done = [0] * schedule.chains
+    stop = Event()
 
     def run(number: int) -> Chain:
         with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then refused

@@ -70,7 +70,8 @@ class _Pattern:
     """Subjects with one graph and one count of visits at each voxel, who share a factorisation."""
 
     def __init__(self, car: Car, counts: Array, members: dict[int, Array]) -> None:
-        self.car, self.counts = car, counts
+        self.car = car
+        self.counts = counts
         self.members = np.array(list(members))
         distinct: dict[bytes, int] = {}  # most columns of X are the same for everyone
         self.rows = np.array(
@@ -78,7 +79,8 @@ class _Pattern:
         )
         means = np.array([np.frombuffer(row) for row in distinct])
         self.totals = means * counts
-        self.by_degree, self.by_weights = means * car.degree, np.ascontiguousarray(means @ car.matrix)
+        self.by_degree = means * car.degree
+        self.by_weights = np.ascontiguousarray(means @ car.matrix)
 
     def between(self, ratio: float, rho: float) -> tuple[Array, float]:
         """What the voxel means add to Z' C^-1 Z, and log det C, for unit noise and tau = `ratio`.
@@ -116,7 +118,8 @@ class Spatial(Likelihood):
         return np.array([point[1] - point[0], point[2]])
 
     def _exact(self, point: Array) -> Array:
-        gram, logdet = self._within.copy(), np.empty(len(self._within))
+        gram = self._within.copy()
+        logdet = np.empty(len(self._within))
         for pattern in self._patterns:
             between, logdet[pattern.members] = pattern.between(np.exp(point[0]), rho_at(point[1]))
             gram[pattern.members] += between

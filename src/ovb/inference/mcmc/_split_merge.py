@@ -54,18 +54,23 @@ class _Move:
     """Gaussian clusters are judged on their members' current beta, and atoms on the messages."""
 
     def __init__(self, mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
-        self.mixture, self.likelihood, self.rng = mixture, likelihood, rng
+        self.mixture = mixture
+        self.likelihood = likelihood
+        self.rng = rng
 
     def component(self, members: Array, label: int | None = None) -> Component:
         """New parameters for a cluster of `members`, or those that `label` has, with their weight."""
-        mixture, zeros = self.mixture, np.zeros(members.size, np.int64)
+        mixture = self.mixture
+        zeros = np.zeros(members.size, np.int64)
         theta, weight = propose_theta(mixture, self.likelihood, members, label, self.rng)
         if mixture.gaussian:
             centre, precision, constant = self._width(members, label)
             weight += constant + self.given_beta(members, theta).sum()
-            information, gradient = members.size * precision, np.zeros(centre.size)
+            information = members.size * precision
+            gradient = np.zeros(centre.size)
         else:
-            precision, centre = mixture.scale, mixture.reference[members[0]]
+            precision = mixture.scale
+            centre = mixture.reference[members[0]]
             messages = self.likelihood.messages(members, zeros, np.array([theta]))
             atom = centre[None], precision[None]
             weight += log_evidence(*messages, members, zeros, mixture.reference, *atom).sum()
@@ -137,7 +142,8 @@ class _Move:
         return log_odds
 
     def run(self) -> None:
-        mixture, rng = self.mixture, self.rng
+        mixture = self.mixture
+        rng = self.rng
         anchors = rng.choice(mixture.labels.size, 2, replace=False)
         kept, other = mixture.labels[anchors]
         counts = mixture.counts()
@@ -145,14 +151,17 @@ class _Move:
         members = np.flatnonzero(inside)
         inside[anchors] = False
         others = rng.permutation(np.flatnonzero(inside))
-        side, uniforms = mixture.labels[others] == other, rng.random(others.size)
+        side = mixture.labels[others] == other
+        uniforms = rng.random(others.size)
         threshold = -rng.standard_exponential()
-        scale, bystanders = mixture.scale, counts > 0
+        scale = mixture.scale
+        bystanders = counts > 0
         bystanders[[kept, other]] = False
         moved = False
         if kept != other:
             parts = _parts(anchors, others, side)
-            counts[kept], counts[other] = members.size, 0
+            counts[kept] = members.size
+            counts[other] = 0
             ratio = -np.logaddexp.reduce(placements(counts, mixture.alpha, kept, parts[1].size)[1])
             ratio -= self.component(parts[0], kept).log_weight + self.component(parts[1], other).log_weight
             ratio += self._carry_scale(members, kept, bystanders)
@@ -222,7 +231,8 @@ def exchange_members(mixture: Mixture, likelihood: Likelihood, rng: np.random.Ge
     used = np.flatnonzero(counts)
     if used.size < 2:
         return
-    move, scores = _Move(mixture, likelihood, rng), np.empty((mixture.labels.size, counts.size))
+    move = _Move(mixture, likelihood, rng)
+    scores = np.empty((mixture.labels.size, counts.size))
     for r in used:
         scores[:, r] = move.given_beta(mixture.everyone, mixture.theta[r]) + rng.gumbel(size=len(scores))
     widths = mixture.scale + scatters(mixture.beta, mixture.labels, mixture.mean)

@@ -44,7 +44,8 @@ def draw_widths(mixture: Mixture, chosen: Array, rng: np.random.Generator) -> No
 def _likeliest_root(mixture: Mixture, labels: Array) -> Array:
     counts = np.bincount(labels)
     centres = sum_rows(mixture.beta, mixture.everyone, labels, counts.size) / np.maximum(counts, 1)[:, None]
-    within, counts = scatters(mixture.beta, labels, centres)[counts > 0], counts[counts > 0]
+    within = scatters(mixture.beta, labels, centres)[counts > 0]
+    counts = counts[counts > 0]
     scale = (within.sum(axis=0) + mixture.priors.spread) * (centres.shape[1] + 2) / (labels.size + 1)
     likeliest_scale(within, counts, mixture.scale_precision, scale, EM_ROUNDS)
     return np.linalg.cholesky(scale)
@@ -61,14 +62,14 @@ def carry_scale(mixture: Mixture, labels: Array, bystanders: Array) -> float:
         change = _likeliest_root(mixture, labels) @ np.linalg.inv(_likeliest_root(mixture, mixture.labels))
     except np.linalg.LinAlgError:
         return -np.inf
-    old, new = mixture.scale, _congruent(mixture.scale, change.T)
+    old = mixture.scale
+    new = _congruent(mixture.scale, change.T)
     if not _factorable(new):
         return -np.inf
-    mixture.scale, g = new, len(new)
-    within, counts = (
-        scatters(mixture.beta, mixture.labels, mixture.mean)[bystanders],
-        mixture.counts()[bystanders],
-    )
+    mixture.scale = new
+    g = len(new)
+    within = scatters(mixture.beta, mixture.labels, mixture.mean)[bystanders]
+    counts = mixture.counts()[bystanders]
     ratio = (g + (g + 2) * counts.size) * np.log(change.diagonal()).sum()
     ratio -= (g + 2 + counts) @ (log_determinants(new + within) - log_determinants(old + within)) / 2
     return ratio - (mixture.scale_precision * (new - old)).sum() / 2
@@ -87,7 +88,8 @@ def log_spread_prior(mixture: Mixture, precisions: Array) -> float:
 
 def draw_scale(mixture: Mixture, rng: np.random.Generator) -> None:
     """Psi given the occupied S_r."""
-    precisions, g = mixture.precision[mixture.counts() > 0], len(mixture.scale)
+    precisions = mixture.precision[mixture.counts() > 0]
+    g = len(mixture.scale)
     freedom = np.array([g + (g + 2) * len(precisions)])
     scale = wishart(freedom, mixture.scale_precision + precisions.sum(axis=0), rng)[0]
     if _factorable(scale):
@@ -102,7 +104,8 @@ def interweave(mixture: Mixture, messages: Messages, rng: np.random.Generator) -
     n, g = mixture.beta.shape
     if g > MAX_INTERWOVEN:
         return
-    root, centres = np.linalg.cholesky(mixture.scale), mixture.mean[mixture.labels]
+    root = np.linalg.cholesky(mixture.scale)
+    centres = mixture.mean[mixture.labels]
     white = (mixture.beta - centres) @ np.linalg.inv(root).T
     information = messages.gram[:, 1:, 1:]
     pulls = messages.gram[:, 0, 1:] - np.einsum("iab,ib->ia", information, centres - mixture.reference)
@@ -114,7 +117,8 @@ def interweave(mixture: Mixture, messages: Messages, rng: np.random.Generator) -
         back = root @ np.linalg.inv(drawn)
         used = mixture.counts() > 0
         mixture.precision[used] = _congruent(mixture.precision[used], back)
-        mixture.scale, mixture.beta = drawn @ drawn.T, centres + white @ drawn.T
+        mixture.scale = drawn @ drawn.T
+        mixture.beta = centres + white @ drawn.T
 
 
 def _congruent(matrices: Array, change: Array) -> Array:
@@ -128,7 +132,8 @@ def stretch(mixture: Mixture, messages: Messages, rng: np.random.Generator) -> N
     strengths, directions = np.linalg.eigh(root.T @ messages.gram[:, 1:, 1:].mean(axis=0) @ root)
     if strengths[0] > WEAK:
         return
-    choice, g = rng.integers(np.count_nonzero(strengths <= WEAK)), len(root)
+    choice = rng.integers(np.count_nonzero(strengths <= WEAK))
+    g = len(root)
     projection = np.outer(root @ directions[:, choice], np.linalg.solve(root.T, directions[:, choice]))
     counts = mixture.counts()
     used = np.flatnonzero(counts)
@@ -139,7 +144,8 @@ def stretch(mixture: Mixture, messages: Messages, rng: np.random.Generator) -> N
         scores = np.bincount(mixture.labels, mixture.evidence(messages))[used]
         return scores - np.einsum("rab,ab->r", mixture.precision[used], mixture.scale) / 2
 
-    old, current = mixture.precision[used], log_target()
+    old = mixture.precision[used]
+    current = log_target()
     mixture.precision[used] = _congruent(old, np.eye(g) + np.expm1(logs)[:, None, None] * projection)
     refused = ~(log_target() - current + (g + 2) * logs > -rng.standard_exponential(used.size))
     mixture.precision[used[refused]] = old[refused]

@@ -41,7 +41,11 @@ class Temporal(Likelihood):
     def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
         super().__init__(subjects, priors, guess)
         patterns: dict[bytes, int] = {}
-        first_block, blocks, values, gap_count, row_count = [0], [], [], 0, 0
+        first_block = [0]
+        blocks = []
+        values = []
+        gap_count = 0
+        row_count = 0
         for subject, reference in zip(subjects, self.reference, strict=True):
             for seen, count, series in _blocks(*columns(subject, reference, priors.walk_mean)):
                 gaps = np.diff(subject.times[seen] - subject.times[0], prepend=-1.0)
@@ -74,7 +78,8 @@ class Temporal(Likelihood):
         self._metropolis = Metropolis(self.guess.sds[0] * np.array([1.0, 2.0]))
 
     def messages(self, subjects: Array, components: Array, thetas: Array) -> Messages:
-        noise, first = float(np.exp(-self.point[0])), float(self.priors.walk_variance)
+        noise = float(np.exp(-self.point[0]))
+        first = float(self.priors.walk_variance)
         return Messages(*filter_series(subjects, components, thetas, noise, first, *self._series))
 
     def theta_guess(self, subjects: Array, groups: Array, count: int) -> tuple[Array, Array]:
