@@ -176,4 +176,5 @@ def layout_of(graph: Graph | None, *, double: bool = False) -> GraphLayout:
         return layouts[dtype]
 
 
-Field, field_of = GraphLayout, layout_of  # ALIAS
+Field = GraphLayout  # ALIAS
+field_of = layout_of  # ALIAS

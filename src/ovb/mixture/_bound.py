@@ -16,10 +16,11 @@ from ovb.base._types import Array
 from ovb.kernels._conjugate import gamma_divergence
 from ovb.mixture._components import Components
 from ovb.mixture._sticks import Sticks, log_gap
-from ovb.models._evidence import Evidence, Messages
+from ovb.models._evidence import Evidence
 from ovb.models._model import Model
 from ovb.models._parameters import Precision, Shared
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Fit:
     """A mixture, with each subject's labels and beta at their best for it."""
 
     mixture: Mixture
-    messages: Messages
+    messages: Quadratic
     log_evidence: Array  # (R, n)
     deviations: Array  # (R, n, g): E[beta] - m
     membership: Array  # (R, n)
@@ -98,7 +99,7 @@ class Problem:
         """The discounted number of values that each shared precision governs."""
         return {name: float(self.discounts @ counts) for name, counts in self.evidence.governed.items()}
 
-    def messages(self, mixture: Mixture) -> Messages:
+    def messages(self, mixture: Mixture) -> Quadratic:
         return self.evidence.messages(mixture.shared, mixture.thetas, self.priors)
 
     def sticks(self, counts: Array, alpha_mean: float) -> Sticks:
@@ -127,7 +128,7 @@ class Problem:
                 total += self.evidence.correlation_term(coordinate)
         return total
 
-    def evaluate(self, mixture: Mixture, messages: Messages | None = None) -> Fit:
+    def evaluate(self, mixture: Mixture, messages: Quadratic | None = None) -> Fit:
         """The local step. Pass `messages` where the shared parameters and thetas have not changed."""
         messages = messages or self.messages(mixture)
         log_evidence, deviations = mixture.components.log_evidence(messages, self.evidence.origin)

@@ -13,8 +13,8 @@ from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
 from ovb.kernels._conjugate import ascend, expected_log_dets, normal_divergence, wishart_divergence
 from ovb.kernels._small import invert_all
-from ovb.models._evidence import Messages
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:
@@ -139,7 +139,7 @@ class Components:
         """E[S_r], the mean of an inverse Wishart law."""
         return inverse(self.precisions) * (self.dof / (self.dof - len(self.psi) - 1))[:, None, None]
 
-    def log_evidence(self, messages: Messages, origin: Array) -> tuple[Array, Array]:
+    def log_evidence(self, messages: Quadratic, origin: Array) -> tuple[Array, Array]:
         """Each (cluster, subject)'s log-likelihood with beta integrated out, and E[beta] - m."""
         if not self.means.shape[1]:
             shape = len(self.means), len(origin)
@@ -152,7 +152,7 @@ class Components:
             value += self._log_dets[:, None] / 2
         return value, deviations
 
-    def statistics(self, messages: Messages, origin: Array, deviations: Array, weights: Array) -> Statistics:
+    def statistics(self, messages: Quadratic, origin: Array, deviations: Array, weights: Array) -> Statistics:
         """`weights` is (R, n): membership times discount."""
         counts = weights.sum(axis=1)
         size = origin.shape[1]

@@ -10,17 +10,18 @@ from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._components import inverse, times
-from ovb.models._evidence import Evidence, Messages
+from ovb.models._evidence import Evidence
 from ovb.models._model import Model, checked_scale
 from ovb.models._parameters import Shared
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 
 _VAGUE = 0.01  # the shape of a default Gamma prior: a fiftieth of one observation
 _EM_ROUNDS = 50
 _EM_TOLERANCE = 1e-3  # relative, in a variance that only scales a prior
 
 
-def _one_gaussian(messages: Messages, origin: Array) -> tuple[Array, Array]:
+def _one_gaussian(messages: Quadratic, origin: Array) -> tuple[Array, Array]:
     """The mean of the subjects' betas, and their covariance plus one subject's sampling error, by EM."""
     subjects, size = origin.shape
     precision = messages.precision[:1]

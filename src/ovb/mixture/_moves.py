@@ -14,7 +14,7 @@ from ovb.mixture._ascent import climb, conjugate_update
 from ovb.mixture._bound import Fit, Mixture, Problem, normalise
 from ovb.mixture._components import Components, inverse
 from ovb.mixture._partitions import halvings, k_means, tied_halvings
-from ovb.models._evidence import Messages
+from ovb.models._quadratic import Quadratic
 
 SEARCH_TOLERANCE = 0.02  # in the bound: enough to compare two fits
 _TRIAL_ROUNDS = 40
@@ -45,7 +45,7 @@ def _regrouped(
     if families is not None:
         mixture = replace(mixture, components=replace(mixture.components, families=families))
     if thetas is None:
-        messages = Messages(*(part if len(part) == 1 else part[parents] for part in fit.messages))
+        messages = Quadratic(*(part if len(part) == 1 else part[parents] for part in fit.messages))
     else:
         mixture = replace(mixture, thetas=thetas)
         messages = problem.messages(mixture)
@@ -61,7 +61,7 @@ def _own_betas(problem: Problem, fit: Fit) -> Array:
     wide = Components.at_prior(problem.priors, 1, gaussian=True)
     lanes = fit.membership.argmax(axis=0) if len(fit.messages.precision) > 1 else 0
     own = (part[lanes, np.arange(len(problem.evidence))][None] for part in fit.messages[1:])
-    return wide.log_evidence(Messages(np.zeros((1, 1)), *own), problem.evidence.origin)[1][0]
+    return wide.log_evidence(Quadratic(np.zeros((1, 1)), *own), problem.evidence.origin)[1][0]
 
 
 def _divided(fit: Fit, cluster: int, share: Array) -> tuple[Array, Array]:

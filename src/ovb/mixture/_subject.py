@@ -9,17 +9,18 @@ from ovb.kernels._components import conditional_covariances
 from ovb.mixture._bound import Mixture, normalise
 from ovb.mixture._components import Components, inverse
 from ovb.mixture._sticks import log_gap
-from ovb.models._evidence import Belief, Evidence, Messages
+from ovb.models._evidence import Belief, Evidence
 from ovb.models._model import Model
 from ovb.models._parameters import Shared
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 from ovb.posterior._posterior import Posterior
 
 _KNOWN = 1e12  # the degrees of freedom of a Wishart law that stands for a known matrix
 
 
 def beta_moments(
-    components: Components, messages: Messages, deviations: Array, membership: Array
+    components: Components, messages: Quadratic, deviations: Array, membership: Array
 ) -> tuple[Array, Array]:
     """Each subject's posterior mean (n, g) and covariance (n, g, g) of beta, over all the clusters."""
     given = components.means[:, None] + deviations

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.models._evidence import Evidence, Messages, Scale
+from ovb.models._evidence import Evidence, Scale
 from ovb.models._parameters import Shared
 from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
 from ovb.models._summaries import Summaries, Summary
 
 # The columns of a summary's "sums". Saved fits hold them in this order.
@@ -59,13 +60,13 @@ class ExpectedEvidence(Evidence):
     def of(cls, expected: Sequence[Expected]) -> "ExpectedEvidence":
         return cls(Summaries.of([each.summary() for each in expected]))
 
-    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
         noise = shared["noise_precision"]
         twice = self.observations * math.log(noise / (2 * math.pi)) - noise * self.squares
         if tau := shared.get("tau"):
             twice += self.field_values * math.log(tau) - tau * (self.own - shared["rho"] * self.pull)
         twice = twice + np.log(thetas)[:, None] * self.walk_steps - thetas[:, None] * self.step_squares
-        return Messages(self._value + twice / 2, np.zeros((1, *self.origin.shape)), noise * self.gram[None])
+        return Quadratic(self._value + twice / 2, np.zeros((1, *self.origin.shape)), noise * self.gram[None])
 
     def scale(self) -> Scale:
         steps = self.walk_steps.sum()
