@@ -25,6 +25,7 @@ from ovb.posterior._prediction import Forecast, Prediction
 from ovb.storage import _archive
 from ovb.storage._checkpoints import checkpointer, require_same_settings, unread
 from ovb.storage._schema import SavedFit, decode, encode
+from ovb.study._domain import ImageDomain
 from ovb.study._subject import Source
 
 if TYPE_CHECKING:
@@ -195,9 +196,13 @@ class OnlineVB:
         import pandas as pd
 
         space, image = self._common_space().space, self._common_space().mean_image
-        if space.grid:
+        if isinstance(space, ImageDomain):
             return space.image(np.where(image.subjects > 0, image.pattern, np.nan))
-        return pd.Series(image.pattern, pd.Index(space.units, name="unit"), name="mean_image")
+        return pd.Series(
+            image.pattern,
+            pd.Index(space.columns(np.arange(len(space)))["unit"], name="unit"),
+            name="mean_image",
+        )
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of a result folder, by their files' names without .csv: "effects", "subjects", ..."""

@@ -30,7 +30,9 @@ from ovb.population.maps._mapping import MIN_SUBJECTS, effect_maps
 from ovb.population.maps._rows import regressions
 from ovb.population.maps._survey import Survey, take_survey
 from ovb.posterior._prediction import Forecast, Prediction
-from ovb.study._space import Space, require_one_grid
+from ovb.study._documents import domain_document, parse_domain
+from ovb.study._domain import Domain
+from ovb.study._sources import require_one_grid
 from ovb.study._subject import Source, Subject
 
 _MEAN_IMAGE = ("pattern", "variance", "spread", "average", "subjects")
@@ -76,7 +78,7 @@ def _warnings(maps: Sequence[EffectMap], empty: Sequence[EffectMap]) -> tuple[st
 
 @dataclass(frozen=True, eq=False)
 class CommonSpace:
-    space: Space
+    space: Domain
     mean_image: MeanImage
     maps: tuple[EffectMap, ...]
     names: Sequence[str]  # of the subjects that it was made from
@@ -123,7 +125,9 @@ class CommonSpace:
         return len(names) == len(set(self.names)) and reference == self.reference
 
     def _at(self, subject: Subject, values: Array, elsewhere: float = 0.0) -> Array:
-        places = self.space.places(subject)
+        own = subject.domain
+        self.space.require_common(own, subject.name)
+        places = self.space.places(own)
         return (
             values[places] if isinstance(places, slice) else np.where(places < 0, elsewhere, values[places])
         )
@@ -162,7 +166,7 @@ class CommonSpace:
 
     def document(self) -> dict[str, Any]:
         return {
-            "space": self.space.document(),
+            "space": domain_document(self.space),
             "mean_image": {key: getattr(self.mean_image, key) for key in _MEAN_IMAGE},
             "maps": [{key: getattr(each, key) for key in _MAP} for each in self.maps],
             "names": list(self.names),
@@ -172,7 +176,7 @@ class CommonSpace:
 
     @classmethod
     def parse(cls, document: Mapping[str, Any]) -> CommonSpace:
-        space = Space.parse(document["space"])
+        space = parse_domain(document["space"])
         return cls(
             space,
             MeanImage(**document["mean_image"]),

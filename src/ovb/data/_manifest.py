@@ -17,13 +17,13 @@ from ovb.base._types import Array
 from ovb.data._base import Request, Study
 from ovb.data._names import listed, span
 from ovb.data.formulas._terms import MAX_COEFFICIENTS
-from ovb.data.images._images import Grid
+from ovb.data.images._masks import Labelled
 from ovb.data.images._sample import Glance, chosen
 from ovb.data.images._scans import Plan, Scans
 from ovb.data.tables._rows import Rows
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import MISSING
-from ovb.study._layout import Layout
+from ovb.study._domain import ImageDomain
 from ovb.study._subject import Design, Subject
 
 
@@ -80,7 +80,7 @@ class Manifest(Study):
         return order
 
     def _check_subjects(self) -> dict[int, Array]:
-        """Open the headers, masks and labels of the new subjects, and return their `Layout.kinds`."""
+        """Open the headers, masks and labels of the new subjects, and return their `Labelled.kinds`."""
         seen = self._request.seen
         self._plans = [
             None if name in seen.visits else self._scans.plan(i) for i, name in enumerate(self.names)
@@ -88,8 +88,8 @@ class Manifest(Study):
         present, self._sizes = {}, {}
         for index, plan in enumerate(self._plans):
             if plan:
-                layout = self._scans.layout(index, plan)
-                present[index], self._sizes[index] = layout.kinds, layout.size
+                labelled = self._scans.labelled(index, plan)
+                present[index], self._sizes[index] = labelled.kinds, len(labelled.domain)
         if not self._timed:
             pairs = zip(self.names, self._plans, strict=True)
             visits = [plan.visits if plan else seen.visits[name] for name, plan in pairs]
@@ -133,10 +133,10 @@ class Manifest(Study):
                 yield own
 
     def _value_ids(self, index: int) -> Array:
-        layout = self.layout(index)
-        labels = layout.labels if self._by_label else None
-        return self._kind_ids(index, layout.kinds)[
-            :, np.zeros(layout.size, int) if labels is None else labels
+        labelled = self._resolved(index)[1]
+        labels = labelled.labels if self._by_label else None
+        return self._kind_ids(index, labelled.kinds)[
+            :, np.zeros(len(labelled.domain), int) if labels is None else labels
         ].ravel()
 
     def _note_regions(self, present: dict[int, Array]) -> None:
@@ -169,7 +169,7 @@ class Manifest(Study):
 
     def _glance(self) -> list[Glance]:
         """Read a sample of the subjects, and note a background that no mask leaves out."""
-        most = max((plan.visits * math.prod(plan.grid.stored) for plan in self._plans if plan), default=1)
+        most = max((plan.visits * math.prod(plan.frame.stored) for plan in self._plans if plan), default=1)
         glances = {}
         for index in chosen(self._sizes, most * len(self._stacks)):
             with suppress(InputError):  # reading it for the fit raises this again
@@ -192,24 +192,24 @@ class Manifest(Study):
             np.frombuffer(ids, np.int32).reshape(visits, -1), self._options.voxel_covariates
         )
 
-    def _resolved(self, index: int) -> tuple[Plan, Layout]:
+    def _resolved(self, index: int) -> tuple[Plan, Labelled]:
         plan = self._plans[index] or self._scans.plan(index)
-        return plan, self._scans.layout(index, plan)
+        return plan, self._scans.labelled(index, plan)
 
     def read(self, index: int) -> Subject:
-        plan, layout = self._resolved(index)
-        y, voxel = self._scans.values(index, plan, layout)
+        plan, labelled = self._resolved(index)
+        y, voxel = self._scans.values(index, plan, labelled)
         for values in voxel:  # a voxel without its covariate is missing
             gaps = np.isnan(values)
             y[gaps], values[gaps] = np.nan, 0
-        design = self._design(self._kind_ids(index, layout.kinds).tobytes(), len(y))
-        labels = layout.labels if self._by_label else None
+        design = self._design(self._kind_ids(index, labelled.kinds).tobytes(), len(y))
+        labels = labelled.labels if self._by_label else None
         if labels is not None or len(voxel):
             design = replace(design, labels=labels, voxel=voxel if len(voxel) else None)
         with self._scans.blaming(
             index, self._starts[index], "image", self._files["image"][self._starts[index]]
         ):
-            graph = layout.graph if self._request.model.has_field else None
+            graph = labelled.domain.graph if self._request.model.has_field else None
         times = self._visit_times[self._visits[index] : self._visits[index + 1]]
         return Subject(
             y,
@@ -218,35 +218,45 @@ class Manifest(Study):
             graph=graph,
             name=self.names[index],
             group=self.groups[index],
-            locations=layout,
+            nested_in=self.nests[index] if self.nests else None,
+            locations=labelled.domain,
         )
 
-    def grid(self, index: int) -> Grid:
-        """The grid of a subject's images, from their headers alone."""
-        return (self._plans[index] or self._scans.plan(index)).grid
+    def frames(self) -> Iterator[ImageDomain]:
+        return ((plan or self._scans.plan(index)).frame for index, plan in enumerate(self._plans))
 
-    def layout(self, index: int) -> Layout:
+    def domain(self, index: int) -> ImageDomain:
         """Where a subject's K locations lie in its images."""
-        return self._resolved(index)[1]
+        return self._resolved(index)[1].domain
+
+    def inside(self, index: int) -> Array:
+        """(T or 1, K or 1): whether each of a subject's locations is inside each visit's mask."""
+        labelled = self._resolved(index)[1]
+        return labelled.kinds != 0 if labelled.labels is None else (labelled.kinds != 0)[:, labelled.labels]
+
+    def scratch_values(self) -> int:
+        """About how many numbers the first pass of a common space keeps on the disk."""
+        labelled = self._resolved(0)[1]
+        rows = len(self._visit_times) * len(self._stacks) + len(self) * (labelled.labels is not None)
+        return rows * len(labelled.domain)
 
     def wanted(self, index: int) -> Array:
-        plan, layout = self._resolved(index)
+        plan, labelled = self._resolved(index)
         absent = np.array([images[0] is None for images in plan.images])
-        wanted = np.broadcast_to(absent[:, None], (plan.visits, layout.size)).copy()
-        if layout.labels is not None:
-            wanted &= (layout.kinds != 0)[:, layout.labels]
+        wanted = np.broadcast_to(
+            absent[:, None] & self.inside(index), (plan.visits, len(labelled.domain))
+        ).copy()
         if len(self._stacks) > 1 and absent.any():
-            wanted &= ~np.isnan(self._scans.values(index, plan, layout)[1]).any(axis=0)
+            wanted &= ~np.isnan(self._scans.values(index, plan, labelled)[1]).any(axis=0)
         return wanted
 
     def locate(self, index: int, visit: int, location: int | None = None) -> str:
         row = visit if self._timed else 0
         when = f"time {self.time_labels(index)[visit]}" if self._timed else f"volume {visit + 1}"
         parts = [f"subject {self.names[index]!r}", when, self._files["image"][self._starts[index] + row]]
-        plan, layout = self._resolved(index)
+        plan, labelled = self._resolved(index)
         if location is not None and (image := plan.images[row][0]):
-            place = location if layout.mask is None else np.flatnonzero(layout.mask)[location]
-            parts.append(f"voxel {(image.grid if image.grid.oriented else plan.grid).stored_index(place)}")
+            parts.append(image.ordering(plan.frame).in_file(labelled.domain.sites[location]))
         return ", ".join(filter(None, parts))
 
     def _described_values(self) -> dict[str, str]:
@@ -255,7 +265,7 @@ class Manifest(Study):
             "Missing": f"{self._unobserved:,} row(s) without an image",
         }
         if self._sizes:
-            grids = {plan.grid.shape: plan.grid.stored for plan in self._plans if plan}
+            grids = {plan.frame.shape: plan.frame.stored for plan in self._plans if plan}
             grid = "a grid of " + " x ".join(map(str, min(grids.values())))
             within = " and ".join(name for name in ("mask", "labels") if any(self._files.get(name, ())))
             lines["Locations"] = (

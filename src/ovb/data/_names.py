@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from ovb.study._regions import natural_key as natural_key
+
 SPREADSHEET_FORMULA = re.compile(r"'*[=+\-@\t\r]")  # what a spreadsheet would evaluate
 UNCLEAN = "[^ -~]|^[ '=]| $"  # found in every cell that `clean` changes
 _PADDING = re.compile(r"^sub-|(?<![\d.])0+(?=\d)|(?<=\d)\.0+$|[^\S\n]+", re.MULTILINE)
@@ -23,11 +25,6 @@ def clean(cell: str) -> str:
 def header_key(name: str) -> str:
     """What two spellings of a column's name have in common."""
     return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().lstrip("#").split())
-
-
-def natural_key(name: str) -> tuple[list[str], str]:
-    """Sorts l2 before l10."""
-    return [part.rjust(20, "0") if part.isdecimal() else part for part in re.split(r"(\d+)", name)], name
 
 
 def loose_keys(names: Sequence[str]) -> list[str]:

@@ -27,7 +27,6 @@ from ovb.output._maps import file_stems
 from ovb.output._record import Run, timed, write_record
 from ovb.output._staging import files_in
 from ovb.output._tables import subject_estimates
-from ovb.study._space import Space, _voxels
 from ovb.study._subject import Subject
 
 COMMAND = "ovb predict"
@@ -172,8 +171,8 @@ def _wanted(study: Study, index: int, subject: Subject, gaps: bool) -> Array:
     if not gaps:
         return study.wanted(index)
     missing = np.isnan(subject.y)
-    if isinstance(study, Manifest) and (layout := study.layout(index)).labels is not None:
-        missing &= (layout.kinds != 0)[:, layout.labels]
+    if isinstance(study, Manifest):
+        missing &= study.inside(index)
     if subject.design and subject.design.voxel is not None:  # the reader puts 0 for a missing covariate
         missing &= (subject.design.voxel != 0).all(axis=0)
     return missing | study.wanted(index)
@@ -198,12 +197,14 @@ def _image_rows(
 ) -> Rows:
     """Write an image of each quantity for each visit with a wanted voxel. Other voxels hold NaN."""
     visits = np.flatnonzero(wanted.any(axis=1))
-    rows, layout = _keys(study, index, visits), study.layout(index)
-    space = Space("images", layout.grid, _voxels(layout))
+    rows = _keys(study, index, visits)
+    domain = study.domain(index)
+    if len(visits):
+        (folder / "images").mkdir(exist_ok=True)
     for quantity, each in values.items():
-        files = [f"images/{stem}_visit{visit + 1}_{quantity}.nii.gz" for visit in visits]
+        shown = {f"images/{stem}_visit{visit + 1}_{quantity}": visit for visit in visits}
+        files = [
+            domain.write(folder, name, np.where(wanted[t], each[t], np.nan)) for name, t in shown.items()
+        ]
         rows[quantity] = np.array(files, object)
-        for visit, file in zip(visits, files, strict=True):
-            (folder / "images").mkdir(exist_ok=True)
-            space.image(np.where(wanted[visit], each[visit], np.nan)).to_filename(folder / file)
     return rows

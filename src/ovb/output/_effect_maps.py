@@ -18,7 +18,8 @@ from ovb.output._wording import Table
 from ovb.population._population import ALL
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._mapping import MIN_SUBJECTS
-from ovb.population.maps._peaks import LEVEL
+from ovb.population.maps._peaks import LEVEL, peaks
+from ovb.study._domain import ImageDomain
 
 if TYPE_CHECKING:
     from ovb.common_space._common_space import CommonSpace
@@ -42,15 +43,16 @@ def _stem(number: int, found: EffectMap) -> str:
     return "-".join([f"{number:02}", *words])[:80]
 
 
-def _write_images(folder: Path, common: CommonSpace) -> None:
-    image, listing = common.mean_image, []
-    pattern = np.where(image.subjects > 0, image.pattern, np.nan)
-    common.space.image(pattern).to_filename(folder / "mean-image.nii.gz")
-    common.space.image(image.average).to_filename(folder / "average.nii.gz")
+def _write_images(folder: Path, space: ImageDomain, common: CommonSpace) -> None:
+    image = common.mean_image
+    space.write(folder, "mean-image", np.where(image.subjects > 0, image.pattern, np.nan))
+    space.write(folder, "average", image.average)
+    listing = []
     for number, found in enumerate(common.maps, 1):
-        files = [f"{_stem(number, found)}_{name}.nii.gz" for name in _IMAGES]
-        for name, file in zip(_IMAGES, files, strict=True):
-            found.image(name).to_filename(folder / file)
+        stem = _stem(number, found)
+        files = [
+            space.write(folder, f"{stem}_{name}", getattr(found, name), quantity=name) for name in _IMAGES
+        ]
         listing.append([found.term, found.group, *files])
     write_table(pd.DataFrame(listing, columns=["term", "group", *_IMAGES]), folder / "index.csv")
 
@@ -75,20 +77,12 @@ def _findings(found: EffectMap) -> dict[str, int]:
     }
 
 
-def _where(peak: Any) -> str:
-    if "unit" in peak:
-        return str(peak["unit"])
-    if pd.isna(peak["x_mm"]):
-        return f"voxel {peak['i']}, {peak['j']}, {peak['k']}"
-    return ", ".join(f"{peak[axis] + 0:.1f}" for axis in ("x_mm", "y_mm", "z_mm")) + " mm"
-
-
-def _peak_table(peaks: pd.DataFrame) -> Table:
+def _peak_table(found: EffectMap) -> Table:
     rows = [["peak", "subjects", "estimate (95% interval)", "z", "p, false discovery", "p, family-wise"]]
-    for peak in peaks[:_PEAKS].to_dict("records"):
+    for place, peak in zip(peaks(found)[:_PEAKS], peak_rows(found).to_dict("records"), strict=False):
         interval = f"{peak['estimate']:.3g} ({peak['lower']:.3g} to {peak['upper']:.3g})"
         evidence = f"{peak['z']:.2f}", f"{peak['p_fdr']:.2g}", f"{peak['p_fwe']:.2g}"
-        rows.append([_where(peak), f"{peak['subjects']:,}", interval, *evidence])
+        rows.append([found.space.named(place), f"{peak['subjects']:,}", interval, *evidence])
     return rows
 
 
@@ -99,22 +93,28 @@ def write_effect_maps(
     tables = map_tables(common)
     for name, table in tables.items():
         write_table(table, out / name)
-    if common.space.grid:
-        _write_images(out / FOLDER, common)
-    noun = "voxels" if common.space.grid else "units"
+    if isinstance(common.space, ImageDomain):
+        _write_images(out / FOLDER, common.space, common)
+    noun = common.space.noun
     overview = [["map of", "group", noun, "false discovery 5%", "family-wise 5%", "peak"]]
     drawn: list[dict[str, Any]] = []
     metrics: dict[str, float] = {}
     for found in _by_interest(common.maps, posterior)[:_LISTED]:
-        stem, counts, peaks = _stem(common.maps.index(found) + 1, found), _findings(found), peak_rows(found)
+        stem = _stem(common.maps.index(found) + 1, found)
+        counts = _findings(found)
         overview.append(
-            [found.term, found.group, *(f"{n:,}" for n in counts.values()), _where(peaks.iloc[0])]
+            [
+                found.term,
+                found.group,
+                *(f"{n:,}" for n in counts.values()),
+                found.space.named(peaks(found)[0]),
+            ]
         )
         metrics |= {f"map.{stem}.{name}": float(count) for name, count in counts.items()}
         if len(drawn) < _DRAWN:
             file = f"figures/map-{stem}.png"
             kind = draw_map(out / file, found, common.mean_image.average, coordinates)
-            drawn.append({"map": found, "file": file, "kind": kind, "peaks": _peak_table(peaks)})
+            drawn.append({"map": found, "file": file, "kind": kind, "peaks": _peak_table(found)})
     scratch = out / "section.html"
     write_html(
         scratch,

@@ -11,7 +11,8 @@ import numpy as np
 from ovb.base._types import Array
 from ovb.output._style import COLOURS, GREY, figure, plain
 from ovb.population.maps._map import EffectMap
-from ovb.population.maps._peaks import LEVEL, peaks, positions
+from ovb.population.maps._peaks import LEVEL, peaks
+from ovb.study._volume import Volume
 
 Coordinates = Mapping[str, tuple[float, float]]
 
@@ -27,7 +28,7 @@ def _title(found: EffectMap) -> str:
 
 def _planes(found: EffectMap) -> list[int]:
     """The axes across which there is a plane to show, sagittal first."""
-    shape = found.space.grid.shape if found.space.grid else ()
+    shape = found.space.shape if isinstance(found.space, Volume) else ()
     return [axis for axis in (2, 1, 0) if shape and min(np.delete(shape, axis)) > 1]
 
 
@@ -54,17 +55,13 @@ def _slices(path: Path, found: EffectMap, average: Array) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
 
-    space, grid, peak, planes = found.space, found.space.grid, peaks(found)[:1], _planes(found)
-    assert grid is not None
-    assert space.voxels is not None
-    centre, (indices, millimetres) = (
-        np.unravel_index(space.voxels[peak[0]], grid.shape),
-        positions(space, peak),
-    )
+    grid, peak, planes = found.space, peaks(found)[:1], _planes(found)
+    assert isinstance(grid, Volume)
+    centre, where = np.unravel_index(grid.sites[peak[0]], grid.shape), grid.columns(peak)
     size, passes = np.nan_to_num(np.abs(found.z)), found.p_fdr <= LEVEL
     opacity = np.where(passes, 1, _FAINTEST * (size / (size[~passes].max(initial=0) or 1)) ** 2)
     unknown = np.where(np.isnan(found.z) & (found.subjects > 0), 1, np.nan)
-    volumes = [space.volume(each) for each in (average, unknown, found.z, opacity, found.p_fwe)]
+    volumes = [grid.filled(each) for each in (average, unknown, found.z, opacity, found.p_fwe)]
     low, high = np.nanpercentile(average, [1, 99])
     scale = Normalize(-max(size.max(), 3), max(size.max(), 3))
     with figure(path, len(planes), size=(3.2, 3.3) if planes[1:] else (5.4, 4.6)) as axes:
@@ -86,11 +83,13 @@ def _slices(path: Path, found: EffectMap, average: Array) -> None:
                 margin = 0.5 + 0.08 * (np.ptp(filled) + 1)
                 limit(filled[0] - margin, filled[-1] + margin)
             panel.set_axis_off()
-            if grid.oriented and millimetres is not None:
+            if grid.oriented:
                 _mark_sides(panel, up, across)
-                panel.set_title(f"{'zyx'[axis]} = {millimetres[0, 2 - axis]:.4g} mm")
+                panel.set_title(f"{'zyx'[axis]} = {where['zyx'[axis] + '_mm'][0]:.4g} mm")
             else:
-                panel.set_title(f"{'ijk'[grid.axes[axis]]} = {indices[0, grid.axes[axis]]}; sides unknown")
+                panel.set_title(
+                    f"{'ijk'[grid.axes[axis]]} = {where['ijk'[grid.axes[axis]]][0]}; sides unknown"
+                )
         axes[0].figure.colorbar(ScalarMappable(scale, _SIGNED), ax=axes, label="z", shrink=0.8)
         axes[0].figure.suptitle(_title(found))
 
@@ -98,7 +97,7 @@ def _slices(path: Path, found: EffectMap, average: Array) -> None:
 def _plan(path: Path, found: EffectMap, coordinates: Coordinates) -> None:
     from scipy.spatial import KDTree
 
-    places = np.array([coordinates[unit] for unit in found.space.units], float)
+    places = np.array([coordinates[unit] for unit in getattr(found.space, "units", ())], float)
     distinct = np.unique(places, axis=0)
     gap = np.median(KDTree(distinct).query(distinct, 2)[0][:, 1])
     side = float(np.clip(210 * gap / (np.ptp(places, axis=0).max() + 2 * gap), 2.5, 26))  # points
@@ -143,7 +142,7 @@ def _profile(path: Path, found: EffectMap) -> None:
             panel.plot(
                 x[unknown], 0.03 + 0 * x[unknown], "x", color=GREY, transform=along, label="too few subjects"
             )
-        if units := found.space.units:
+        if units := getattr(found.space, "units", ()):
             ticks = x[:: -(-len(x) // 12)]
             panel.set_xticks(ticks, [plain(units[tick], 10) for tick in ticks])
         panel.set(xlabel="unit" if units else "voxel", ylabel="estimate", title=_title(found))
@@ -155,7 +154,7 @@ def draw_map(path: Path, found: EffectMap, average: Array, coordinates: Coordina
     if _planes(found):
         _slices(path, found, average)
         return "slices"
-    placed = [coordinates.get(unit) for unit in found.space.units] if coordinates else []
+    placed = [coordinates.get(unit) for unit in getattr(found.space, "units", ())] if coordinates else []
     if coordinates and all(placed) and len(set(placed)) > 1:
         _plan(path, found, coordinates)
         return "plan"

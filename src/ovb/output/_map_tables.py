@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ovb.base._types import Array
 from ovb.population.maps._map import QUANTITIES, EffectMap
-from ovb.population.maps._peaks import peaks, positions
+from ovb.population.maps._peaks import peaks
+from ovb.study._domain import ImageDomain
 
 if TYPE_CHECKING:
     from ovb.common_space._common_space import CommonSpace
 
 FOLDER = "effect-maps"
-_PLACE = ("x_mm", "y_mm", "z_mm", "i", "j", "k")
 
 
 def _rows(found: EffectMap, where: dict[str, Any], places: Array | slice) -> pd.DataFrame:
@@ -25,11 +26,7 @@ def _rows(found: EffectMap, where: dict[str, Any], places: Array | slice) -> pd.
 
 def peak_rows(found: EffectMap) -> pd.DataFrame:
     places = peaks(found)
-    if found.space.grid is None:
-        return _rows(found, {"unit": [found.space.units[place] for place in places]}, places)
-    indices, millimetres = positions(found.space, places)
-    columns = [*([None] * 3 if millimetres is None else millimetres.T.round(3)), *indices.T]
-    return _rows(found, dict(zip(_PLACE, columns, strict=True)), places)
+    return _rows(found, found.space.columns(places), places)
 
 
 def _stacked(parts: Sequence[pd.DataFrame], where: Sequence[str]) -> pd.DataFrame:
@@ -42,9 +39,11 @@ def _stacked(parts: Sequence[pd.DataFrame], where: Sequence[str]) -> pd.DataFram
 
 def map_tables(common: CommonSpace) -> dict[str, pd.DataFrame]:
     """By path in the result folder."""
-    if common.space.grid:
-        return {f"{FOLDER}/peaks.csv": _stacked([peak_rows(each) for each in common.maps], _PLACE)}
-    units, image = {"unit": common.space.units}, common.mean_image
+    if isinstance(common.space, ImageDomain):
+        where = list(common.space.columns(np.arange(0)))
+        return {f"{FOLDER}/peaks.csv": _stacked([peak_rows(each) for each in common.maps], where)}
+    units = common.space.columns(np.arange(len(common.space)))
+    image = common.mean_image
     mean = {"subjects": image.subjects.astype(int), "mean_image": image.pattern, "average": image.average}
     return {
         f"{FOLDER}/units.csv": _stacked([_rows(each, units, slice(None)) for each in common.maps], ["unit"]),

@@ -15,12 +15,11 @@ import pandas as pd
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._long import LongTable
-from ovb.data._manifest import Manifest
 from ovb.data.tables._writing import append_table, write_table
 from ovb.output._figures import Example
 from ovb.posterior._prediction import Prediction
-from ovb.study._layout import Layout
 from ovb.study._subject import Source, Subject
+from ovb.study._volume import Volume
 
 Infer = Callable[[Subject], Prediction]
 
@@ -39,18 +38,6 @@ def file_stems(names: Sequence[str]) -> list[str]:
         altered = safe != name or counts[name.casefold()] > 1
         stems.append(f"{safe}+{hashlib.sha256(name.encode()).hexdigest()[:10]}" if altered else safe)
     return stems
-
-
-def _write_image(path: Path, layout: Layout, rows: Array) -> None:
-    import nibabel
-
-    grid = layout.grid
-    stored = np.empty((*grid.stored, len(rows)), np.float32, order="F")
-    for place, row in enumerate(rows):
-        grid.ordered(stored[..., place])[...] = layout.volume(row, outside=0)
-    kind = nibabel.Nifti1Image if max(stored.shape) < 2**15 else nibabel.Nifti2Image
-    affine = np.eye(4) if grid.affine is None else grid.affine
-    kind(stored if len(rows) > 1 else stored[..., 0], affine).to_filename(path)
 
 
 class _LongWriter:
@@ -108,8 +95,7 @@ def write_maps(
         elif isinstance(study, LongTable):
             walks.add(name, rows, time=subject.times, unit=study.unit_names(index))
         else:
-            listing.append((name, f"{stem}_{kind}.nii.gz"))
-            _write_image(folder / listing[-1][1], study.layout(index), rows)
+            listing.append((name, study.domain(index).write(folder, f"{stem}_{kind}", rows, outside=0)))
         del subject, found, rows
         advance(index + 1)
     fields.flush()
@@ -119,14 +105,14 @@ def write_maps(
     return skipped
 
 
-def _slices(layout: Layout, fields: Array) -> tuple[list[Array], float]:
+def _slices(layout: Volume, fields: Array) -> tuple[list[Array], float]:
     """The fullest slice across the shortest axis, nearest the middle, and its voxels' aspect."""
-    axis = int(np.argmin(layout.grid.shape))
-    depth = layout.grid.shape[axis]
+    axis = int(np.argmin(layout.shape))
+    depth = layout.shape[axis]
     filled = 0 if layout.mask is None else np.moveaxis(layout.mask, axis, 0).sum(axis=(1, 2))
     place = np.argmax(filled - np.abs(np.arange(depth) / depth - 0.5))
-    height, width = np.delete(layout.grid.spacing, axis)
-    pictures = [np.squeeze(layout.volume(field, outside=np.nan).take(place, axis)) for field in fields]
+    height, width = np.delete(layout.spacing, axis)
+    pictures = [np.squeeze(layout.filled(field).take(place, axis)) for field in fields]
     return pictures, height / width if height and width else 1.0
 
 
@@ -152,8 +138,8 @@ def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
         mean, square = (np.sum(residuals**power, axis=1) / seen.sum(axis=1) for power in (1, 2))
     by_visit = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
     fields, aspect = [] if found.fields is None else list(found.fields[:5]), 1.0
-    if isinstance(study, Manifest) and found.fields is not None:
-        fields, aspect = _slices(study.layout(index), found.fields[:5])
+    if isinstance(subject.locations, Volume) and found.fields is not None:
+        fields, aspect = _slices(subject.locations, found.fields[:5])
     series = np.array([y[:, place], fitted[:, place]])
     name = subject.name or "the last subject"
     return Example(name, subject.times, subject.y.shape[1], residuals[seen], by_visit, series, fields, aspect)

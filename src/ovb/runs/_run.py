@@ -21,7 +21,7 @@ from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
 from ovb.population._population import check_reference
 from ovb.storage._archive import read
-from ovb.study._space import require_one_grid
+from ovb.study._sources import require_one_grid
 
 # Told what was read, as headings and their text, and the warnings so far.
 Announce = Callable[[Mapping[str, str], Sequence[str]], None]
@@ -91,14 +91,10 @@ def _scratch(estimator: OnlineVB, study: Study, seen: Outline) -> dict[str, str]
     """What a common space will put on the disk."""
     if not estimator.get_params()["common_space"] or seen.visits:
         return {}
-    rows, width = sum(study.outline.visits.values()), 4
     if isinstance(study, Manifest):
-        layout = study.layout(0)
-        rows *= 1 + len(study.recipe["options"]["voxel_covariates"])
-        rows, locations = rows + len(study) * (layout.labels is not None), layout.size
+        size = math.ceil(4 * study.scratch_values() / 1e6)
     else:
-        locations, width = study.read(0).y.shape[1], 8
-    size = math.ceil(rows * locations * width / 1e6)
+        size = math.ceil(8 * sum(study.outline.visits.values()) * study.read(0).y.shape[1] / 1e6)
     return {"Scratch": f"about {size:,} MB in the result folder, freed once the effect maps are made"}
 
 

@@ -102,6 +102,10 @@ class Graph:
         weights = np.broadcast_to(self._weights, present.shape)[present]
         return sparse.csr_array((weights, neighbours[present], indptr), shape=shape)
 
+    def _among(self, inside: Array | None) -> Graph:
+        """The graph of the locations that are `inside`, where None is all."""
+        return self if inside is None else Graph.from_adjacency(self.adjacency()[inside][:, inside])
+
     @cached_property
     def _key(self) -> str:
         """Equal for equal graphs, so that subjects can share the work that depends on the graph alone."""

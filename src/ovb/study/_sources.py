@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ovb.base._types import Array
+from ovb.study._domain import Domain
 from ovb.study._subject import Source, Subject
 
 
@@ -50,6 +51,10 @@ class LazySubjects(Sequence[LazySubject]):
         """Many subjects at once, or None unless every subject has one value a visit."""
         return None
 
+    def frames(self) -> Iterator[Domain]:
+        """Each subject's grid or mesh, where that is known without reading the subject."""
+        return iter(())
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -61,6 +66,15 @@ class LazySubjects(Sequence[LazySubject]):
         if isinstance(places, range):
             return [LazySubject(self, place) for place in places]
         return LazySubject(self, places)
+
+
+def require_one_grid(study: object) -> None:
+    """Refuse a study whose subjects' grids or meshes differ, from the headers alone."""
+    if isinstance(study, LazySubjects):
+        first = next(study.frames(), None)
+        for name, frame in zip(study.names, study.frames(), strict=False):
+            assert first is not None
+            first.require_common(frame, name, f"subject {study.names[0]!r}")
 
 
 def places_in_study(sources: Sequence[Source]) -> tuple[LazySubjects, list[int]] | None:

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,10 +22,9 @@ from ovb.study._arrays import (
     default_times,
     in_row_order,
 )
+from ovb.study._domain import Domain
 from ovb.study._graph import Graph
-
-if TYPE_CHECKING:
-    from ovb.study._layout import Layout
+from ovb.study._regions import Regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ class Subject:
     group: str | None
     nested_in: str | None
     fixed: Design | None  # only while there is no design to hold the fixed columns
-    locations: Layout | Sequence[str] | None
+    locations: Domain | Sequence[str] | None
 
     def __init__(
         self,
@@ -123,13 +122,16 @@ class Subject:
         coefficients: Sequence[str] | None = None,
         fixed: Any = None,
         fixed_names: Sequence[str] | None = None,
-        locations: Layout | Sequence[str] | None = None,
+        locations: Domain | Sequence[str] | None = None,
     ) -> None:
         self.name, self.group, self.graph = as_name(name), as_name(group), graph
         self.nested_in = as_name(nested_in)
         try:
             self._take_values(y, times)
             self.locations = column_names(y) if locations is None else locations
+            self._regions = locations if isinstance(locations, Regions) else None
+            if self._regions is not None:  # `locations` is public, and lists the units' names
+                self.locations = self._regions.units
             named = not isinstance(locations, Sized) or len(locations) == self.y.shape[1]
             _require(named, "locations must name each column of y")
             if not (design is None or isinstance(design, Design)):
@@ -140,6 +142,17 @@ class Subject:
             raise InputError(str(error) if self.name is None else f"subject {self.name!r}: {error}") from None
         if self.design is not None and self.fixed is not None:
             self.design, self.fixed = self.design.with_fixed(self.fixed), None
+
+    @property
+    def domain(self) -> Domain:
+        """Where the K values lie."""
+        if isinstance(self.locations, Domain):
+            return self.locations
+        if self.locations is None:
+            return Regions.counted(self.y.shape[1], self.graph)
+        if self._regions is not None and self._regions.units is self.locations:
+            return self._regions
+        return Regions(names=[str(name) for name in self.locations], neighbours=self.graph)
 
     def _take_values(self, y: ArrayLike, times: ArrayLike | None) -> None:
         values = as_numbers(y, "y")

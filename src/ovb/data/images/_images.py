@@ -1,7 +1,6 @@
-"""Image files. Each header is parsed once, and voxels come in one order whatever the file's.
+"""Image files. Each header is parsed once, and values come in their domain's order whatever the file's.
 
-That order is (z, y, x), C-contiguous, with the axes nearest to right, anterior and superior. A NIfTI file
-that is stored so goes from the disk straight into its subject's array.
+A NIfTI file that is stored in that order goes from the disk straight into its subject's array.
 """
 
 from __future__ import annotations
@@ -11,7 +10,6 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +17,8 @@ import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.study._domain import ImageDomain
+from ovb.study._volume import Volume
 
 MAX_VOXELS = 2**28  # in one visit
 MAX_VALUES = 2**31  # in one subject
@@ -26,80 +26,6 @@ IMAGE_SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".nii.zst", ".hdr", ".img", ".m
 _BLOCK = 2**22
 _PACKED = (".gz", ".bz2", ".zst", ".mgz")
 _parsed: dict[bytes, Image] = {}
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """A file's voxels in space."""
-
-    stored: tuple[int, ...]  # (x, y, z), as the file has them
-    affine: Array | None  # None where the file has no geometry
-    oriented: bool  # Analyze files and bare NIfTI headers have voxel sides, but no directions
-    axes: tuple[int, ...]  # the stored axis behind each of (z, y, x)
-    flips: tuple[slice, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.stored[axis] for axis in self.axes)
-
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        if self.affine is None:
-            return (1.0, 1.0, 1.0)
-        # Rounding removes the noise of a single-precision rotation, so that equal grids share a graph.
-        return tuple(float(f"{np.linalg.norm(self.affine[:3, axis]):.5g}") for axis in self.axes)
-
-    def ordered(self, stored: Array) -> Array:
-        """A view of a stored (x, y, z) volume in the common order."""
-        return stored.transpose(self.axes)[self.flips]
-
-    def stored_index(self, place: int) -> tuple[int, ...]:
-        """The file's (i, j, k) for a place in the common order."""
-        index = [0, 0, 0]
-        for axis, flip, step in zip(self.axes, self.flips, np.unravel_index(place, self.shape), strict=True):
-            index[axis] = range(self.stored[axis])[flip][step]
-        return tuple(index)
-
-    def _corners(self) -> Array:
-        assert self.affine is not None
-        ends = np.stack(np.meshgrid(*([0, side - 1] for side in self.stored), [1], indexing="ij"))[..., 0]
-        return np.tensordot(self.affine[:3], [self.ordered(end) for end in ends], 1)
-
-    def difference(self, other: Grid) -> str | None:
-        """Why the voxels of `other` are not these, if they are not."""
-        if other is self:
-            return None
-        placed = self.oriented and other.oriented
-        if self.shape != other.shape if placed else self.stored != other.stored:
-            return f"its shape is {other.stored}, not {self.stored}"
-        if self.affine is None or other.affine is None:
-            return None
-        sides = [np.linalg.norm(affine[:3, :3], axis=0) for affine in (self.affine, other.affine)]
-        used = np.array(self.stored) > 1
-        if not placed:
-            same = np.allclose(sides[0][used], sides[1][used], 1e-3)
-            return None if same else f"its voxel sides are {sides[1].tolist()}, not {sides[0].tolist()}"
-        gap = np.linalg.norm(self._corners() - other._corners(), axis=0).max()
-        if gap <= 0.02 * sides[0][used].min(initial=sides[0].max()):
-            return None
-        return f"its affine puts voxels up to {gap:.3g} mm away; register and resample it first"
-
-
-@lru_cache(64)
-def _grid(stored: tuple[int, ...], affine_bytes: bytes | None, oriented: bool) -> Grid:
-    affine = None if affine_bytes is None else np.frombuffer(affine_bytes).reshape(4, 4)
-    directions = np.array([[0, 1], [1, 1], [2, 1]])
-    if affine is not None and not np.isfinite(affine).all():
-        raise InputError("its affine is not finite")
-    if oriented:
-        from nibabel.orientations import io_orientation
-
-        found = io_orientation(affine)
-        oriented = bool(np.isfinite(found).all())
-        directions = found if oriented else directions
-    axes = tuple(np.argsort(-directions[:, 0]).tolist())
-    flips = tuple(slice(None, None, int(directions[axis, 1])) for axis in axes)
-    return Grid(stored, affine, oriented, axes, flips)
 
 
 @contextmanager
@@ -123,7 +49,7 @@ class Image:
     """A checked header. Errors give the cause alone, and the caller adds the file and row."""
 
     file: str  # the one with the voxels
-    grid: Grid
+    frame: ImageDomain
     volumes: int
     dtype: np.dtype[Any]
     offset: int
@@ -150,7 +76,7 @@ class Image:
         return ImageOpener(self.file).fobj
 
     def _check_length(self) -> None:
-        needed = self.offset + math.prod(self.grid.stored) * self.volumes * self.dtype.itemsize
+        needed = self.offset + math.prod(self.frame.stored) * self.volumes * self.dtype.itemsize
         length = Path(self.file).stat().st_size
         if self.file.lower().endswith(_PACKED):
             with Path(self.file).open("rb") as handle:
@@ -167,11 +93,11 @@ class Image:
     def _stored_volumes(self) -> Iterator[Array]:
         """Each volume as (x, y, z), read into one reused buffer."""
         if not self.fortran:
-            whole = np.memmap(self.file, self.dtype, "r", self.offset, (*self.grid.stored, self.volumes))
+            whole = np.memmap(self.file, self.dtype, "r", self.offset, (*self.frame.stored, self.volumes))
             yield from np.moveaxis(whole, -1, 0)
             return
-        buffers = [np.empty(math.prod(self.grid.stored), self.dtype)] * self.volumes
-        yield from (buffer.reshape(self.grid.stored, order="F") for buffer in self._filled(buffers))
+        buffers = [np.empty(math.prod(self.frame.stored), self.dtype)] * self.volumes
+        yield from (buffer.reshape(self.frame.stored, order="F") for buffer in self._filled(buffers))
 
     def _filled(self, buffers: Sequence[Array]) -> Iterator[Array]:
         packed = self.file.lower().endswith(_PACKED)
@@ -188,28 +114,32 @@ class Image:
             if packed:
                 handle.read(1)  # gzip checks its CRC at the end
 
-    def read_into(self, out: Array, reference: Grid, mask: Array | None = None) -> None:
-        """Fill `out`, (volumes, K), with the scaled voxels inside `mask`."""
-        grid = self.grid if self.grid.oriented else reference
-        in_order = grid.axes == (2, 1, 0) and all(flip.step == 1 for flip in grid.flips)
-        direct = in_order and self.fortran and mask is None and self.dtype == out.dtype
+    def ordering(self, reference: ImageDomain) -> ImageDomain:
+        """The frame that orders the values. A file that gives no directions is stored like `reference`."""
+        return reference if isinstance(self.frame, Volume) and not self.frame.oriented else self.frame
+
+    def read_into(self, out: Array, domain: ImageDomain) -> None:
+        """Fill `out`, (volumes, K), with the scaled values at the locations of `domain`."""
+        frame = self.ordering(domain)
+        mask = domain.mask
+        direct = frame.in_order and self.fortran and mask is None and self.dtype == out.dtype
         direct = direct and out.flags.c_contiguous
         with _reading():
             if direct:
                 list(self._filled([out.reshape(-1)]))
             for place, stored in enumerate(() if direct else self._stored_volumes()):
                 if mask is not None:
-                    out[place] = grid.ordered(stored)[mask]
+                    out[place] = frame.ordered(stored)[mask]
                 else:
-                    out[place].reshape(grid.shape)[...] = grid.ordered(stored)
+                    out[place].reshape(frame.shape)[...] = frame.ordered(stored)
         if self.slope != 1 or self.intercept:
             out *= self.slope
             out += self.intercept
 
-    def volume(self, reference: Grid) -> Array:
-        """The one volume of a mask or label image, (z, y, x)."""
+    def volume(self, reference: ImageDomain) -> Array:
+        """The one volume of a mask or label image, in the shape of the whole frame `reference`."""
         scaled = self.slope != 1 or self.intercept
-        out = np.empty((1, math.prod(self.grid.stored)), float if scaled else self.dtype.newbyteorder("="))
+        out = np.empty((1, math.prod(self.frame.stored)), float if scaled else self.dtype.newbyteorder("="))
         self.read_into(out, reference)
         return out.reshape(reference.shape)
 
@@ -233,7 +163,7 @@ def _npy_header(path: str) -> Image:
         read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
         shape, fortran, dtype = read(handle)
         stored, volumes = _shape(shape, dtype)
-        return Image(path, _grid(stored, None, False), volumes, dtype, handle.tell(), fortran=fortran)
+        return Image(path, Volume.of(stored, None, False), volumes, dtype, handle.tell(), fortran=fortran)
 
 
 def _nibabel_header(path: str) -> Image:
@@ -253,9 +183,9 @@ def _nibabel_header(path: str) -> Image:
         oriented = bool(header["sform_code"] or header["qform_code"])
     else:
         oriented = "mat" not in image.file_map or Path(image.file_map["mat"].filename).exists()
-    grid = _grid(stored, np.asarray(image.affine, float).tobytes(), oriented)
+    frame = Volume.of(stored, image.affine, oriented)
     file = image.file_map["image"].filename
-    return Image(file, grid, volumes, proxy.dtype, proxy.offset, float(proxy.slope), float(proxy.inter))
+    return Image(file, frame, volumes, proxy.dtype, proxy.offset, float(proxy.slope), float(proxy.inter))
 
 
 def _header(path: str) -> Image:

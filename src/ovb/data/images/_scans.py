@@ -6,7 +6,7 @@ import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,27 +15,34 @@ import numpy as np
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._options import DataOptions
-from ovb.data.images._images import MAX_VALUES, Grid, Image, open_image
+from ovb.data.images._images import MAX_VALUES, Image, open_image
+from ovb.data.images._masks import Labelled, as_labels, as_mask
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import MissingCodes
 from ovb.kernels._reduce import has_infinity
-from ovb.study._layout import Layout, as_labels, as_mask
+from ovb.study._domain import ImageDomain
+from ovb.study._volume import Volume
 
-Regions = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
+MaskFiles = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
     """A subject's checked files."""
 
-    grid: Grid
+    frame: ImageDomain
     images: tuple[tuple[Image | None, ...], ...]  # for each row: y, if it has one, then the voxel covariates
-    regions: Regions
+    regions: MaskFiles
     visits: int
 
 
 class _RegionError(Exception):
-    """A fault in a cached layout, which does not know whose it is: (visit, column, file, cause)."""
+    """A fault in a cached mask, which does not know whose it is: (visit, column, file, cause)."""
+
+
+def _vagueness(frame: ImageDomain) -> tuple[bool, bool]:
+    """Least for a file that says where its voxels are, and most for one that gives not even their sides."""
+    return (not frame.oriented, frame.affine is None) if isinstance(frame, Volume) else (False, False)
 
 
 @dataclass(eq=False)
@@ -61,7 +68,7 @@ class Scans:
         self._timed = "time" in self.table.names
         self._folders = {name: self.table.source(name).path.absolute().parent for name in self.files}
         self._open = lru_cache(16)(self._open_uncached)
-        self._layout = lru_cache(2)(self._layout_uncached)
+        self._labelled = lru_cache(2)(self._labelled_uncached)
 
     def _fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.table.path}, row {row}: {cause}")
@@ -100,23 +107,23 @@ class Scans:
             )
         order = sorted(opened, key=lambda key: (key[0] != "image", key))
         # The file that says most about its geometry is the one that the others must match.
-        first = min(order, key=lambda key: (not opened[key].grid.oriented, opened[key].grid.affine is None))
-        grid = opened[first].grid
+        first = min(order, key=lambda key: _vagueness(opened[key].frame))
+        frame = opened[first].frame
         volumes = 1 if self._timed or order[0][0] != "image" else opened[order[0]].volumes
         for column, place in order:
             image = opened[column, place]
             with self.blaming(index, place, column, self.files[column][place]):
-                if cause := grid.difference(image.grid):
+                if cause := frame.difference(image.frame):
                     raise InputError(f"not on the grid of {self.files[first[0]][first[1]]}: {cause}")
                 if image.volumes not in (1, volumes if column in self.stacks else 1):
                     advice = "; without a column 'time', the fourth axis is time" if self._timed else ""
                     wanted = f"1 or {volumes}" if volumes > 1 and column in self.stacks else "1"
                     raise InputError(f"it has {image.volumes} volumes, not {wanted}{advice}")
-                if math.prod(grid.shape) * len(places) > MAX_VALUES:
+                if math.prod(frame.shape) * len(places) > MAX_VALUES:
                     raise InputError(f"the subject's visits are past the limit of {MAX_VALUES:,} values")
         images = tuple(tuple(opened.get((column, place)) for column in self.stacks) for place in places)
         regions = tuple(zip(*(self.region_files(index, name) for name in ("mask", "labels")), strict=True))
-        return Plan(grid, images, regions[:1] if len(set(regions)) == 1 else regions, volumes * len(places))
+        return Plan(frame, images, regions[:1] if len(set(regions)) == 1 else regions, volumes * len(places))
 
     def region_files(self, index: int, column: str) -> list[str]:
         """A subject that names one mask, or one label image, may leave it blank at its other visits."""
@@ -129,23 +136,23 @@ class Scans:
             )
         return [file or next(iter(given), "") for file in files]
 
-    def _region(self, grid: Grid, column: str, file: str) -> Array:
+    def _region(self, frame: ImageDomain, column: str, file: str) -> Array:
         image = self._open(column, file)
         if column == "labels":
-            return as_labels(image.volume(grid), image.step)
-        inside, doubt = as_mask(image.volume(grid), image.step)
+            return as_labels(image.volume(frame), image.step)
+        inside, doubt = as_mask(image.volume(frame), image.step)
         if doubt:
             self.doubts[file] = doubt
         return inside
 
-    def _layout_uncached(self, grid: Grid, regions: Regions) -> Layout:
+    def _labelled_uncached(self, frame: ImageDomain, regions: MaskFiles) -> Labelled:
         volumes = []
         for visit, files in enumerate(regions):
             volume = None
             for column, file in zip(("mask", "labels"), files, strict=True):
                 try:
                     if file:
-                        found = self._region(grid, column, file)
+                        found = self._region(frame, column, file)
                         found = found if self.by_label else found != 0
                         volume = found if volume is None else found * volume
                         if not volume.any():
@@ -153,20 +160,22 @@ class Scans:
                 except InputError as error:
                     raise _RegionError(visit, column, file, error) from None
             volumes += [] if volume is None else [volume]
-        return Layout.of(grid, volumes, self.options.neighbours, self.options.decay)
+        if isinstance(frame, Volume):
+            frame = replace(frame, neighbours=self.options.neighbours, decay=self.options.decay)
+        return Labelled.of(frame, volumes)
 
-    def layout(self, index: int, plan: Plan) -> Layout:
+    def labelled(self, index: int, plan: Plan) -> Labelled:
         try:
-            return self._layout(plan.grid, plan.regions)
+            return self._labelled(plan.frame, plan.regions)
         except _RegionError as error:
             visit, column, file, cause = error.args
             with self.blaming(index, self.starts[index] + visit, column, file):
                 raise cause from None
 
-    def values(self, index: int, plan: Plan, layout: Layout) -> tuple[Array, Array]:
+    def values(self, index: int, plan: Plan, labelled: Labelled) -> tuple[Array, Array]:
         """y and the voxel covariates."""
         single = all(image.fits_single for row in plan.images for image in row if image)
-        y = np.empty((plan.visits, layout.size), np.float32 if single else np.float64)
+        y = np.empty((plan.visits, len(labelled.domain)), np.float32 if single else np.float64)
         voxel = np.empty((len(self.stacks) - 1, *y.shape), y.dtype)
         for visit, (place, images) in enumerate(zip(self._places(index), plan.images, strict=True)):
             for column, image, stack in zip(self.stacks, images, [y, *voxel], strict=True):
@@ -175,11 +184,11 @@ class Scans:
                     out[:] = np.nan
                     continue
                 with self.blaming(index, place, column, self.files[column][place]):
-                    image.read_into(out[: image.volumes], plan.grid, layout.mask)
+                    image.read_into(out[: image.volumes], labelled.domain)
                     out[image.volumes :] = out[0]
                     self.missing[column].hide(out)
-                    if len(layout.kinds) > 1 and layout.labels is not None:
-                        out[:, (layout.kinds[visit] == 0)[layout.labels]] = np.nan
+                    if len(labelled.kinds) > 1 and labelled.labels is not None:
+                        out[:, (labelled.kinds[visit] == 0)[labelled.labels]] = np.nan
                     if has_infinity(out):
                         raise InputError(
                             "it has infinite values; mask them, or give --missing inf --missing -inf"

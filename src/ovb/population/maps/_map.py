@@ -11,7 +11,7 @@ from scipy.special import ndtri, stdtr, stdtrit
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.population.maps._bootstrap import squared_z
-from ovb.study._space import Space
+from ovb.study._domain import Domain, ImageDomain
 
 QUANTITIES = ("subjects", "estimate", "se", "p", "p_fdr", "p_fwe", "z", "df", "lower", "upper")
 
@@ -25,7 +25,7 @@ class EffectMap:
 
     term: str
     group: str
-    space: Space = field(repr=False)
+    space: Domain = field(repr=False)
     subjects: Array = field(repr=False)  # that inform the row there
     estimate: Array = field(repr=False)
     se: Array = field(repr=False)
@@ -80,4 +80,6 @@ class EffectMap:
         """One of the arrays, by name, as a nibabel image in register with the subjects'."""
         if quantity not in QUANTITIES:
             raise InputError(f"a map has {', '.join(QUANTITIES)}, not {quantity!r}")
-        return self.space.image(getattr(self, quantity))
+        if not isinstance(self.space, ImageDomain):
+            raise InputError("the locations are units, not voxels, so there is no image")
+        return self.space.image(getattr(self, quantity), quantity=quantity)

@@ -15,6 +15,7 @@ from ovb.population.maps._local import LocalEffect, LocalFit
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._rows import Regression, Row
 from ovb.population.maps._survey import BLOCK_VALUES, Block, Survey
+from ovb.study._volume import Volume
 
 MIN_SUBJECTS = 3  # at a location, in each group that a row compares
 
@@ -84,7 +85,7 @@ class _Maps:
         self._ratio, self._lock = _working_ratio(survey, regression), threading.Lock()
         shape = len(regression.rows), len(survey.space)
         self._subjects, self._maxima = np.zeros(shape, np.int32), np.zeros((shape[0], signs.resamples))
-        self._values = np.full((3, *shape), np.nan, np.float32 if survey.space.grid else float)
+        self._values = np.full((3, *shape), np.nan, np.float32 if isinstance(survey.space, Volume) else float)
 
     def add(self, start: int, block: Block) -> None:
         total = self._survey.visits.total

@@ -11,7 +11,7 @@ import numpy as np
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.population.maps._spool import Spool
-from ovb.study._space import Numbering, Space
+from ovb.study._domain import Domain
 from ovb.study._subject import Design, Subject
 
 BLOCK_VALUES = 2**20  # worked on at a time, however many the subjects
@@ -49,7 +49,7 @@ class Block(NamedTuple):
 class Survey:
     """A study by location. Locations go by their numbers, which `order` lists in the order of `space`."""
 
-    space: Space
+    space: Domain
     order: Array
     names: list[str]
     groups: list[str | None]
@@ -162,17 +162,21 @@ def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> 
 
 def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
     """Read subjects that have names, and designs with the same columns."""
-    spool, numbering, notes = Spool(scratch), None, []
+    spool, space, notes = Spool(scratch), None, []
     for subject in subjects:
         design = subject.design
         assert design is not None
-        if numbering is None:
-            numbering, own, fixed = Numbering(subject), design.names, design.fixed_names
+        if space is None:
+            space, order = subject.domain, np.arange(subject.y.shape[1])
+            own, fixed = design.names, design.fixed_names
             mean_design = _MeanDesign(len(own) + len(fixed))
-        numbers = numbering.numbers(subject)
+        domain = subject.domain
+        space.require_common(domain, subject.name, "the earlier subjects")
+        space, order = space.extended(domain, order)
+        numbers = order[space.places(domain)]
         notes.append(_spooled(subject, design, numbers, spool))
         mean_design.add(subject, design, numbers)
-    if numbering is None:
+    if space is None:
         raise InputError("there are no subjects to fit")
     spool.flush()
     names, groups, times, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(
@@ -184,7 +188,8 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         [i for i, row in enumerate(label_rows) if row is not None],
     )
     return Survey(
-        *numbering.space(),
+        space,
+        order,
         names=list(names),
         groups=list(groups),
         visits=Visits(visits),
@@ -196,7 +201,7 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         labelled=np.array(labelled, int),
         levels=np.concatenate(levels),
         extremes=np.hstack(extremes),
-        mean_design=mean_design.means(numbering.count),
+        mean_design=mean_design.means(len(space)),
         spool=spool,
         spooled=(
             np.concatenate(y_rows),

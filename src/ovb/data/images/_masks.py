@@ -1,17 +1,15 @@
-"""Which voxels of a subject count, and their labels."""
+"""Masks and label images: which locations of a subject count, and their labels."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.data.images._images import Grid
-from ovb.study._graph import Graph
+from ovb.study._domain import ImageDomain
 
 MAX_LABEL = 2**31 - 1
 _ROUNDING = 1e-6  # of a mask's largest value: a few times what single precision leaves where 0 was meant
@@ -47,6 +45,7 @@ def as_mask(volume: Array, step: float = 0.0) -> tuple[Array, str | None]:
 
 
 def as_labels(volume: Array, step: float = 0.0) -> Array:
+    """The labels as small whole numbers, with 0 for the background."""
     if volume.dtype.kind == "f":
         volume = np.nan_to_num(volume, posinf=-1, neginf=-1)
         whole = np.rint(volume)
@@ -67,52 +66,34 @@ def as_labels(volume: Array, step: float = 0.0) -> Array:
     return volume.astype(np.min_scalar_type(int(volume.max())), copy=False)
 
 
-@dataclass(eq=False)
-class Layout:
-    """The locations of a subject: the voxels that are inside at any visit.
+class Labelled(NamedTuple):
+    """A subject's domain, which has the locations that are inside at any visit, and their labels.
 
     Locations of one kind have the same label at each visit, where 0 is outside that visit's mask. Where all
     visits agree, `kinds` has one row, and where nothing else differs either, `labels` is None.
     """
 
-    grid: Grid
-    mask: Array | None  # (z, y, x); None is the whole grid
-    size: int
+    domain: ImageDomain
     kinds: Array  # (visits or 1, L)
     labels: Array | None  # (K,) int32 in [0, L)
-    neighbours: str
-    decay: float
 
     @classmethod
-    def of(cls, grid: Grid, volumes: list[Array], neighbours: str, decay: float) -> Layout:
+    def of(cls, frame: ImageDomain, volumes: list[Array]) -> Labelled:
         """From no volume, one, or one for each visit, with 0 outside and the label inside."""
+        one_kind = np.ones((1, 1), int)
         if not volumes:
-            return cls(grid, None, int(np.prod(grid.shape)), np.ones((1, 1), int), None, neighbours, decay)
+            return cls(frame, one_kind, None)
         mask = volumes[0] != 0
         for volume in volumes[1:]:
             mask |= volume != 0
-        size = int(np.count_nonzero(mask))
-        kinds, labels = np.ones((1, 1), int), None
-        if len(volumes) > 1 or volumes[0].dtype != bool:
-            inside = [volume[mask].astype(np.int32) for volume in volumes]
-            labels, _ = pd.factorize(inside[0], sort=True)
-            for values in inside[1:]:
-                labels, _ = pd.factorize(labels * (MAX_LABEL + 1) + values, sort=True)
-            example = np.empty(labels.max() + 1, int)
-            example[labels] = np.arange(size)
-            kinds = np.array([values[example] for values in inside])
-            labels = labels.astype(np.int32) if len(example) > 1 else None
-        return cls(grid, None if size == mask.size else mask, size, kinds, labels, neighbours, decay)
-
-    @cached_property
-    def graph(self) -> Graph:
-        inside = self.grid.shape if self.mask is None else self.mask
-        return Graph.grid(inside, spacing=self.grid.spacing, neighbours=self.neighbours, decay=self.decay)
-
-    def volume(self, values: Array, outside: float) -> Array:
-        """K values as a (z, y, x) volume."""
-        if self.mask is None:
-            return values.reshape(self.grid.shape)
-        volume = np.full(self.grid.shape, outside, np.float32)
-        volume[self.mask] = values
-        return volume
+        domain = frame.within(mask)
+        if len(volumes) == 1 and volumes[0].dtype == bool:
+            return cls(domain, one_kind, None)
+        inside = [volume[mask].astype(np.int32) for volume in volumes]
+        labels, _ = pd.factorize(inside[0], sort=True)
+        for values in inside[1:]:
+            labels, _ = pd.factorize(labels * (MAX_LABEL + 1) + values, sort=True)
+        example = np.empty(labels.max() + 1, int)
+        example[labels] = np.arange(len(domain))
+        kinds = np.array([values[example] for values in inside])
+        return cls(domain, kinds, labels.astype(np.int32) if len(example) > 1 else None)
