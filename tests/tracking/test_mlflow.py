@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ from command import ovb, summary
 
 from ovb.output._record import Run, add_to_record, write_record
 from ovb.runs._run import run_fit
+from ovb.tracking._identity import identity
 from ovb.tracking._mlflow import OFFLINE, log_runs
 
 os.environ.update(OFFLINE)
@@ -50,13 +52,57 @@ def test_parallel_jobs_share_a_new_store_and_make_no_duplicate(monkeypatch):
 
     monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("contacted the network"))
     assert log_runs([Path("a"), Path("b")], "store/runs.db") == 0
-    run_fit("in/data.csv", "a", {"model": "regression", "seed": 1}, **named)
-    assert log_runs([Path("a"), Path("b")], "store/runs.db") == 1
-    assert {run.info.run_name: run.data.params["seed"] for run in runs("paper")[1]} == {
-        "example": "1",
-        "other": "0",
+
+
+def test_a_run_is_its_settings_data_and_code(monkeypatch):
+    def logged(**settings):
+        run_fit("in/data.csv", "a", {"model": "regression"} | settings)
+        return log_runs([Path("a")], "store/runs.db")
+
+    assert [logged(), logged(discount="1/l"), logged(threads=1)] == [1, 1, 0]
+    ovb("simulate regression --subjects 30 --visits 1 --grid 9 --seed 1 --out other")
+    shutil.copytree("other", "in", dirs_exist_ok=True)
+    assert logged() == 1
+    monkeypatch.setattr("ovb.output._record.source_hash", lambda: "edited")
+    assert logged() == 1
+    assert sorted(run.data.params["discount"] for run in runs("ovb")[1]) == ["1/l", "none", "none", "none"]
+
+
+def test_names_that_differ_only_in_signs_keep_keys_of_their_own():
+    names = ["<65", ">65", "<=65", "HER2+", "HER2?", "HER2_", "x" * 300, "x" * 301]
+    values = {name: float(place) for place, name in enumerate(names)}
+    write_record(Path("a"), Run(parameters={"times": values}, metrics=values))
+    log_runs([Path("a")], "store/runs.db")
+    (run,) = runs("ovb")[1]
+    assert {"lt65": 0, "gt65": 1, "le65": 2, "HER2_": 5}.items() <= run.data.metrics.items()
+    found = sorted(float(value) for key, value in run.data.params.items() if key.startswith("times."))
+    assert found == list(values.values())
+
+
+def test_a_parent_holds_its_answer_and_its_children_and_survives_a_move():
+    def log(answer, *names):
+        folders = [Path(name) for name in names]
+        children = [identity(folder, write_record(folder, Run(folder.name))) for folder in folders]
+        write_record(Path("parent"), Run(answer), figures=["figure.png"])
+        Path("parent/figure.png").write_text(answer)
+        add_to_record(Path("parent"), children=children, note=answer)
+        return log_runs([*folders, Path("parent")], "old/runs.db")
+
+    assert [log("no", "a", "b"), log("yes", "b", "c"), log("yes", "b", "c")] == [3, 2, 0]
+    shutil.copytree("old", "store")
+    shutil.rmtree("old")
+    mlflow.tracking._tracking_service.utils._artifact_repos_cache.clear()  # as in a new process
+    Path("parent/figure.png").write_text("drawn again")
+    assert log_runs([Path("parent")], "store/runs.db") == 0
+    client, found = runs("ovb")
+    names = {run.info.run_id: run.info.run_name for run in found}
+    parents = {run.info.run_name: names.get(run.data.tags.get("mlflow.parentRunId")) for run in found}
+    assert parents == {"a": "no", "b": "yes", "c": "yes", "no": None, "yes": None}
+    assert client.get_experiment_by_name("ovb").tags["mlflow.note.content"] == "yes"
+    drawn = {
+        name: Path(client.download_artifacts(run, "figure.png")) for run, name in names.items() if name[1:]
     }
-    assert len(runs("paper")[1]) == 2
+    assert {name: path.read_text() for name, path in drawn.items()} == {"no": "no", "yes": "drawn again"}
 
 
 def test_a_run_that_is_no_fit_is_logged_with_what_was_added_later():
@@ -87,21 +133,18 @@ def test_an_unreachable_server_loses_no_fit(capsys, monkeypatch):
     assert summary("fit")["subjects"] == 30
 
 
-@pytest.mark.parametrize("restorer", ["ovb", "user", "ovb, after an older release"])
-def test_restoring_an_experiment_revives_no_replaced_run(restorer, monkeypatch):
-    def log(**errors):
-        for name, error in errors.items():
-            write_record(Path(name), Run(name, metrics={"error": error}))
-        log_runs([Path(name) for name in errors], "store/runs.db")
-
-    with monkeypatch.context() as older:
-        if "older" in restorer:
-            older.setattr("ovb.tracking._mlflow._retire", lambda client, run: client.delete_run(run))
-        log(a=1, b=2)
-        log(a=3)
-    client, (run, _) = runs("ovb")
-    client.delete_experiment(run.info.experiment_id)
-    if restorer == "user":
-        client.restore_experiment(run.info.experiment_id)
-    log(c=4)
-    assert sorted(run.data.metrics["error"] for run in runs("ovb")[1]) == [2, 3, 4]
+def test_an_older_store_keeps_its_runs_and_revives_none_that_was_replaced():
+    log_runs([], "store/runs.db")
+    client = mlflow.MlflowClient(f"sqlite:///{Path('store/runs.db').resolve()}")
+    experiment = client.create_experiment("ovb", Path("store/runs-artifacts").resolve().as_uri())
+    for end, error in enumerate((1, 2), 1):  # the second replaced the first
+        record = write_record(Path("a"), Run("a", metrics={"error": error}))
+        whole = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:24]
+        run = client.create_run(experiment, tags={"ovb.key": record["key"], "ovb.digest": whole}).info.run_id
+        client.log_metric(run, "error", error)
+        client.set_terminated(run, "FINISHED", end)
+    client.delete_experiment(experiment)
+    assert log_runs([Path("a")], "store/runs.db") == 0
+    write_record(Path("a"), Run("a", metrics={"error": 3}))
+    assert log_runs([Path("a")], "store/runs.db") == 1
+    assert sorted(run.data.metrics["error"] for run in runs("ovb")[1]) == [2, 3]

@@ -25,15 +25,12 @@ if TYPE_CHECKING:
 
 RECORD_FORMAT = 1
 _MAX_STEPS = 500
-_MAX_EFFECTS = 60  # rows of effects.csv among the metrics
+_MAX_EFFECTS = 60  # rows of effects.csv among the metrics, beside the contrasts that were asked for
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """What the caller knows about a run. The record of a fit adds what its posterior holds.
-
-    In MLflow a run replaces the earlier one of the same `name`, or without a name, of the same folder.
-    """
+    """What the caller knows about a run. The record of a fit adds what its posterior holds."""
 
     name: str | None = None
     tags: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -99,7 +96,8 @@ def final_metrics(posterior: Posterior) -> dict[str, float]:
         metrics |= {name: estimate.mean, f"{name}.lower": estimate.lower, f"{name}.upper": estimate.upper}
     for place, cluster in enumerate(posterior.clusters[:5]):
         metrics |= {f"weight.{place}": cluster.weight, f"theta.{place}": cluster.theta and cluster.theta.mean}
-    for row in posterior.effects[:_MAX_EFFECTS]:
+    contrasts = [row for row in posterior.effects if row.group == "contrast"]
+    for row in (*posterior.effects[:_MAX_EFFECTS], *contrasts):
         name = f"effect.{row.term}.{row.group}"
         metrics |= {name: row.estimate, f"{name}.lower": row.lower, f"{name}.upper": row.upper}
     return finite(metrics | posterior.diagnostics)
@@ -122,6 +120,10 @@ def _jsonable(value: Any) -> Any:
         if hasattr(value, method):
             return getattr(value, method)()
     return str(value)
+
+
+def _as_parameters(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return flattened(json.loads(json.dumps(settings, default=_jsonable)))
 
 
 def write_json(path: Path, content: Any, indent: int | None = 2) -> None:
@@ -151,7 +153,7 @@ def write_record(
         home: where the folder will be, if it is staged.
     """
     home, writing = (home or folder).resolve(), writing or {}
-    parameters = json.loads(json.dumps({**(options or {}), **run.parameters}, default=_jsonable))
+    parameters = _as_parameters({**(options or {}), **run.parameters})
     kind = f"{posterior.model}, {posterior.method}" if posterior else run.command
     seconds = {name: run.seconds.get(name, 0) + writing.get(name, 0) for name in ("total", "compile")}
     seconds["fit"] = run.seconds.get("total", 0) - run.seconds.get("compile", 0)
@@ -164,7 +166,7 @@ def write_record(
         "version": ovb.__version__,
         "source_hash": source_hash(),
         "seed": parameters.get("seed"),
-        "parameters": flattened(parameters),
+        "parameters": parameters,
         "metrics": (final_metrics(posterior) if posterior else {}) | finite(run.metrics),
         "stream": _stream(posterior.history if posterior else {}),
         "warnings": list(dict.fromkeys([*(posterior.warnings if posterior else ()), *run.notes])),
@@ -179,14 +181,25 @@ def write_record(
 
 
 def add_to_record(
-    folder: Path, *, figures: Sequence[str] = (), metrics: Mapping[str, float] | None = None
+    folder: Path,
+    *,
+    figures: Sequence[str] = (),
+    metrics: Mapping[str, float] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    **entries: Any,
 ) -> None:
-    """Add pictures or tables that were made later, as paths within the folder, and metrics."""
+    """Add what was learned later: pictures or tables, as paths within the folder, metrics and parameters.
+
+    Args:
+        entries: `stream_scores`, in the form of `stream`. For the parent of other runs, `children` (their
+            identities), `note` (its question and answer) and `view` (the table that compares them).
+    """
     record = read_record(folder)
     for key in ("figures", "files"):
         record[key] = list(dict.fromkeys([*record.get(key, ()), *figures]))
     record["metrics"] |= finite(metrics or {})
-    write_json(folder / "run.json", record)
+    record["parameters"] |= _as_parameters(parameters or {})
+    write_json(folder / "run.json", record | entries)
 
 
 def read_record(folder: Path) -> dict[str, Any]:

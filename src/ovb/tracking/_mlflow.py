@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import logging
 import os
 import re
+import sqlite3
 import time
 import urllib.error
 import urllib.request
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from ovb.base._atomic import atomic_path
 from ovb.base._errors import InputError
 from ovb.base._lock import locked
-from ovb.output._record import read_record, write_json
+from ovb.output._record import read_record
+from ovb.tracking._identity import artifacts, contents, digest, identity
+from ovb.tracking._keys import with_keys
 
 EXPERIMENT = "ovb"  # for records without the tag `experiment`
 # MLflow would otherwise report its use, and fetch a catalogue of models.
@@ -32,9 +34,11 @@ _DEFAULTS = {
     "MLFLOW_LOGGING_LEVEL": "WARNING",
 }
 _PROBE_SECONDS = 4
+_OPENS_ON_RUNS = {"mlflow.experimentKind": "custom_model_development"}  # the UI would open on traces
 # Restoring an experiment restores every run in it, also those deleted long before. This tag tells them apart.
 _RETIRED = "ovb.retired"
-View = tuple[Sequence[str], Sequence[str]]  # the parameters and the metrics that a table of runs shows
+_PARENT, _NOTE = "mlflow.parentRunId", "mlflow.note.content"
+_LONGEST_NOTE, _LONGEST_PARAMETER = 4000, 6000  # characters
 
 
 class TrackingError(Exception):
@@ -83,12 +87,24 @@ def _artifacts(store: Path) -> Path:
     return store.with_name(f"{store.stem}-artifacts")
 
 
+def _follow_move(store: Path) -> None:
+    """MLflow keeps absolute paths to the artifacts. Those that moved along with the store get the new one."""
+    here = _artifacts(store)
+    with closing(sqlite3.connect(store)) as database, database:
+        for (before,) in database.execute("SELECT DISTINCT artifact_location FROM experiments").fetchall():
+            if before != here.as_uri() and (before or "").endswith(f"/{here.name}") and here.is_dir():
+                for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+                    database.execute(
+                        f"UPDATE {table} SET {column} = replace({column}, ?, ?)", (before, here.as_uri())
+                    )
+
+
 def _experiment(client: Any, name: str, store: Path | None) -> str:
     from mlflow.exceptions import MlflowException
 
     if (found := client.get_experiment_by_name(name)) is None:
         try:
-            return client.create_experiment(name, store and _artifacts(store).as_uri())
+            return client.create_experiment(name, store and _artifacts(store).as_uri(), _OPENS_ON_RUNS)
         except MlflowException:
             if (found := client.get_experiment_by_name(name)) is None:  # or another job was quicker
                 raise
@@ -110,10 +126,6 @@ def _runs(client: Any, experiment: str, condition: str) -> list[Any]:
             return runs
 
 
-def _runs_of(client: Any, experiment: str, key: str) -> list[Any]:
-    return _runs(client, experiment, f"tags.`ovb.key` = '{_key(key)}'")
-
-
 def _retire(client: Any, run_id: str) -> None:
     from mlflow.exceptions import MlflowException
 
@@ -123,7 +135,7 @@ def _retire(client: Any, run_id: str) -> None:
 
 
 def _retire_replaced(client: Any, experiment: str) -> None:
-    """Keep the last finished run of each key. Runs that release 0.1.0 replaced bear no tag."""
+    """Runs tagged `ovb.key` replaced one another, at first without a mark. The last of each key stays."""
     kept = set()
     for run in _runs(client, experiment, "tags.`ovb.key` != ''"):
         key = run.data.tags["ovb.key"]
@@ -133,82 +145,92 @@ def _retire_replaced(client: Any, experiment: str) -> None:
             kept.add(key)
 
 
-def _save_view(client: Any, experiment: str, view: View) -> None:
-    """The UI's table shows no parameter or metric until asked. It lists this tag under Views."""
-    parameters, metrics = view
-    columns = [f"params.`{key}`" for key in parameters] + [f"metrics.`{key}`" for key in metrics]
-    state = {"selectedColumns": columns, "orderByKey": f"metrics.`{metrics[0]}`", "orderByAsc": True}
+def _describe(client: Any, experiment: str, parent: Mapping[str, Any]) -> None:
+    """Put a parent's question and answer at the head of its experiment, and its table under Views.
+
+    The UI's table shows no parameter or metric until asked.
+    """
+    client.set_experiment_tag(experiment, _NOTE, parent["note"][:_LONGEST_NOTE])
+    if not (view := parent.get("view")):
+        return
+    columns = [f"{kind}.`{key}`" for kind in ("params", "metrics") for key in view[kind]]
+    state: dict[str, Any] = {"selectedColumns": columns, "runListHidden": False}
+    if groups := [{"mode": "param", "groupByData": key} for key in view.get("groups", ())]:
+        state["groupBy"] = {"aggregateFunction": "average", "groupByKeys": groups}
     saved = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
-    tag = "mlflow.sharedViewState.compare"
-    if tag not in client.get_experiment(experiment).tags:
-        client.set_experiment_tag(experiment, tag, json.dumps(saved))
+    client.set_experiment_tag(experiment, "mlflow.sharedViewState.compare", json.dumps(saved))
 
 
-def _key(name: str) -> str:
-    """A name that MLflow accepts. It refuses one that reads as a path with an empty or a dotted part."""
-    return re.sub(r"[^\w./ -]|/(?![\w ])", "_", name[:250])
+def _metrics(record: Mapping[str, Any], timestamp: int) -> list[Any]:
+    from mlflow.entities import Metric
 
-
-def _write_run(client: Any, experiment: str, folder: Path, record: dict[str, Any], digest: str) -> str:
-    from mlflow.entities import Metric, Param
-
-    end = int(record["finished"] * 1000)
-    tags = {_key(name): value for name, value in record["tags"].items()}
-    tags |= {"ovb.key": record["key"], "ovb.digest": digest, "source_hash": record["source_hash"]}
-    tags |= {"version": record["version"], "mlflow.source.name": record.get("command", "ovb fit")}
-    if record["warnings"]:
-        tags["mlflow.note.content"] = "\n".join(f"- {warning}" for warning in record["warnings"])[:4000]
-    run = client.create_run(experiment, end - int(record["seconds"]["total"] * 1000), tags, record["name"])
-    stream = record["stream"]
     final = record["metrics"] | {f"seconds.{name}": value for name, value in record["seconds"].items()}
     final |= {"peak_memory_mb": record["peak_memory_mb"]}
-    metrics = [Metric(_key(name), value, end, 0) for name, value in final.items() if value is not None]
-    metrics += [
-        Metric(_key(f"stream/{name}"), value, end, step)
-        for name, values in stream["metrics"].items()
-        for step, value in zip(stream["steps"], values, strict=True)
+    series = {name: [(0, value)] for name, value in final.items()}
+    for stream in filter(None, (record["stream"], record.get("stream_scores"))):
+        for name, values in stream["metrics"].items():
+            series[f"stream/{name}"] = list(zip(stream["steps"], values, strict=True))
+    return [
+        Metric(key, value, timestamp, step)
+        for key, points in with_keys(series).items()
+        for step, value in points
         if value is not None
     ]
-    given = record["parameters"] | {"source_hash": record["source_hash"]}
-    parameters = [Param(_key(name), str(value)[:6000]) for name, value in given.items() if value is not None]
-    client.log_batch(run.info.run_id, metrics, parameters)
-    for name in dict.fromkeys([*record["figures"], "report.html", "summary.json", "effects.csv"]):
-        path = (folder / name).resolve()
-        if path.is_file() and path.is_relative_to(folder.resolve()):
-            client.log_artifact(run.info.run_id, str(path))
+
+
+def _write_run(
+    client: Any, experiment: str, folder: Path, record: dict[str, Any], marks: dict[str, str]
+) -> None:
+    from mlflow.entities import Param
+
+    end = int(record["finished"] * 1000)
+    tags = with_keys(record["tags"]) | marks | {"source_hash": record["source_hash"]}
+    tags |= {"version": record["version"], "mlflow.source.name": record.get("command", "ovb fit")}
+    if note := record.get("note") or "\n".join(f"- {warning}" for warning in record["warnings"]):
+        tags[_NOTE] = note[:_LONGEST_NOTE]
+    run = client.create_run(experiment, end - int(record["seconds"]["total"] * 1000), tags, record["name"])
+    given = with_keys(record["parameters"] | {"source_hash": record["source_hash"]})
+    parameters = [
+        Param(key, str(value)[:_LONGEST_PARAMETER]) for key, value in given.items() if value is not None
+    ]
+    client.log_batch(run.info.run_id, _metrics(record, end), parameters)
+    for path in artifacts(folder, record):
+        client.log_artifact(run.info.run_id, str(path))
     client.set_terminated(run.info.run_id, "FINISHED", end)
-    return run.info.run_id
 
 
-def _log(client: Any, experiment: str, folder: Path, record: dict[str, Any]) -> bool:
-    def current(candidates: list[Any]) -> list[str]:
-        done = (run for run in candidates if run.info.status == "FINISHED")
-        return [run.info.run_id for run in done if run.data.tags.get("ovb.digest") == digest]
+def _log(
+    client: Any, experiment: str, folder: Path, record: dict[str, Any], parents: Mapping[str, str]
+) -> tuple[str, bool]:
+    """The id of the record's run, and whether it is new. `parents` has run ids by a child's identity."""
 
-    digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:24]
-    earlier = _runs_of(client, experiment, record["key"])
-    new = not current(earlier)
-    if new:
-        _write_run(client, experiment, folder, record, digest)
+    def finished(runs: list[Any]) -> list[Any]:
+        return [run for run in runs if run.info.status == "FINISHED"]
+
+    own = identity(folder, record)
+    marks = {"ovb.identity": own, "ovb.figures": digest(contents(folder, record, ".png"))}
+    marks |= {_PARENT: parents[own]} if own in parents else {}
+    condition = f"tags.`ovb.identity` = '{own}'"
+    # Older stores know a run by the digest of its whole record.
+    earlier = _runs(client, experiment, condition) or _runs(
+        client, experiment, f"tags.`ovb.digest` = '{digest(record)}'"
+    )
+    if new := not finished(earlier):
+        _write_run(client, experiment, folder, record, marks)
     # Jobs that log one record to a server at once all keep the same copy.
-    copies = current(_runs_of(client, experiment, record["key"]) if new else earlier)
-    for run_id in {*(run.info.run_id for run in earlier), *copies} - {min(copies, default="")}:
+    copies = finished(_runs(client, experiment, condition) if new else earlier)
+    kept = min(copies, key=lambda run: run.info.run_id)
+    for run_id in {run.info.run_id for run in (*earlier, *copies)} - {kept.info.run_id}:
         _retire(client, run_id)
-    return new
+    for name, value in marks.items() - kept.data.tags.items():
+        for path in artifacts(folder, record) if name == "ovb.figures" else ():  # they were drawn again
+            client.log_artifact(kept.info.run_id, str(path))
+        client.set_tag(kept.info.run_id, name, value)
+    return kept.info.run_id, new
 
 
 def _experiment_name(record: Mapping[str, Any]) -> str:
     return record["tags"].get("experiment", EXPERIMENT)
-
-
-def _retire_dropped(client: Any, ledger: Path, homes: dict[str, str]) -> None:
-    """`homes` and the ledger name each key's experiment."""
-    before = json.loads(ledger.read_text(encoding="utf-8")) if ledger.exists() else {}
-    for key in before.keys() - homes.keys():
-        if experiment := client.get_experiment_by_name(before[key]):
-            for run in _runs_of(client, experiment.experiment_id, key):
-                _retire(client, run.info.run_id)
-    write_json(ledger, homes)
 
 
 @contextmanager
@@ -224,7 +246,10 @@ def _client(uri: str, store: Path | None) -> Iterator[Any]:
         with _only_writer(store) if store else nullcontext():
             if store and not store.exists():
                 _create(store)
-            yield MlflowClient(f"sqlite:///{store}" if store else uri)
+            client = MlflowClient(f"sqlite:///{store}" if store else uri)
+            if store:
+                _follow_move(store)
+            yield client
     except ModuleNotFoundError as error:
         advice = "in a clone of ovb, run pip install '.[tracking]'"
         raise TrackingError(f"{error.name} is not installed: {advice}") from None
@@ -233,28 +258,25 @@ def _client(uri: str, store: Path | None) -> Iterator[Any]:
         raise TrackingError(redacted(f"{uri}: {cause}")) from error
 
 
-def log_runs(
-    folders: Sequence[Path], uri: str, *, views: Mapping[str, View] | None = None, ledger: Path | None = None
-) -> int:
-    """Log the record in each folder, and return how many the store did not have.
+def log_runs(folders: Sequence[Path], uri: str) -> int:
+    """Log the record in each folder, and return how many the store did not have. No other run is deleted.
 
-    A record replaces its predecessor: the run of the same name, or of the same folder if it had no name.
-
-    Args:
-        views: by experiment, the table to save for the UI.
-        ledger: a file that remembers what was logged with it. Runs that it lists and `folders` lack leave a
-            local store. Runs on a server may be other people's, and stay.
+    A record that lists `children` is the parent of those runs. A run that several parents list goes under
+    the one that was logged with it last.
     """
     store = sqlite_file(uri)
     records = [(folder, read_record(folder)) for folder in folders]
-    homes = {record["key"]: _experiment_name(record) for _, record in records}
+    records.sort(key=lambda pair: "children" not in pair[1])
+    count = 0
+    parents: dict[str, str] = {}
     with _client(uri, store) as client:
         names = dict.fromkeys(_experiment_name(record) for _, record in records)
         ids = {name: _experiment(client, name, store) for name in names}
-        count = sum(_log(client, ids[_experiment_name(record)], folder, record) for folder, record in records)
-        for name, view in (views or {}).items():
-            if name in ids:
-                _save_view(client, ids[name], view)
-        if store and ledger:
-            _retire_dropped(client, ledger, homes)
+        for folder, record in records:
+            experiment = ids[_experiment_name(record)]
+            run_id, new = _log(client, experiment, folder, record, parents)
+            count += new
+            if "children" in record:
+                parents |= dict.fromkeys(record["children"], run_id)
+                _describe(client, experiment, record)
     return count
