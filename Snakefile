@@ -22,6 +22,7 @@ include: "workflow/rules/study.smk"
 include: "workflow/rules/benchmarks.smk"
 include: "workflow/rules/knee.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/stamps.smk"
 
 
 rule all:

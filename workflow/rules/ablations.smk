@@ -9,7 +9,7 @@ use rule fit as fit_ablations with:
 
 use rule plot_example1 as plot_ablations with:
     input:
-        fit_folders("ablations"),
+        fits=fit_folders("ablations"),
     output:
         results_in("ablations", "fits.csv", "grid.png", "drift.png", "shuffled-discounted.png"),
         results_in("ablations", "generated-undiscounted.png", "shuffled-undiscounted.png"),

@@ -16,7 +16,7 @@ rule benchmark_speed:
         LOGS / "benchmarks/speed.log",
     conda:
         ENVIRONMENT
-    threads: workflow.cores or 2
+    threads: os.cpu_count()
     resources:
         mem_mb=8000,
         runtime=120,
@@ -38,7 +38,7 @@ rule benchmark_tables:
         LOGS / "benchmarks/{name}.log",
     conda:
         ENVIRONMENT
-    threads: workflow.cores or 2
+    threads: os.cpu_count()
     resources:
         mem_mb=8000,
         runtime=120,

@@ -9,7 +9,7 @@ use rule fit as fit_calibration with:
 
 use rule plot_example1 as plot_calibration with:
     input:
-        fit_folders("calibration"),
+        fits=fit_folders("calibration"),
     output:
         results_in("calibration", "fits.csv", "coverage.csv", "coverage.png"),
     log:

@@ -17,7 +17,7 @@ ROOT = Path(workflow.basedir)
 sys.path.insert(0, str(ROOT / "workflow/scripts"))
 
 from experiments.plan import as_param, patch_study, plan, study_megabytes
-from experiments.sources import SAMPLER, code_hash
+from experiments.sources import SAMPLER, code_hash, fit_hash
 from ovb import InputError
 
 try:

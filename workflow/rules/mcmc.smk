@@ -20,7 +20,7 @@ use rule fit as sample_fields with:
 
 use rule plot_example1 as plot_example3 with:
     input:
-        fit_folders("example3"),
+        fits=fit_folders("example3"),
     output:
         results_in("example3", "fits.csv", "regression.png", "spatial.png"),
     log:

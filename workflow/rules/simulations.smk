@@ -24,7 +24,7 @@ rule fit:
 
 rule plot_example1:
     input:
-        fit_folders("example1"),
+        fits=fit_folders("example1"),
     output:
         results_in("example1", "fits.csv", "weights.png", "walks.png"),
     log:
@@ -62,7 +62,7 @@ rule simulate_example2:
 
 use rule fit as fit_example2 with:
     input:
-        lambda wildcards: DATA / f"simulated/example2-{wildcards.job.partition('-')[0]}",
+        images=lambda wildcards: DATA / f"simulated/example2-{wildcards.job.partition('-')[0]}",
     wildcard_constraints:
         experiment="example2",
         job="(small|large)-[^/]+",
@@ -75,7 +75,7 @@ use rule fit as fit_example2 with:
 
 use rule plot_example1 as plot_example2 with:
     input:
-        fit_folders("example2"),
+        fits=fit_folders("example2"),
     output:
         results_in("example2", "fits.csv", "small.png", "large.png", "sensitivity.png"),
     log:
@@ -84,7 +84,7 @@ use rule plot_example1 as plot_example2 with:
 
 use rule plot_example1 as plot_example4 with:
     input:
-        fit_folders("example4"),
+        fits=fit_folders("example4"),
     output:
         results_in("example4", "fits.csv", "surface.png"),
     log:

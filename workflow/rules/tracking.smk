@@ -10,7 +10,7 @@ if not config["tracking"] and not STORE.exists():
 
 rule track:
     input:
-        lambda wildcards: FITS[wildcards.target],
+        fits=lambda wildcards: FITS[wildcards.target],
     output:
         tracked("{target}"),
     log:

@@ -6,4 +6,4 @@ from experiments.outcomes import Outcomes
 
 with logged(snakemake):
     folder = Path(snakemake.output[0]).parent
-    summarise(folder.name, Outcomes.read(snakemake.input), folder)
+    summarise(folder.name, Outcomes.read(snakemake.input.fits), folder)

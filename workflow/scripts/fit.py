@@ -6,5 +6,5 @@ from experiments.plan import Fit
 
 with logged(snakemake):
     fits = [Fit(**fields) for fields in snakemake.params.fits]
-    images = Path(snakemake.input[0]) if snakemake.input else None
+    images = Path(snakemake.input.images) if snakemake.input.get("images") else None
     run_job(fits, Path(snakemake.output[0]), snakemake.threads, images)

@@ -9,6 +9,7 @@ from pathlib import Path
 from ovb._workflow import home
 
 SAMPLER = ("ovb.inference.mcmc",)
+WRITER = (home("ovb._workflow.write_result"),)  # and so what only it imports: a result's figures and its page
 
 _IMPORT = re.compile(r"^\s*(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 _FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)+", re.MULTILINE)
@@ -62,3 +63,8 @@ def code_hash(*modules: str, without: tuple[str, ...] = SAMPLER) -> str:
     """Changes with the source of `modules_used`. Only jobs that sample depend on the sampler."""
     digests = (_read(file)[1] for file in modules_used(*modules, without=without).values())
     return hashlib.sha256(b"".join(digests)).hexdigest()[:16]
+
+
+def fit_hash(*modules: str, without: tuple[str, ...] = (), samples: bool = False) -> str:
+    """The `code_hash` of a job that fits. When only the writer changes, the rule `answer` writes again."""
+    return code_hash(*modules, without=(*without, *WRITER, *(() if samples else SAMPLER)))
