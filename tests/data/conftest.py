@@ -45,7 +45,10 @@ class Said:
 
     def follow(self, *options, choice=0):
         """Run again with the message's advice, which must leave nothing to warn of."""
-        said = self.again(" ".join([self.arguments, *(self.advice(option, choice) for option in options)]))
+        arguments = self.arguments
+        for option in set(options) - {"--column", "--missing"}:  # the advice takes an earlier value's place
+            arguments = re.sub(rf"{option} {WORD}", "", arguments)
+        said = self.again(" ".join([arguments, *(self.advice(option, choice) for option in options)]))
         assert (said.status, said.message) == (0, "")
         return said
 

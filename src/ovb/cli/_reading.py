@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from ovb.base._errors import InputError
 from ovb.cli._common import option, read_config
 
@@ -14,7 +16,10 @@ Command = Callable[..., None]
 # These decide the columns and the graph, so a command that takes them from a fit does not offer them.
 _DESIGN: dict[str, Any] = {
     "formula": Annotated[str | None, option("The design of X, such as '1 + time'.", "F", "by model")],
-    "fixed": Annotated[str | None, option("Terms that all subjects share, such as 'age + sex * time'.", "F")],
+    "fixed": Annotated[
+        list[str] | None,
+        option("Terms that all subjects share, such as 'age + sex * time'; repeat for more.", "F"),
+    ],
     "nested_in": Annotated[
         str | None, option("Subjects that share this column's value are not independent.", "COLUMN")
     ],
@@ -31,7 +36,10 @@ _FILES: dict[str, Any] = {
     "encoding": Annotated[str | None, option("The code page of DATA, such as cp1251.", "NAME")],
     "sheet": Annotated[str | None, option("The sheet of a workbook.", "NAME")],
     "wide": Annotated[str | None, option("The visits' columns in a wide table: 'score_m{time}'.", "PATTERN")],
-    "join": Annotated[Path | None, option("More columns, with a row for each subject or visit.", "FILE")],
+    "join": Annotated[
+        list[Path] | None,
+        option("More columns, with a row for each subject or visit; repeat for more.", "FILE"),
+    ],
     "missing": Annotated[list[str] | None, option("A code for a missing value; repeat for more.", "CODE")],
     "times": Annotated[str | None, option("The times of visit labels: bl=0,m06=6.", "LABEL=NUMBER,...")],
     "time_format": Annotated[str | None, option("The form of dates, such as %y-%m-%d, or number.", "FORM")],
@@ -40,10 +48,16 @@ _PATHS = ("graph", "join", "out")
 
 
 def _pairs(given: list[str]) -> dict[str, str]:
+    columns: dict[str, str] = {}
     for pair in given:
         if "=" not in pair:
             raise InputError(f"--column takes OURS=YOURS, such as subject=PatientID, not {pair!r}")
-    return {ours.strip().lower(): yours for ours, _, yours in (pair.partition("=") for pair in given)}
+        ours, _, yours = pair.partition("=")
+        ours = ours.strip().lower()
+        if columns.get(ours, yours) != yours:
+            typer.echo(f"warning: --column names {ours} twice, and only the last, {pair}, counts", err=True)
+        columns[ours] = yours
+    return columns
 
 
 def reading_options(*, design: bool = True) -> Callable[[Command], Command]:
@@ -59,6 +73,10 @@ def reading_options(*, design: bool = True) -> Callable[[Command], Command]:
             reading = {name: value for name in declared if (value := given.pop(name)) not in (None, [], ())}
             if "column" in reading:
                 reading["columns"] = _pairs(reading.pop("column"))
+            if "fixed" in reading:
+                reading["fixed"] = " + ".join(dict.fromkeys(reading["fixed"]))
+            if len(reading.get("join", ())) == 1:
+                reading["join"] = reading["join"][0]
             command(**given, reading=reading)
 
         keyword = inspect.Parameter.KEYWORD_ONLY
@@ -82,7 +100,9 @@ def over_config(flags: dict[str, Any], config: Path) -> dict[str, Any]:
     """The settings of a config file, whose paths are relative to itself, with the flags winning."""
     values = read_config(config)
     for name in _PATHS:
-        if values.get(name) is not None:
+        if name == "join" and isinstance(values.get(name), list):
+            values[name] = [config.parent / Path(str(path)).expanduser() for path in values[name]]
+        elif values.get(name) is not None:
             values[name] = config.parent / Path(str(values[name])).expanduser()
     if isinstance(values.get("columns"), dict) and "columns" in flags:
         flags = flags | {"columns": values["columns"] | flags["columns"]}

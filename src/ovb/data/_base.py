@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,20 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.data._names import header_key, listed, near_duplicates, span
+from ovb.data._names import file_named, header_key, listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data.formulas._columns import Columns
 from ovb.data.formulas._formula import DesignFormula
 from ovb.data.formulas._identification import Identification
 from ovb.data.tables._doubts import rounded_names, stray_codes, unused_columns
+from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data.tables._table import Table, as_text
 from ovb.data.tables._times import TimeReader
 from ovb.study._sources import LazySubjects
 
-_DRAWN = {"unit_x", "unit_y"}  # read only for figures
+_ASIDE = {"unit_x", "unit_y", "subject_part", WHOLE}  # used, though not among the rows' cells
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,12 @@ class Request:
     keep_unobserved: bool
 
 
+def named_files(table: Table, column: str, cells: Iterable[str]) -> list[Path]:
+    """The files in a manifest's column, whose paths are relative to the table that holds them."""
+    folder = table.source(column).path.parent
+    return [file_named(folder, cell) for cell in cells if cell]
+
+
 class Study(LazySubjects):
     """The subjects of a checked table, in order of first appearance. `study[i]()` reads one.
 
@@ -66,6 +74,7 @@ class Study(LazySubjects):
         nests: each subject's value of the column `nested_in`; empty without that option.
         coefficients, fixed_names: the columns of X and the fixed ones, which are the same for every subject.
         formula: the design, given or by default.
+        inputs: every file that it reads: the tables, the graph, and a manifest's images, masks and labels.
         notes: what was left out or assumed.
         left_out: the reason for each subject of the table that is not among these.
         identity: what must stay the same when a fit is resumed.
@@ -96,12 +105,20 @@ class Study(LazySubjects):
         }
         self._missing = missing_codes(table, options.missing)
         self._facts: dict[str, str] = {}  # for `describe`
+        self.inputs: list[Path] = [*table.files, *filter(None, [options.graph])]
         self._nest_column = self._find_nest_column()
 
     def _find_nest_column(self) -> str | None:
         """The column that --nested-in names. Rows to predict need none."""
         name = self._options.nested_in
-        if name is None or self._request.recipe:
+        if self._request.recipe:
+            return None
+        if WHOLE in self._table.names and (
+            name is None or self._column_for(name, "--nested-in") == "subject"
+        ):
+            self.identity["nested_in"] = "subject"
+            return WHOLE
+        if name is None:
             return None
         column = self._column_for(name, "--nested-in")
         if column in ("time", "y", "image", "unit"):
@@ -149,11 +166,14 @@ class Study(LazySubjects):
         A row needs its `value`, its covariates, and the columns in `needed`.
         """
         table, request = self._table, self._request
+        files = sorted(text) if value == "image" else []
         present = {"subject", "time", "group", self._nest_column} & set(table.names)
         text = (text | set(sources.values()) | {name for name in present if name}) - numbers
         by_subject = request.options.time_origin == "subject"  # a first visit need not have a value
         rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject)
         rows.require("subject")
+        for name in files:
+            self.inputs += named_files(table, name, rows.cells[name].categories)
         timed = {name for name, column in sources.items() if column == "time"}
         factors = [factor for factor in self._formula.factors if factor.variables & timed]
         known = request.recipe.timeline if request.recipe else None
@@ -186,7 +206,7 @@ class Study(LazySubjects):
             self.notes += near_duplicates(cells.categories.tolist(), "group")
         if self._nest_column:
             self._take_nests(table.spelled(self._nest_column), rows.cells[self._nest_column])
-        unused = [table.spelled(name) for name in table.names if name and name not in text | numbers | _DRAWN]
+        unused = [table.spelled(name) for name in table.names if name and name not in text | numbers | _ASIDE]
         self._facts["Unused columns"] = listed(unused, 20) or "none"
         self.notes += unused_columns(table, unused, value == "image")
         return rows

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from ovb.study._regions import natural_key as natural_key
 
@@ -25,6 +26,14 @@ def clean(cell: str) -> str:
 def header_key(name: str) -> str:
     """What two spellings of a column's name have in common."""
     return " ".join(unicodedata.normalize("NFKC", clean(name)).casefold().lstrip("#").split())
+
+
+def file_named(folder: Path, cell: str) -> Path:
+    """The file that a cell names, also in a manifest from Windows or among file names from macOS."""
+    if "\\" not in cell and cell.isascii():
+        return folder / cell
+    spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell).replace("\\", "/"))
+    return next(filter(Path.exists, map(folder.joinpath, spellings)), folder / cell)
 
 
 def loose_keys(names: Sequence[str]) -> list[str]:

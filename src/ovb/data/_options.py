@@ -13,7 +13,20 @@ from ovb.base._settings import Settings
 from ovb.data._names import clean, header_key
 from ovb.study._graph import window_radius
 
-COLUMNS = ("subject", "time", "y", "unit", "group", "image", "mask", "labels", "unit_x", "unit_y")
+COLUMNS = (
+    "subject",
+    "time",
+    "y",
+    "unit",
+    "group",
+    "image",
+    "mask",
+    "labels",
+    "unit_x",
+    "unit_y",
+    "subject_part",
+)
+JOIN_KEYS = ("join_subject", "join_time")  # the keys of a joined table, where they have names of their own
 YEARS = (1680, 2260)  # of dates; versions of pandas differ in the others that they can hold
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?"
 
@@ -32,7 +45,7 @@ class DataOptions(Settings):
     encoding: str | None = None
     sheet: str | None = None
     wide: str | None = None
-    join: Path | None = None
+    join: tuple[Path, ...] = ()
     missing: tuple[str, ...] = ()
     times: dict[str, float] = Field(default_factory=dict)
     time_format: str | None = None
@@ -42,7 +55,7 @@ class DataOptions(Settings):
         """For a run's record, which holds no path of the machine."""
         return self.model_dump() | {
             "graph": self.graph and self.graph.name,
-            "join": self.join and self.join.name,
+            "join": ", ".join(path.name for path in self.join) or None,
         }
 
     @field_validator("formula", "fixed", "sheet", "time_origin", mode="before")
@@ -54,6 +67,16 @@ class DataOptions(Settings):
             if type(value) in (int, float, str) or isinstance(value, datetime.date)
             else value
         )
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _summed(cls, value: Any) -> Any:
+        return " + ".join(map(str, value)) or None if isinstance(value, list | tuple) else value
+
+    @field_validator("join", mode="before")
+    @classmethod
+    def _several(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else () if value is None else [value]
 
     @field_validator("voxel_covariates", mode="before")
     @classmethod
@@ -118,8 +141,9 @@ class DataOptions(Settings):
     @field_validator("columns")
     @classmethod
     def _known_columns(cls, value: dict[str, str]) -> dict[str, str]:
-        if unknown := sorted(set(value) - set(COLUMNS)):
-            raise ValueError(f"{unknown[0]!r} is not one of {', '.join(COLUMNS)}")
-        if len(set(map(header_key, value.values()))) < len(value):
+        if unknown := sorted(set(value) - {*COLUMNS, *JOIN_KEYS}):
+            raise ValueError(f"{unknown[0]!r} is not one of {', '.join((*COLUMNS, *JOIN_KEYS))}")
+        meant = [header_key(theirs) for ours, theirs in value.items() if ours not in JOIN_KEYS]
+        if len(set(meant)) < len(meant):
             raise ValueError("one column is given two meanings")
         return value

@@ -5,35 +5,38 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from ovb.base._errors import InputError
-from ovb.data._base import ModelNeeds, Outline, Request, Study
+from ovb.data._base import ModelNeeds, Outline, Request, Study, named_files
 from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
-from ovb.data._options import COLUMNS, DataOptions
+from ovb.data._names import header_key
+from ovb.data._options import COLUMNS, JOIN_KEYS, DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data.images._images import IMAGE_SUFFIXES
 from ovb.data.tables._frames import TYPED_SUFFIXES, FrameTable, read_typed
-from ovb.data.tables._join import SUBJECT_KEYS, JoinedTable
+from ovb.data.tables._join import SUBJECT_KEYS, JoinedTable, StackedTable
+from ovb.data.tables._parts import PartedTable
+from ovb.data.tables._rows import missing_codes
 from ovb.data.tables._table import Naming, Table
 from ovb.data.tables._tables import TableFile, release_text
-from ovb.data.tables._wide import WideTable, suggested_patterns
+from ovb.data.tables._wide import WideTable, wide_advice
 from ovb.models import MODELS
 
+_Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _ADVICE = "; --column OURS=YOURS gives your name for a column"
 
 
 def read_study(
-    path: str | os.PathLike[str] | pd.DataFrame,
+    path: _Data,
     model: str,
     *,
     formula: str | None = None,
-    fixed: str | None = None,
+    fixed: str | Sequence[str] | None = None,
     nested_in: str | None = None,
     voxel_covariates: Sequence[str] = (),
     neighbours: str = "face",
@@ -43,7 +46,7 @@ def read_study(
     encoding: str | None = None,
     sheet: str | None = None,
     wide: str | Sequence[str] | None = None,
-    join: str | os.PathLike[str] | pd.DataFrame | None = None,
+    join: _Data | Sequence[_Data] | None = None,
     missing: str | float | Sequence[str | float] = (),
     times: str | Mapping[Any, float] | None = None,
     time_format: str | None = None,
@@ -68,7 +71,8 @@ def read_study(
         encoding: the table's code page, where it is not Unicode or Windows-1252.
         sheet: the name of a workbook's sheet.
         wide: the columns that each hold a visit or unit, such as "score_m{time}".
-        join: a table of more columns, with a row for each subject or visit.
+        join: a table of more columns, with a row for each subject or visit; or several tables, or a
+            pattern such as "sub-{subject}_sessions.tsv".
         missing: more codes for a missing value, such as -99, or "y=0" for one column.
         times: the times of visit labels, such as {"bl": 0, "m06": 6}.
         time_format: the form of dates, such as "%y-%m-%d", or "number".
@@ -82,11 +86,14 @@ def read_study(
         for name, value in locals().items()
         if name in DataOptions.model_fields and value is not None
     }
-    joined = given.pop("join") if isinstance(join, pd.DataFrame) else None
+    others: list[Any] = list(join) if isinstance(join, list | tuple) else [] if join is None else [join]
+    given["join"] = [other for other in others if not isinstance(other, pd.DataFrame)]
     if not isinstance(path, str | os.PathLike | pd.DataFrame):
         raise InputError(f"read_study takes a path or a pandas DataFrame, not a {type(path).__name__}")
     data = path if isinstance(path, pd.DataFrame) else Path(path)
-    study = open_study(data, model, DataOptions.parse(given), joined=joined)
+    options = DataOptions.parse(given)
+    joined = [other if isinstance(other, pd.DataFrame) else Path(other) for other in others]
+    study = open_study(data, model, options, joined=joined)
     for note in study.notes:
         warnings.warn(note, stacklevel=2)
     return study
@@ -112,25 +119,52 @@ def _open_table(data: Path | pd.DataFrame, naming: Naming, encoding: str | None,
     return TableFile(data, encoding=encoding, sheet=sheet, naming=naming)
 
 
+def _open_joined(data: Path | pd.DataFrame, naming: Naming, encoding: str | None) -> Table:
+    if isinstance(data, Path) and "{subject}" in str(data) and not data.exists():
+        return StackedTable(data, naming, lambda path: _open_table(path, naming, encoding, None))
+    return _open_table(data, naming, encoding, None)
+
+
 def _whole_table(
-    data: Path | pd.DataFrame, options: DataOptions, joined: pd.DataFrame | None, usual: dict[str, str]
+    data: Path | pd.DataFrame,
+    options: DataOptions,
+    joined: Sequence[Path | pd.DataFrame],
+    usual: dict[str, str],
 ) -> tuple[Table, dict[str, str]]:
     """The table, and the user's names for our columns: those of `options`, and the `usual` that it has."""
-    other = options.join if joined is None else joined
-    partial = other is not None or bool(usual)
-    naming = Naming(("subject",), COLUMNS, usual | options.columns, partial, ("y", "image"), _ADVICE)
+    columns = usual | options.columns
+    keys = {ours: columns.pop(ours) for ours in JOIN_KEYS if ours in columns}
+    naming = Naming(("subject",), COLUMNS, columns, bool(joined or usual), ("y", "image"), _ADVICE)
     table = _open_table(data, naming, options.encoding, options.sheet)
     found = naming.mapped(table.header)
     if options.wide:
         table = WideTable(table, options.wide)
-    if other is not None:
-        naming = replace(naming, required=(), optional=(*COLUMNS, *SUBJECT_KEYS), preferred=SUBJECT_KEYS)
-        second = _open_table(other, naming, options.encoding, None)
+    naming = Naming((), (*COLUMNS, *SUBJECT_KEYS), columns | keys, True, SUBJECT_KEYS, _ADVICE)
+    for other in joined:
+        second = _open_joined(other, naming, options.encoding)
         found |= naming.mapped(second.header)
         table = JoinedTable(table, second)
     for ours in options.columns.keys() - found.keys():
         raise table.lacks(options.columns[ours])
-    return table, found
+    return PartedTable(table) if "subject_part" in table.names else table, found
+
+
+def _is_long(table: Table, options: DataOptions) -> bool:
+    return "y" in table.names and ("image" not in table.names or "y" in options.columns)
+
+
+def input_files(data: Path, options: DataOptions) -> list[Path]:
+    """`Study.inputs`, found without opening an image or reading the rows of a long table."""
+    table, _ = _whole_table(data, options, options.join, {})
+    files = [*table.files, *filter(None, [options.graph])]
+    if not _is_long(table, options):
+        wanted = {"image", "mask", "labels", *map(header_key, options.voxel_covariates)}
+        missing = missing_codes(table, options.missing)
+        columns = [name for name in table.names if header_key(name) in wanted]
+        for chunk in table.chunks(["subject", *columns]):
+            for name in columns:
+                files += named_files(table, name, missing[name].blanked(chunk[name].unique()))
+    return list(dict.fromkeys(files))
 
 
 def open_study(
@@ -141,7 +175,7 @@ def open_study(
     *,
     recipe: Mapping[str, Any] | None = None,
     keep_unobserved: bool = False,
-    joined: pd.DataFrame | None = None,
+    joined: Sequence[Path | pd.DataFrame] = (),
 ) -> Study:
     """`read_study`, for options that are already parsed.
 
@@ -149,15 +183,15 @@ def open_study(
         seen: subjects whose images are left unopened.
         recipe: a fit's `Study.recipe`. These rows get its design, whatever `options` say of that.
         keep_unobserved: keep the rows without a y or image, as NaN. `Study.wanted` tells which they are.
-        joined: takes the place of the file `options.join`.
+        joined: takes the place of the files `options.join`.
     """
     needs, earlier = _needs(model), None if recipe is None else Recipe.parse(recipe)
     options = earlier.applied_to(options) if earlier else options
     usual = earlier.usual_columns(options.columns) if earlier else {}
-    table, columns = _whole_table(path, options, joined, usual)
+    table, columns = _whole_table(path, options, joined or options.join, usual)
     options = options.model_copy(update={"columns": columns})
     request = Request(needs, options, seen or Outline(), earlier, keep_unobserved)
-    if "y" in table.names and ("image" not in table.names or "y" in options.columns):
+    if _is_long(table, options):
         study = LongTable(table, request)
         release_text()
         return study
@@ -165,10 +199,4 @@ def open_study(
         return Manifest(table, request)
     if keep_unobserved and "time" in table.names:
         raise table.lacks("image", "y", advice=f"; leave it empty on the rows to predict{_ADVICE}")
-    choices = " or ".join(f"--wide '{pattern}'" for pattern in suggested_patterns(table)[:3])
-    if choices and "time" not in table.names:
-        raise table.lacks("image", "y", advice=f"; if each visit has a column, give {choices}")
-    wide = f", and {choices} reads a column for each unit" if choices else ""
-    if "time" not in table.names and len(table.names) > 2:
-        wide = "; if each visit has a column, list those, as in --wide pre,post"
-    raise table.lacks("image", "y", advice=_ADVICE + wide)
+    raise table.lacks("image", "y", advice=_ADVICE + wide_advice(table))

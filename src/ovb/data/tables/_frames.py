@@ -109,4 +109,6 @@ def read_typed(path: Path, naming: Naming, encoding: str | None) -> FrameTable:
         text = isinstance(error, UnicodeError) or "encoding" in header_key(str(error))
         advice = "name its code page with --encoding" if text else "export the table as CSV"
         raise InputError(f"{path}: not a readable {suffix} file ({error}); {advice}") from None
-    return FrameTable(frame, path, naming, 1, labels)
+    table = FrameTable(frame, path, naming, 1, labels)
+    table.files = [path]
+    return table

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+import shlex
+from collections.abc import Callable, Collection, Iterator
+from functools import reduce
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,24 +13,40 @@ import pandas as pd
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._names import header_key, listed, loose_keys
-from ovb.data.tables._table import HEAD_ROWS, Table, categories
+from ovb.data._patterns import FilePattern
+from ovb.data.tables._table import HEAD_ROWS, Naming, Table, categories
 from ovb.data.tables._values import plain_number
 
 # What a key may be called. A column `time` becomes `time_` where --column gives its name to another.
-SUBJECT_KEYS = ("subject", "participant_id")
-_VISIT_KEYS = ("time_", "session_id", "session")
+SUBJECT_KEYS = ("join_subject", "subject", "participant_id", "fsid")
+_VISIT_KEYS = ("join_time", "time_", "session_id", "session")
+_PERSON = ("subject", "participant_id", "fsid-base")  # beside a key that names scans, the scan's subject
 
 
-def _find(table: Table, names: tuple[str, ...]) -> str | None:
+def _find(table: Table, names: Collection[str]) -> str | None:
     return next((own for name in names for own in table.names if header_key(own) == name), None)
 
 
-def _keys(cells: list[str], visit: bool) -> list[str]:
-    """BIDS writes sub-01 and ses-02 in its tables for the labels 01 and 02. Times match as numbers."""
+def _keys(cells: list[str], visit: bool, freesurfer: bool) -> list[str]:
+    """BIDS writes sub-01 and ses-02 in its tables for the labels 01 and 02. Times match as numbers.
+
+    FreeSurfer's longitudinal stream names a scan FSID.long.BASE.
+    """
     if not visit:
-        return [cell.removeprefix("sub-") for cell in cells]
+        return [(cell.partition(".long.")[0] if freesurfer else cell).removeprefix("sub-") for cell in cells]
     labels = [cell.removeprefix("ses-") for cell in cells]
     return [label if (number := plain_number(label)) is None else repr(number) for label in labels]
+
+
+def _subject_key(inner: Table, other: Table) -> str:
+    """The column of `other` that holds the subjects of `inner`."""
+    if key := _find(other, SUBJECT_KEYS):
+        return key
+    subjects = set(inner.head("subject"))
+    shared = {name: len(subjects.intersection(other.head(name))) for name in other.names}
+    likely = max(shared, key=shared.__getitem__)
+    option = shlex.quote(f"join_subject={other.spelled(likely) if shared[likely] else 'YOURS'}")
+    raise other.lacks("subject", "participant_id", advice=f"; --column {option} gives your name for it")
 
 
 class JoinedTable(Table):
@@ -35,17 +54,21 @@ class JoinedTable(Table):
         super().__init__(inner.path, inner.naming)
         self._follow(inner)
         self._inner, self._other = inner, other
-        subject = _find(other, SUBJECT_KEYS)
-        if subject is None:
-            raise other.lacks(*SUBJECT_KEYS, advice="; --column subject=YOURS gives your name for it")
+        self.files += other.files
+        subject = _subject_key(inner, other)
         self._pairs = {"subject": subject}  # the keys: ours, theirs
+        self._person = None if subject in _PERSON else _find(other, _PERSON)
         mapped = other.naming.mapped(other.header).keys() - inner.naming.mapped(inner.header).keys()
         theirs = _find(other, _VISIT_KEYS)
-        if "time" in inner.names and "time" in other.names and not ("time" in mapped and theirs):
+        both_timed = "time" in inner.names and "time" in other.names and theirs != "join_time"
+        if both_timed and not ("time" in mapped and theirs):
             self._pairs["time"] = "time"
         elif theirs and (ours := _find(inner, (*_VISIT_KEYS, "time"))):
             self._pairs[ours] = theirs
-        self._added = [name for name in other.names if name and name not in self._pairs.values()]
+        if "subject_part" in inner.names and "subject_part" in other.names:
+            self._pairs["subject_part"] = "subject_part"
+        keys = {*self._pairs.values(), self._person}
+        self._added = [name for name in other.names if name and name not in keys]
         self._hidden = [name for name in self._added if name in inner.names and name not in mapped]
         self._added = [name for name in self._added if name not in self._hidden]
         kept = [place for place, name in enumerate(inner.names) if name not in self._added]
@@ -55,33 +78,38 @@ class JoinedTable(Table):
             self.counts[name] = other.counts[name]
         self.orders |= {name: order for name, order in other.orders.items() if name in self._added}
         self._header_place = f"with {other.path.name}, the table"
-        self.remarks.append(f"joined with {other.path.name} by {' and '.join(self._pairs)}")
+        if self._person:
+            how = f"{other.spelled(subject)}, with the subjects in {other.spelled(self._person)}"
+        else:
+            how = " and ".join(self._pairs)
+        self.remarks.append(f"joined with {other.path.name} by {how}")
         self._frame = pd.DataFrame()
 
     def source(self, name: str) -> Table:
-        return self._other if name in self._added else self._inner
+        return self._other if name in self._added else self._inner.source(name)
 
     def levels(self, name: str, cells: pd.Categorical, rows: Array) -> pd.Series:
+        if name not in self._added:
+            return self._inner.levels(name, cells, rows)
         levels = super().levels(name, cells, rows)
-        if name in self._added:
-            first = self._frame[name].drop_duplicates()
-            places = pd.Index(first.to_numpy(object), dtype=object).get_indexer(levels)
-            levels.index = np.where(places < 0, levels.index, first.index[places])
+        first = self._frame[name].drop_duplicates()
+        places = pd.Index(first.to_numpy(object), dtype=object).get_indexer(levels)
+        levels.index = np.where(places < 0, levels.index, first.index[places])
         return levels
 
     def head(self, name: str) -> list[str]:
         if name not in self._added:
             return self._inner.head(name)
-        return list(dict.fromkeys(self._other.head(name)))[
-            : HEAD_ROWS // 10
-        ]  # too few to pass for continuous
+        distinct = list(dict.fromkeys(self._other.head(name)))
+        return distinct[: HEAD_ROWS // 10]  # too few to pass for continuous
 
     def _index(self, frame: pd.DataFrame, columns: Collection[str]) -> pd.Index:
+        freesurfer = header_key(self._other.spelled(self._pairs["subject"])) == "fsid"
         parts = []
         for visit, column in enumerate(columns):
             codes, cells = pd.factorize(frame[column])
-            parts.append(np.array(_keys(list(map(str, cells)), bool(visit)), object)[codes])
-        return pd.Index(parts[0] if len(parts) == 1 else parts[0] + ", " + parts[1], dtype=object)
+            parts.append(np.array(_keys(list(map(str, cells)), bool(visit), freesurfer), object)[codes])
+        return pd.Index(reduce(lambda key, part: key + ", " + part, parts), dtype=object)
 
     def _read_other(self, wanted: list[str]) -> pd.Index:
         other, keys = self._other, list(self._pairs.values())
@@ -94,7 +122,9 @@ class JoinedTable(Table):
         if not index.is_unique:
             key = index[index.duplicated()][0]
             first, second = frame.index[index == key][:2]
-            advice = "" if len(keys) > 1 else ", or name the visit in a column 'time' of both tables"
+            advice = (
+                "" if len(keys) > 1 else ", or name the column of its visits with --column join_time=YOURS"
+            )
             raise InputError(
                 f"{other.path}, row {second}: {' and '.join(keys)} {key!r} is repeated with other values "
                 f"(see row {first}); keep one row{advice}"
@@ -107,7 +137,7 @@ class JoinedTable(Table):
         for name in self._hidden:
             if name in text or name in numbers:
                 self.notes.append(f"{name} was taken from {self.path.name}, not from {self._other.path.name}")
-        index = self._read_other(wanted)
+        index = self._read_other([*wanted, self._person] if self._person else wanted)
         columns = {name: pd.factorize(self._frame[name].to_numpy()) for name in wanted}
         own_text = {*(name for name in text if name not in wanted), *self._pairs}
         own_numbers = [name for name in numbers if name not in wanted and name not in own_text]
@@ -123,6 +153,9 @@ class JoinedTable(Table):
                 chunk = chunk.assign(
                     **{name: categories(taken, np.where(used < 0, "", cells[used]).tolist())}
                 )
+            if self._person:
+                people = np.where(places < 0, chunk["subject"], self._frame[self._person].to_numpy()[places])
+                chunk = chunk.assign(subject=categories(*pd.factorize(people)))
             yield chunk
         self._report(list(absent), index[~found].tolist(), bool(found.any()))
 
@@ -144,3 +177,39 @@ class JoinedTable(Table):
                 "alike in both tables"
             )
         self.notes.append(f"{other.name} has no row for the {what} {listed(map(repr, absent))}")
+
+
+class StackedTable(Table):
+    """The tables that a pattern matches, end to end, with a column for each of its fields.
+
+    BIDS has such a table of sessions for each subject. A row's number here names its file too.
+    """
+
+    def __init__(self, pattern: Path, naming: Naming, opened: Callable[[Path], Table]) -> None:
+        super().__init__(pattern, naming)
+        found = FilePattern(str(pattern))
+        self._parts = [
+            (opened(Path(file)), dict(zip(found.fields, key, strict=True)))
+            for key, file in found.files.items()
+        ]
+        self.notes += found.notes
+        self.separator = self._parts[0][0].separator
+        spelling = {name: name for name in found.fields}
+        for table, _ in self._parts:
+            self.files += table.files
+            spelling |= dict(zip(table.names, table.header, strict=True))
+        self.names = list(spelling)
+        self.header = list(spelling.values())
+        self.counts.update(self.names)
+
+    def head(self, name: str) -> list[str]:
+        tables = (table for table, _ in self._parts[:HEAD_ROWS] if name in table.names)
+        return [cell for table in tables for cell in table.head(name)]
+
+    def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        names = [*text, *numbers]
+        for table, fields in self._parts:
+            for chunk in table.chunks([name for name in names if name in table.names]):
+                chunk.index = pd.Index([f"{row} of {table.path.name}" for row in chunk.index], dtype=object)
+                yield chunk.assign(**fields).reindex(columns=names, fill_value="")
+            self.notes += table.notes

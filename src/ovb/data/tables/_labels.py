@@ -12,9 +12,16 @@ from ovb.data._names import natural_key
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
 _SIGNED = rf"(?:(?<![^ _a-z])-)?{_NUMBER}"
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d))?")
-_ARM = re.compile(r"_arm_\d+$")  # REDCap ends each event's name so
+_ARM = re.compile(r"(?<=.)([_ -]arm[_ ]?\d+| \(arm \d+.*\))$")  # REDCap ends each event's name or label so
 _SCREENING = re.compile(r"(ses-)?(sc|scr|screen(ing)?)")
 _BASELINE = re.compile(r"(ses-)?(bl|bsl|base(line)?|pre|pretest|before)")
+_SPAN = r"(day|week|wk|month|mo|year|yr|hour|hr)s?"
+_VISIT = r"visit|ses|session|wave|time|timepoint|tp|fu|follow[ _-]?up|scan|mr|round"
+_TIME = re.compile(
+    rf"([dmtvwy]|({_SPAN}|{_VISIT})[ _-]?)?{_NUMBER}|{_NUMBER}([dhmwy]|min|[ _-]?{_SPAN})|-{_NUMBER}"
+    r"|(19|20)\d\d([_.-]\d\d){1,2}"
+    r"|(ses-)?(fu|follow[ _-]?up|(pre|post)([ _-]?(op|test|treatment))?|after|final|end)"
+)
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _MOST_SHOWN = 40
 
@@ -30,6 +37,25 @@ def _rank(label: str) -> int:
 
 def is_first_visit(label: str) -> bool:
     return _rank(label) < 2
+
+
+def looks_like_time(label: str) -> bool:
+    """Whether a part of a name, such as 6, m06, week_2 or baseline, may be a visit's time."""
+    return is_first_visit(label) or bool(_TIME.fullmatch(_stem(label)))
+
+
+def across_arms(labels: Sequence[str]) -> list[str]:
+    """Two labels that name one event in two arms of a trial, if there are such."""
+    first: dict[str, str] = {}
+    for label in labels:
+        if _ARM.search(label.casefold()) and first.setdefault(_stem(label), label) != label:
+            return [first[_stem(label)], label]
+    return []
+
+
+def _events(labels: Sequence[str]) -> list[str]:
+    """The labels without their arms."""
+    return [_stem(label) if _ARM.search(label.casefold()) else label for label in labels]
 
 
 def _numbers(stems: list[str]) -> list[float] | None:
@@ -57,7 +83,7 @@ def implied_times(labels: Sequence[str]) -> dict[str, float] | None:
     if numbers is None:
         return None
     times = {label: _rank(label) - 1.0 for label in labels} | dict(zip(later, numbers, strict=True))
-    return times if len(set(times.values())) == len(times) else None
+    return times if len(set(times.values())) == len(set(_events(labels))) else None
 
 
 def in_natural_order(labels: Sequence[str]) -> list[str]:
@@ -70,7 +96,11 @@ def in_natural_order(labels: Sequence[str]) -> list[str]:
 def times_option(labels: Sequence[str]) -> str:
     """--times for these labels, to be checked by the user: what they imply, or else their places."""
     times = implied_times(labels)
-    shown = list(enumerate(labels[:_MOST_SHOWN]))
-    pairs = [f"{label}={times[label] if times else place:.10g}" for place, label in shown]
+    shown = labels[:_MOST_SHOWN]
+    events = _events(shown)
+    places = map(list(dict.fromkeys(events)).index, events)
+    pairs = [
+        f"{label}={times[label] if times else place:.10g}" for label, place in zip(shown, places, strict=True)
+    ]
     option = "--times " + shlex.quote(",".join(pairs)) + (",..." if len(labels) > len(shown) else "")
     return option if times else f"{option} (these numbers only count the visits)"

@@ -15,12 +15,13 @@ from ovb.base._types import Array
 from ovb.data._names import header_key, listed, near_duplicates
 from ovb.data.tables._dates import looks_dated
 from ovb.data.tables._doubts import stray_codes
+from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._table import Table
 from ovb.data.tables._times import TimeReader
 from ovb.data.tables._values import MissingCodes, NumberReader, looks_numeric
 
 WRITTEN_TIME = " time"  # no column has this name, since names are stripped
-_VERBATIM = ("subject", "unit")  # names, among which NA is one like any other
+_VERBATIM = ("subject", "unit", WHOLE)  # names, among which NA is one like any other
 
 
 def used_levels(codes: Array, levels: Any) -> pd.Categorical:

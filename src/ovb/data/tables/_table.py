@@ -5,7 +5,8 @@ from __future__ import annotations
 import datetime
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -69,6 +70,7 @@ class Table(ABC):
     header, names: the columns as the file has them, and as `chunks` knows them.
     counts: how many columns have each name.
     orders: the levels of those columns that the file declares to be categories.
+    files: those that it is read from.
     notes, remarks: warnings, and other facts on how the table was read.
     """
 
@@ -77,6 +79,7 @@ class Table(ABC):
 
     def __init__(self, path: Path, naming: Naming) -> None:
         self.path, self.naming = path, naming
+        self.files: list[Path] = []
         self.header: list[str] = []
         self.names: list[str] = []
         self.counts: Counter[str] = Counter()
@@ -104,6 +107,7 @@ class Table(ABC):
         self.__dict__ |= {
             name: getattr(inner, name) for name in ("separator", "_header_place", "notes", "remarks")
         }
+        self.files = list(inner.files)
         self.header, self.names = list(inner.header), list(inner.names)
         self.counts, self.orders = inner.counts.copy(), dict(inner.orders)
 
@@ -130,6 +134,14 @@ class Table(ABC):
         first[cells.codes[::-1]] = rows[::-1]
         return pd.Series(cells.categories.tolist(), first, dtype=object)
 
+    @contextmanager
+    def rereading(self) -> Iterator[None]:
+        """Drop the notes and remarks of a second reading, which the first made already."""
+        notes = len(self.notes)
+        remarks = len(self.remarks)
+        yield
+        del self.notes[notes:], self.remarks[remarks:]
+
     @abstractmethod
     def head(self, name: str) -> list[str]:
         """The first cells of a column."""
@@ -143,7 +155,7 @@ class Table(ABC):
         """
 
 
-def categories(codes: Array, cells: Sequence[str]) -> pd.Categorical:
+def categories(codes: Array, cells: Iterable[str]) -> pd.Categorical:
     """The `cells` at `codes`, which may repeat, as categories. Code -1 is an empty cell."""
     recode, levels = pd.factorize(np.array([*cells, ""], object))
     return pd.Categorical.from_codes(

@@ -65,6 +65,7 @@ class TableFile(Table):
         naming: Naming | None = None,
     ) -> None:
         super().__init__(Path(path), naming or Naming(required, optional, columns or {}))
+        self.files = [self.path]
         with reading(self.path):
             found = sheets(self.path, sheet)
             if sheet and not found:

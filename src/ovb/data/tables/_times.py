@@ -15,7 +15,7 @@ from ovb.data._names import listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data.formulas._terms import Factor
 from ovb.data.tables._dates import compact_dates, looks_dated, packed_formats, read_dates, stray_date
-from ovb.data.tables._labels import implied_times, in_natural_order, times_option
+from ovb.data.tables._labels import across_arms, implied_times, in_natural_order, times_option
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import NumberReader, looks_numeric, normalised, plain_number
 
@@ -153,7 +153,12 @@ class TimeReader:
                     f"time is a label ({listed(likely)}), and this fit depends on the gaps between visits; "
                     f"give each label's true time, in the form {advice}",
                 )
-            if doubtful:
+            if twins := across_arms(labels):
+                self._notes.append(
+                    f"{twins[0]} and {twins[1]} were taken for two times; to give the arms the same times, "
+                    f"give {advice}"
+                )
+            elif doubtful:
                 self._notes.append(
                     f"the visits were put in the order {listed(labels)}; for another, give {advice}"
                 )

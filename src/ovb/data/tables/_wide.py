@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,53 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.data._names import clean, listed
+from ovb.data._patterns import Fields, Pattern
 from ovb.data.images._images import IMAGE_SUFFIXES
-from ovb.data.tables._labels import is_first_visit
+from ovb.data.tables._labels import is_first_visit, looks_like_time
 from ovb.data.tables._table import Table, as_text, categories
 
-_FIELDS = re.compile(r"(\{time\}|\{unit\}|\*)")
+_FIELDS = re.compile(r"\{time\}|\{unit\}|\*")
 _STEM = re.compile(r".*[_. -]")  # score_ in score_m6
 
 
-def _expression(pattern: str) -> re.Pattern[str]:
-    if pattern in ("{time}", "{unit}"):  # with no text around it, it would match every covariate too
-        return re.compile(rf"(?P<{pattern[1:-1]}>-?\d.*)")
-    wild = {"{time}": "(?P<time>.+?)", "{unit}": "(?P<unit>.+?)", "*": ".*"}
-    return re.compile(
-        "".join(wild.get(part, re.escape(part)) for part in _FIELDS.split(pattern)), re.IGNORECASE
-    )
+def _matches(pattern: Pattern, names: Sequence[str]) -> dict[str, Fields]:
+    """The fields of the columns that a pattern means."""
+    if pattern.text in ("{time}", "{unit}"):  # with no text around it, it would match every covariate too
+        names = [name for name in names if re.match(r"-?\d", name)]
+    found = pattern.match(names)
+    if re.search(r"[^\W\d_]\{time\}", pattern.text):
+        # Beside score_m6, score_mean is no visit at the time "ean".
+        times = {name: own["time"] for name, own in found.items()}
+        words = {name for name, time in times.items() if time[0].islower() and not looks_like_time(time)}
+        if any(time[0].isdigit() for time in times.values()):
+            return {name: own for name, own in found.items() if name not in words}
+    return found
 
 
 def _free(table: Table) -> dict[str, str]:
     """The file's names for the columns that have no meaning yet."""
     pairs = zip(table.names, table.header, strict=True)
     return {name: own for name, own in pairs if name and name not in table.naming.optional}
+
+
+def wide_advice(table: Table) -> str:
+    """How --wide would read a table that has no column of values, to end a message."""
+    names = list(_free(table).values())
+    choices: dict[str, list[str]] = {"visit": [], "unit": []}
+    for pattern in suggested_patterns(table):
+        times = [own.get("time") for own in _matches(Pattern(pattern.rpartition(",")[2]), names).values()]
+        if any(time and looks_like_time(time) for time in times):
+            choices["visit"].append(f"--wide '{pattern}'")
+        else:
+            choices["unit"].append(f"--wide '{pattern.replace('{time}', '{unit}')}'")
+    advice = "".join(
+        f"; if each {kind} has a column, give {' or '.join(options[:3])}"
+        for kind, options in choices.items()
+        if options
+    )
+    if not choices["visit"] and "time" not in table.names and len(table.names) > 2:
+        advice += "; if each visit has a column, list those, as in --wide pre,post"
+    return advice
 
 
 def suggested_patterns(table: Table) -> list[str]:
@@ -49,9 +75,7 @@ def suggested_patterns(table: Table) -> list[str]:
             patterns[stem[0] + field if stem and wider else start + field + end] = 0
         elif stem := _STEM.match(name):
             patterns[field if name[0].isdigit() else stem[0] + field] = 0
-    counts = {
-        pattern: sum(map(bool, map(_expression(pattern).fullmatch, names))) for pattern in list(patterns)[:50]
-    }
+    counts = {pattern: len(_matches(Pattern(pattern), names)) for pattern in list(patterns)[:50]}
     found = sorted((pattern for pattern in counts if counts[pattern] > 1), key=lambda one: -counts[one])
     first = [name for name in names if is_first_visit(name) and field == "{time}"]
     return [",".join([*first, pattern]) for pattern in found]
@@ -73,6 +97,9 @@ class WideTable(Table):
                 f"--wide {patterns!r}: every pattern needs the same fields, as in 'score_m{{time}}'"
             )
         self._fields = fields.pop()
+        if self._fields == ("unit",) and len(set(self.head("unit"))) < len(self._labels):
+            # Left-{unit} and Right-{unit} would both make a Caudate.
+            self._labels = {name: {"unit": inner.spelled(name)} for name in self._labels}
         cells = [cell for column in self._labels for cell in inner.head(column)]
         self._value = "image" if any(cell.lower().endswith(IMAGE_SUFFIXES) for cell in cells) else "y"
         for name in (*self._fields, self._value):
@@ -90,16 +117,15 @@ class WideTable(Table):
     def _match(self, pattern: str) -> None:
         if pattern.count("{time}") > 1 or pattern.count("{unit}") > 1 or pattern.count("*") > 2:
             raise InputError(f"--wide {pattern!r}: {{time}} and {{unit}} may each stand once, and * twice")
-        expression, matched = _expression(pattern), False
-        for name, own in _free(self._inner).items():
-            if found := expression.fullmatch(own):
-                whole = {"unit" if "time" in self._inner.names else "time": own}
-                self._labels[name], matched = found.groupdict() or whole, True
-        if not matched:
-            advice = "".join(f"; try --wide '{other}'" for other in suggested_patterns(self._inner)[:1])
-            raise self._inner.lacks(
-                pattern, advice=advice or "; --wide takes a pattern such as 'score_m{time}'"
-            )
+        free = _free(self._inner)
+        parsed = Pattern(pattern)
+        found = _matches(parsed, list(free.values()))
+        if not found:
+            advice = wide_advice(self._inner) or "; --wide takes a pattern such as 'score_m{time}'"
+            raise self._inner.lacks(pattern, advice=advice)
+        whole = "unit" if "time" in self._inner.names else "time"
+        self._labels |= {name: found[own] or {whole: own} for name, own in free.items() if own in found}
+        self.notes += parsed.notes
 
     def _note_columns(self) -> None:
         used = [self._inner.spelled(name) for name in self._labels]
