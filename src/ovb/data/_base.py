@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -26,6 +27,7 @@ from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data.tables._table import Table, as_text
 from ovb.data.tables._times import TimeReader
+from ovb.data.tables._values import plain_number
 from ovb.study._sources import LazySubjects
 
 _ASIDE = {"unit_x", "unit_y", "subject_part", WHOLE}  # used, though not among the rows' cells
@@ -210,6 +212,21 @@ class Study(LazySubjects):
         self._facts["Unused columns"] = listed(unused, 20) or "none"
         self.notes += unused_columns(table, unused, value == "image")
         return rows
+
+    def reference_notes(self, reference: str | None) -> list[str]:
+        """Advice, where no `reference` is given and the groups' own order differs from the sorted one."""
+        names = sorted(filter(None, set(self.groups)))
+        order = [name for name in self._table.orders.get("group", ()) if name in names]
+        numbers = {name: number for name in names if (number := plain_number(name)) is not None}
+        if not order and len(numbers) == len(names):
+            order = sorted(names, key=numbers.__getitem__)
+        if reference is not None or order[:1] in ([], names[:1]):
+            return []
+        return [
+            f"the groups are compared with {names[0]!r}, the first in alphabetical order, though their own "
+            f"order is {listed(order)}; to compare with {order[0]!r}, "
+            f"give --reference {shlex.quote(order[0])}"
+        ]
 
     def _by_subject(self, cells: pd.Categorical) -> list[str]:
         """Each subject's value of a column that is the same on all of its rows."""
