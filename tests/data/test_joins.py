@@ -83,3 +83,14 @@ def test_a_manifest_lists_its_images_and_overwrites_only_a_manifest(check, capsy
     assert study.names == ("P_01", "P_02")
     assert set(study.inputs) == {Path("m.csv"), *Path().glob("*.npy")}
     assert study.inputs == input_files(Path("m.csv"), DataOptions())
+
+
+def test_any_other_option_given_twice_says_that_the_last_counts(visits, check, capsys):
+    said = check("visits.csv", "--formula=1 --maps --maps --column y=score --column y=y")
+    assert said.read["Design"] == "1, giving Intercept"
+    assert said.message.splitlines() == [
+        "warning: --formula is given 2 times, and only the last counts",
+        "warning: --column names y twice, and only the last, y=y, counts",
+    ]
+    assert ovb("manifest '{subject}.nii' --out a.csv --out b.csv") == 2
+    assert "--out is given 2 times" in capsys.readouterr().err

@@ -14,6 +14,7 @@ from ovb.base._errors import InputError
 from ovb.cli._fit import fit
 from ovb.cli._manifest import manifest
 from ovb.cli._predict import predict
+from ovb.cli._repeats import Command
 from ovb.cli._segment import segment
 from ovb.cli._simulate import simulate
 from ovb.cli._track import track
@@ -25,7 +26,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for command in (fit, predict, validate, manifest, simulate, segment, track):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _show_version(wanted: bool) -> None:

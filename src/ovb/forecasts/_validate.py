@@ -14,6 +14,7 @@ import pandas as pd
 from ovb._estimator import OnlineVB
 from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
+from ovb.data._options import DataOptions
 from ovb.data.tables._writing import write_table
 from ovb.forecasts._candidates import Candidate, prepare
 from ovb.forecasts._folder import check_folder, writing
@@ -176,7 +177,8 @@ def _by_model(said: Mapping[str, Sequence[str]]) -> list[str]:
 
 def _recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Without the paths of this machine, or the address of a store."""
-    files = {key: Path(settings[key]).name for key in ("graph", "join") if settings.get(key)}
+    files = {key: settings[key] for key in ("graph", "join") if settings.get(key)}
+    files = {key: name for key, name in DataOptions.parse(files).recorded().items() if key in files}
     return {key: value for key, value in settings.items() if key != "track"} | files
 
 
