@@ -29,4 +29,4 @@ def numbers(folder):
 def contents(folder):
     """The bytes of a finished result."""
     paths = (path for path in Path(folder).rglob("*") if path.is_file() and "unfinished" not in path.parts)
-    return {path: path.read_bytes() for path in paths}
+    return {path: path.read_bytes() for path in paths if path.name != ".lock"}

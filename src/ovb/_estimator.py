@@ -23,9 +23,12 @@ from ovb.models._model import model_of
 from ovb.posterior._posterior import Posterior
 from ovb.posterior._prediction import Forecast, Prediction
 from ovb.storage import _archive
-from ovb.storage._checkpoints import checkpointer, require_same_settings, unread
+from ovb.storage._checkpoints import checkpointer, unread
+from ovb.storage._resuming import Revision, require_same_settings
 from ovb.storage._schema import SavedFit, decode, encode
 from ovb.study._domain import ImageDomain
+from ovb.study._provenance import Provenance
+from ovb.study._sources import LazySubjects
 from ovb.study._subject import Source
 
 if TYPE_CHECKING:
@@ -66,6 +69,7 @@ class OnlineVB:
         self._posterior: Posterior | None = None
         self._identity: dict[str, Any] = {}
         self._extras: dict[str, Any] = {}
+        self._provenance: Provenance | None = None
         self._common: CommonSpace | None = None
         self._latest_predictor: tuple[Posterior, Predictor] | None = None
         return self
@@ -98,16 +102,51 @@ class OnlineVB:
             progress: called as `progress(stage, done, total)`; `total` is None where it is not known.
             checkpoint: a file to which the state is saved, about once a second and at the end.
             resume: go on from `checkpoint`, if it exists, with the subjects whose names it has not seen.
+                Of a study from `read_study`, it also rereads those whose rows or files have changed.
             identity: settings outside the estimator, such as the formula, that a resumed fit must share.
         """
         self.set_params()
         self._identity = dict(identity or {})
-        report = progress or (lambda stage, done, total: None)
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:
             raise InputError("resume needs a checkpoint")
-        earlier = self._earlier(path) if resume and path is not None and path.exists() else None
+        if not (resume and path is not None and path.exists()):
+            return self._fit(subjects, progress, path)
+        saved = _archive.read(path)
+        if saved.options.plain and "plain" not in self._parameters:  # as is every fit of format 1
+            self._options = self._options.model_copy(update={"plain": True})
+        try:
+            if isinstance(subjects, LazySubjects):
+                revision = Revision.of(saved, subjects, self._options, self._identity)
+            else:
+                revision = None
+                require_same_settings(saved, self._options, self._identity)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return self._fit(subjects, progress, path, saved, revision)
+
+    def _fit(
+        self,
+        subjects: Iterable[Source],
+        progress: Progress | None,
+        path: Path | None,
+        saved: SavedFit | None = None,
+        revision: Revision | None = None,
+    ) -> Self:
+        """Go on from `saved`, if it is given. Without a `revision`, subjects are known by name alone."""
+        report = progress or (lambda stage, done, total: None)
         options = self._options
+        earlier = None
+        if saved is not None:
+            self._take_extras(saved.extras)
+        if revision is not None:
+            earlier = revision.stream(options)
+            self._provenance = revision.provenance
+        elif saved is not None:
+            earlier = saved.stream and replace(saved.stream, options=options)
+            self._provenance = saved.provenance
+        elif isinstance(subjects, LazySubjects):
+            self._provenance = subjects.provenance()
         if recipe := getattr(subjects, "recipe", None):
             self._extras["recipe"] = recipe
         if options.common_space:
@@ -122,6 +161,10 @@ class OnlineVB:
             if options.method == "online":
                 self._stream = earlier or new_stream(options)
                 self._read_stream(self._stream, subjects, report, path)
+                if earlier and revision and options.family == "structured":
+                    self._stream = self._in_order(
+                        earlier, revision.order([getattr(each, "name", "") for each in subjects])
+                    )
             else:
                 assert isinstance(subjects, Sequence)
                 self._conclude(fit_whole_study(subjects, options, self._threads, report))
@@ -135,13 +178,11 @@ class OnlineVB:
         self._posterior = replace(posterior, warnings=(*posterior.warnings, *notes))
         return self._posterior
 
-    def _earlier(self, path: Path) -> Stream | None:
-        saved = _archive.read(path)
-        if saved.options.plain and "plain" not in self._parameters:  # as is every fit of format 1
-            self._options = self._options.model_copy(update={"plain": True})
-        require_same_settings(path, saved, snapshot(self))
-        self._take_extras(saved.extras)
-        return saved.stream and replace(saved.stream, options=self._options)
+    def _in_order(self, stream: Stream, names: Sequence[str]) -> Stream:
+        if len(stream.summaries):  # held subjects could not go among those that have summaries
+            stream = stream.warmed(self._threads)
+        stream.keep(names)
+        return stream
 
     def _read_stream(
         self, stream: Stream, sources: Iterable[Source], report: Progress, path: Path | None
@@ -281,6 +322,7 @@ class OnlineVB:
     def _restore(self, saved: SavedFit) -> Self:
         self._options, self._identity = saved.options, saved.identity
         self._stream, self._posterior, self._latest_predictor = saved.stream, saved.posterior, None
+        self._provenance = saved.provenance
         self._take_extras(saved.extras)
         return self
 
@@ -310,7 +352,28 @@ class OnlineVB:
 def snapshot(estimator: OnlineVB) -> SavedFit:
     """The estimator's whole state, as it stands."""
     extras = estimator._extras | ({"common_space": estimator._common.document()} if estimator._common else {})
-    return SavedFit(estimator._options, estimator._identity, estimator._stream, estimator._posterior, extras)
+    return SavedFit(
+        estimator._options,
+        estimator._identity,
+        estimator._stream,
+        estimator._posterior,
+        extras,
+        estimator._provenance,
+    )
+
+
+def fit_study(
+    estimator: OnlineVB,
+    study: LazySubjects,
+    identity: dict[str, Any],
+    revision: Revision | None,
+    checkpoint: Path,
+    progress: Progress | None,
+) -> None:
+    """`OnlineVB.fit`, for a caller who has already compared the study with a saved fit, or has none."""
+    estimator.set_params()
+    estimator._identity = dict(identity)
+    estimator._fit(study, progress, checkpoint, revision.saved if revision else None, revision)
 
 
 def restored(saved: SavedFit, threads: int | None = None) -> OnlineVB:
@@ -330,10 +393,6 @@ def make_first_pass(
         estimator._common = CommonSpace.of(
             subjects, estimator._options, estimator._threads, progress, scratch
         )
-
-
-def common_space_of(estimator: OnlineVB) -> CommonSpace | None:
-    return estimator._common
 
 
 def departures(estimator: OnlineVB, subjects: Sequence[Source]) -> Sequence[Source]:

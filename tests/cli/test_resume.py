@@ -127,13 +127,3 @@ def test_one_fit_at_a_time(capsys):
     with exclusive(Path("fit")):
         assert ovb(f"{FIT} --out fit") == 2
     assert "another fit" in capsys.readouterr().err
-
-
-def test_a_new_visit_of_an_old_subject_is_not_ignored_in_silence():
-    ovb("simulate temporal --subjects 5 --visits 10 --out series")
-    command = "fit series/data.csv --model temporal --resume --out walks"
-    ovb(command)
-    with Path("series/data.csv").open("a") as handle:
-        handle.write("s00002,11,0.5\n")
-    assert ovb(command) == 0
-    assert "such as 's00002', have other visits" in summary("walks")["warnings"][-1]

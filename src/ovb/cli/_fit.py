@@ -82,7 +82,7 @@ def fit(
     seed: Annotated[int | None, option("The same seed gives the same numbers.", "N", 0)] = None,
     threads: Annotated[int | None, option("Threads to use.", "N", "all cores allowed")] = None,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from DIR, with subjects not yet seen.")
+        bool, typer.Option("--resume", help="Bring the fit in DIR up to date with DATA.")
     ] = False,
     maps: Annotated[bool, typer.Option("--maps", help="Also write each subject's fields and walks.")] = False,
     track: Annotated[
@@ -125,11 +125,11 @@ def fit(
             warn(warnings)
 
     if check:
-        check_study(data, settings, announce)
+        check_study(data, settings, announce, folder)
         return
     with tracked(folder, settings.get("track")):
         with progress_bar(quiet) as progress:
-            result = run_fit(data, folder, settings, progress=progress, announce=announce)
+            result = run_fit(data, folder, settings, progress=progress, announce=announce, config=config)
         if not quiet:
             typer.echo(closing_summary(result.posterior, result.record["seconds"]))
             if result.effect_maps and result.effect_maps.overview[1:]:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.data import _digests
 from ovb.data._names import file_named, header_key, listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
@@ -28,6 +29,7 @@ from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data.tables._table import Table, as_text
 from ovb.data.tables._times import TimeReader
 from ovb.data.tables._values import plain_number
+from ovb.study._provenance import Provenance
 from ovb.study._sources import LazySubjects
 
 _ASIDE = {"unit_x", "unit_y", "subject_part", WHOLE}  # used, though not among the rows' cells
@@ -318,6 +320,24 @@ class Study(LazySubjects):
         return Outline(
             dict(zip(self.names, np.diff(self._visits).tolist(), strict=True)), self._label_values()
         )
+
+    def provenance(self) -> Provenance:
+        times, starts = self._visit_times, self._visits
+        return Provenance(
+            names=self.names,
+            digests=_digests.of_subjects(self._visit_digests(), times, starts),
+            visits=np.diff(starts),
+            spans=np.column_stack([times[starts[:-1]], times[starts[1:] - 1]]),
+            stamps=self._stamps(),
+            labels=self._label_values(),
+        )
+
+    @abstractmethod
+    def _visit_digests(self) -> Array:
+        """For each visit, a digest of all that its rows give but their time."""
+
+    def _stamps(self) -> dict[str, list[int]]:
+        return {}
 
     def _label_values(self) -> list[int]:
         return []

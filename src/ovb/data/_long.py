@@ -13,6 +13,7 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.data import _digests
 from ovb.data._base import Request, Study
 from ovb.data._names import listed, natural_key, near_duplicates, span
 from ovb.data.images._images import MAX_VALUES
@@ -168,6 +169,18 @@ class LongTable(Study):
         _, examples = np.unique(np.add.reduceat(marks[self._ids], self._starts[:-1]), return_index=True)
         for index in examples[np.argsort(-np.diff(self._starts)[examples], kind="stable")]:
             yield np.unique(self._ids[self._span(index)])
+
+    def _visit_digests(self) -> Array:
+        design = _digests.of_design(self._columns)
+        units = _digests.of_texts(self._unit_names)
+        found = []
+        for first in range(0, len(self._visit_times), _SAMPLE):  # in pieces, to spare memory
+            starts = self._visit_starts[first : first + _SAMPLE + 1]
+            rows = slice(starts[0], starts[-1])
+            places = _digests.mixed(design[self._ids[rows]] + units[self._units[rows]])
+            values = _digests.mixed(places + _digests.bits(self._y[rows]))
+            found.append(np.add.reduceat(values, starts[:-1] - starts[0]))
+        return np.concatenate(found)
 
     def _span(self, index: int) -> slice:
         return slice(self._starts[index], self._starts[index + 1])

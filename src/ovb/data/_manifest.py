@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.data import _digests
 from ovb.data._base import Request, Study
 from ovb.data._names import listed, span
 from ovb.data.formulas._terms import MAX_COEFFICIENTS
@@ -102,6 +103,24 @@ class Manifest(Study):
 
     def _label_values(self) -> list[int]:
         return self._labels.tolist()
+
+    def _visit_digests(self) -> Array:
+        rows = zip(*self._files.values(), strict=True)
+        files = _digests.of_texts("\n".join(filter(None, cells)) for cells in rows)
+        design = _digests.of_design(self._columns)[self._ids].sum(axis=1)
+        return design + (files if self._timed else files.repeat(np.diff(self._visits)))
+
+    def _stamps(self) -> dict[str, list[int]]:
+        stamp = cache(lambda column, cell: _digests.stamp(self._scans.path(column, cell)))
+        return {
+            name: [
+                stamp(column, cell)
+                for column, cells in self._files.items()
+                for cell in cells[self._starts[index] : self._starts[index + 1]]
+                if cell
+            ]
+            for index, name in enumerate(self.names)
+        }
 
     def _build_design(self, by_row: dict[str, Any], present: dict[int, Array]) -> None:
         """One row of X for each visit and label."""

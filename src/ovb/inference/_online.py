@@ -8,7 +8,7 @@ import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -45,6 +45,18 @@ class StructuredStream(Stream):
 
     def warming(self) -> bool:
         return bool(self.model.anchored) and self.anchor is None
+
+    def keep(self, names: Sequence[str]) -> None:
+        super().keep(names)
+        self.block = (min(self.block[0], len(self.summaries)), self.block[1])
+        self._context = None
+
+    def widen(self, coefficients: tuple[str, ...], fixed: tuple[str, ...]) -> None:
+        """The anchor knows nothing of the new columns, so the next subjects warm up another."""
+        super().widen(coefficients, fixed)
+        if self.anchor is not None and self.model.anchored:
+            self.warm_up_guess = self.anchor.mixture.shared
+        self.anchor = None
 
     def try_warm_up(self, threads: int, *, must: bool) -> None:
         if not (must or enough_to_warm_up(self.held, self.warm_up_multiple)):
@@ -122,7 +134,7 @@ class StructuredStream(Stream):
             yield
 
     def conclude(self) -> Posterior:
-        shared = self.anchor.mixture.shared if self.anchor and self.model.anchored else None
+        shared = self.anchor.mixture.shared if self.anchor and self.model.anchored else self.warm_up_guess
         problem = self._problem(shared)
         # Starting afresh keeps the order of the subjects out of the clusters.
         fit, converged = _refit.polish(problem, _refit.start(problem, None, shared))

@@ -3,18 +3,15 @@
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Self
 
-from ovb.base._options import FitOptions
 from ovb.inference._finish import Row
-from ovb.inference._reading import Entry, Roster, load
+from ovb.inference._reading import Entry, load
+from ovb.inference._store import SummaryStore
 from ovb.kernels._reduce import count_and_sum
 from ovb.models._least_squares import check_values, design_arrays
-from ovb.models._model import Model, model_of
-from ovb.models._summaries import SummaryLog
 from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Source, Subject
 
@@ -33,21 +30,10 @@ def enough_to_warm_up(subjects: list[Subject], times: int = 1) -> bool:
 
 
 @dataclass(eq=False)
-class Stream(ABC):
+class Stream(SummaryStore, ABC):
     """The whole state of an online fit. It depends on the subjects, not on how they were handed over."""
 
-    options: FitOptions
-    roster: Roster = field(default_factory=Roster)
-    held: list[Subject] = field(default_factory=list)  # the warm-up, until it is complete
-    summaries: SummaryLog = field(default_factory=SummaryLog)
     history: list[Row] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.summaries.ragged = self.model.ragged
-
-    @cached_property
-    def model(self) -> Model:
-        return model_of(self.options)
 
     def feed(self, sources: Iterable[Source], threads: int, done: Callable[[], None] = lambda: None) -> None:
         """Take in more subjects, calling `done` after each, when the state is whole."""
@@ -74,10 +60,13 @@ class Stream(ABC):
         return self.warmed(threads).conclude()
 
     def copied(self) -> Self:
-        stream = copy.copy(self)
-        stream.roster, stream.summaries = copy.copy(self.roster), copy.copy(self.summaries)
-        stream.held, stream.history = list(self.held), list(self.history)
+        stream = super().copied()
+        stream.history = list(self.history)
         return stream
+
+    def keep(self, names: Sequence[str]) -> None:
+        super().keep(names)
+        self.history = [row for row in self.history if row["subjects"] <= len(self.summaries)]
 
     def warmed(self, threads: int) -> Self:
         """The stream, or a copy whose warm-up has ended, however few its subjects."""

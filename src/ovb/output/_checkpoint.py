@@ -1,69 +1,52 @@
 """Where a running fit keeps its state, apart from the folder's finished result."""
 
 import json
-import shutil
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ovb.base._atomic import atomic_path
 from ovb.base._errors import InputError
-from ovb.data._base import Outline
+from ovb.storage._archive import read
+from ovb.storage._schema import SavedFit
+from ovb.study._provenance import Provenance
 
 OUTLINE_FORMAT = 1
 OUTLINE_FILE = "study.json"
 
 
-def outline_document(outline: Outline) -> dict[str, Any]:
-    return {"format": OUTLINE_FORMAT} | vars(outline)
+def outline_document(provenance: Provenance) -> dict[str, Any]:
+    visits = dict(zip(provenance.names, provenance.visits.tolist(), strict=True))
+    return {"format": OUTLINE_FORMAT, "visits": visits, "labels": provenance.labels}
+
+
+def read_to_resume(path: Path) -> SavedFit:
+    """Formats 1 and 2 kept each subject's number of visits, and the labels, in a file beside the fit."""
+    saved, outline = read(path), path.with_name(OUTLINE_FILE)
+    if saved.provenance is not None or not outline.exists():
+        return saved
+    try:
+        document = json.loads(outline.read_text(encoding="utf-8"))
+        if document["format"] != OUTLINE_FORMAT:
+            raise InputError(f"{outline}: format {document['format']!r} needs a newer ovb than this one")
+        return replace(saved, provenance=Provenance.unknown(dict(document["visits"]), document["labels"]))
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        raise InputError(f"{outline}: damaged; delete it to resume with every image in place") from None
 
 
 class Checkpoint:
-    """DIR/unfinished. While its study.json is there, it, not the finished result, is what resumes."""
+    """DIR/unfinished/checkpoint.npz, which becomes DIR/posterior.npz when the whole result is written."""
 
     def __init__(self, out: Path) -> None:
-        self._out, self._folder = out, out / "unfinished"
-        self.path = self._folder / "checkpoint.npz"
-        self._outline = self._folder / OUTLINE_FILE
-
-    @property
-    def begun(self) -> bool:
-        return self._outline.exists()
-
-    @property
-    def files(self) -> dict[str, Path]:
-        """By the names that they take in a finished result."""
-        return {"posterior.npz": self.path, OUTLINE_FILE: self._outline}
-
-    def earlier(self) -> tuple[Path, Outline] | None:
-        """The saved fit from which to go on, with the outline of its study."""
-        fit = self.path if self.begun else self._out / "posterior.npz"
-        if not fit.exists():
-            return None
-        path = fit.with_name(OUTLINE_FILE)
-        try:
-            document = json.loads(path.read_text(encoding="utf-8"))
-            if document["format"] != OUTLINE_FORMAT:
-                raise InputError(f"{path}: format {document['format']!r} needs a newer ovb than this one")
-            return fit, Outline(dict(document["visits"]), list(document["labels"]))
-        except FileNotFoundError:
-            return fit, Outline()
-        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-            raise InputError(f"{path}: damaged; delete it to resume with every image in place") from None
-
-    def begin(self, outline: Outline, start: Path | None) -> None:
-        """Start afresh, or from a copy of a finished fit."""
-        self.clear()
-        if start is not None:
-            with atomic_path(self.path) as scratch:
-                shutil.copyfile(start, scratch)
-        self.describe(outline)
-
-    def describe(self, outline: Outline) -> None:
-        with atomic_path(self._outline) as scratch:
-            scratch.write_text(json.dumps(outline_document(outline)) + "\n", encoding="utf-8")
+        self.path = out / "unfinished" / "checkpoint.npz"
+        self.finished = out / "posterior.npz"
 
     def clear(self) -> None:
-        for path in (self._outline, self.path, *self._folder.glob(".partial-*")):
+        folder = self.path.parent
+        for path in (self.path, folder / OUTLINE_FILE, *folder.glob(".partial-*")):
             path.unlink(missing_ok=True)
-        if self._folder.is_dir() and not any(self._folder.iterdir()):
-            self._folder.rmdir()
+        self.tidy()
+
+    def tidy(self) -> None:
+        with suppress(OSError):
+            self.path.parent.rmdir()  # if it is empty

@@ -15,7 +15,8 @@ from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
 from ovb.data._long import LongTable
 from ovb.data.tables._writing import write_table
-from ovb.output._effect_maps import FOLDER, MapReport, write_effect_maps
+from ovb.output._checkpoint import OUTLINE_FILE, outline_document
+from ovb.output._effect_maps import MapReport, write_effect_maps
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
@@ -105,6 +106,7 @@ def write_result(
     extras: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
     written: Mapping[str, Path] | None = None,
+    inputs: Collection[Path] = (),
 ) -> Result:
     """Write every file of a result, or leave `out` as it was.
 
@@ -114,10 +116,11 @@ def write_result(
         optional: subjects whose images may be gone by now.
         extras: more JSON files, by name.
         written: files that are ready, by their names in the result. posterior.npz may be among them.
+        inputs: files that must not be written over.
     """
     run, report = run or Run(), progress or (lambda *_: None)
     notes, read, common, mapped = list(run.notes), None, estimator._common, None
-    with staged(out) as stage:
+    with staged(out, inputs) as stage:
         with timed() as writing:
             posterior = _checked(estimator.posterior_)
             if isinstance(study, Study):
@@ -146,6 +149,8 @@ def write_result(
                 _place(source, stage / name)
             if not (stage / "posterior.npz").exists():
                 estimator.save(stage / "posterior.npz")
+            if estimator._provenance is not None:
+                write_json(stage / OUTLINE_FILE, outline_document(estimator._provenance), indent=None)
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
                 write_table(table, stage / name, digits=12 if name == "subjects.csv" else None)
@@ -172,6 +177,4 @@ def write_result(
         )
         seconds = {name: round(record["seconds"][name], 3) for name in writing}
         write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})
-    with suppress(OSError):
-        (out / FOLDER).rmdir()  # if an earlier result left it empty
     return Result(estimator, posterior, record, mapped)

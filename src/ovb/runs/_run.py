@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ovb._estimator import OnlineVB, common_space_of, restored, snapshot
+from ovb._estimator import OnlineVB, fit_study, snapshot
 from ovb.base._errors import InputError
+from ovb.base._inputs import refuse_overwriting
+from ovb.base._options import FitOptions
 from ovb.base._settings import Settings
-from ovb.data._base import DataOptions, Outline, Study
+from ovb.data._base import DataOptions, Study
 from ovb.data._manifest import Manifest
 from ovb.data._study import open_study
 from ovb.inference._reading import check_fixed_terms
@@ -20,18 +22,19 @@ from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
 from ovb.population._population import check_reference
-from ovb.storage._archive import read
+from ovb.runs._resume import resumed
+from ovb.storage._resuming import Revision, subjects_of
 from ovb.study._sources import require_one_grid
 
 # Told what was read, as headings and their text, and the warnings so far.
 Announce = Callable[[Mapping[str, str], Sequence[str]], None]
 
 _IMPLY_PLAIN = {"method": "mcmc", "family": "mean-field"}
-_REREADS = (
-    "with --common-space, new subjects or another --reference change the mean image and the maps, so the fit "
-    "starts again and needs the earlier subjects' images or rows too"
+# The files at the top of a result. An input among them is refused before the fit, and any other after it.
+_FILES = (
+    *("subjects.csv", "predictive.csv", "effects.csv", "tests.csv", "clusters-by-group.csv", "left-out.csv"),
+    *("summary.json", "run.json", "study.json", "report.html", "posterior.npz"),
 )
-_TABLES = ("subjects.csv", "predictive.csv", "effects.csv", "clusters-by-group.csv", "left-out.csv")
 
 
 class RunOptions(Settings):
@@ -73,23 +76,30 @@ def _implied(settings: Mapping[str, Any], resumes_plain: bool = False) -> list[s
     ]
 
 
+def _check(study: Study, options: FitOptions, groups: Sequence[str | None]) -> None:
+    try:
+        check_fixed_terms(study.fixed_names, model_of(options))
+        check_reference(groups, options.reference)
+    except InputError as error:
+        raise InputError(f"{study.path}: {error}") from None
+
+
 def checked_study(data: Path, estimator: OnlineVB, reading: DataOptions) -> Study:
     """The whole study, with every check that needs no fit."""
-    options = estimator.get_params()
-    study = open_study(data, options["model"], reading)
+    options = snapshot(estimator).options
+    study = open_study(data, options.model, reading)
+    _check(study, options, study.groups)
     try:
-        check_fixed_terms(study.fixed_names, model_of(snapshot(estimator).options))
-        check_reference(study.groups, options["reference"])
-        if options["common_space"]:
+        if options.common_space:
             require_one_grid(study)
     except InputError as error:
         raise InputError(f"{data}: {error}") from None
     return study
 
 
-def _scratch(estimator: OnlineVB, study: Study, seen: Outline) -> dict[str, str]:
+def _scratch(estimator: OnlineVB, study: Study) -> dict[str, str]:
     """What a common space will put on the disk."""
-    if not estimator.get_params()["common_space"] or seen.visits:
+    if not estimator.get_params()["common_space"]:
         return {}
     if isinstance(study, Manifest):
         size = math.ceil(4 * study.scratch_values() / 1e6)
@@ -98,85 +108,70 @@ def _scratch(estimator: OnlineVB, study: Study, seen: Outline) -> dict[str, str]
     return {"Scratch": f"about {size:,} MB in the result folder, freed once the effect maps are made"}
 
 
-def check_study(data: Path | str, settings: Mapping[str, Any], announce: Announce) -> None:
-    """Read and check DATA as `run_fit` would, and fit nothing."""
-    estimator, reading, _ = parse_settings(settings)
-    study = checked_study(Path(data), estimator, reading)
-    lines = described(estimator, study) | _scratch(estimator, study, Outline())
-    announce(lines, [*study.notes, *_implied(settings)])
+class _Plan(NamedTuple):
+    """What a fit will read, and what to say first."""
+
+    study: Study
+    revision: Revision | None
+    lines: dict[str, str]  # headings and their text
+    notes: list[str]  # join the result's warnings
+    remarks: list[str]  # concern this run alone
 
 
-def _reopen(
-    data: Path,
-    estimator: OnlineVB,
-    reading: DataOptions,
-    settings: Mapping[str, Any],
-    path: Path,
-    outline: Outline,
-) -> tuple[Study, Outline, list[str]]:
-    """The study of a resumed fit, the subjects that it need not read again, and what to say first."""
-    saved = read(path)
-    if resumes_plain := saved.options.plain and "plain" not in settings:
+def _plan(
+    data: Path, out: Path | None, estimator: OnlineVB, reading: DataOptions, settings: Mapping[str, Any]
+) -> _Plan:
+    """With `out`, of going on from the fit there."""
+    options = snapshot(estimator).options
+    earlier = None if out is None else resumed(out, data, options, reading, settings)
+    if earlier is None:
+        study = checked_study(data, estimator, reading)
+        lines = described(estimator, study) | _scratch(estimator, study)
+        return _Plan(
+            study, None, lines, [*study.notes, *study.reference_notes(options.reference)], _implied(settings)
+        )
+    study, revision = earlier.study, earlier.revision
+    if resumes_plain := earlier.options.plain and not options.plain:
         estimator.set_params(plain=True)
-    remarks, options = _implied(settings, resumes_plain), estimator.get_params()
-    names = saved.stream.roster.groups if saved.stream else ()
-    seen = Outline({name: outline.visits[name] for name in names if name in outline.visits}, outline.labels)
-    study = open_study(data, options["model"], reading, seen)
-    common = common_space_of(restored(saved)) if options["common_space"] and saved.stream else None
-    if common is None or common.serves(study, options["reference"]):
-        return study, seen, remarks
-    try:
-        return checked_study(data, estimator, reading), Outline(), [*remarks, _REREADS]
-    except InputError as error:
-        raise InputError(f"{_REREADS}. {error}") from None
+    groups = subjects_of(revision.saved)
+    _check(study, earlier.options, [*study.groups, *(groups[name] for name in revision.absent)])
+    lines = described(estimator, study) | {"Resumed": revision.account()}
+    lines |= _scratch(estimator, study) if revision.restart else {}
+    remarks = [*earlier.remarks, *_implied(settings, resumes_plain)]
+    return _Plan(
+        study,
+        revision,
+        lines,
+        [*study.notes, *study.reference_notes(options.reference), *revision.warnings()],
+        remarks,
+    )
 
 
-def _changes(study: Study, seen: Outline) -> list[str]:
-    now = study.outline.visits
-    notes = []
-    if changed := [name for name, visits in seen.visits.items() if now.get(name, visits) != visits]:
-        notes.append(
-            f"{len(changed)} subject(s), such as {changed[0]!r}, have other visits than before; "
-            "--resume reads only new subjects, so fit afresh to use the change"
-        )
-    if absent := [name for name in seen.visits if name not in now]:
-        notes.append(f"{len(absent)} subject(s) in the fit, such as {absent[0]!r}, are no longer in DATA")
-    return notes
-
-
-def _fit(
-    estimator: OnlineVB,
-    study: Study,
-    checkpoint: Checkpoint,
-    earlier: tuple[Path, Outline] | None,
-    outline: Outline,
-    progress: Progress | None,
+def check_study(
+    data: Path | str, settings: Mapping[str, Any], announce: Announce, out: Path | str | None = None
 ) -> None:
-    inherited = earlier is not None and checkpoint.begun
-    if not inherited:
-        checkpoint.begin(earlier[1] if earlier else outline, earlier[0] if earlier else None)
-    started = False
+    """Read and check DATA as `run_fit` would, and fit nothing."""
+    estimator, reading, running = parse_settings(settings)
+    plan = _plan(Path(data), Path(out) if out and running.resume else None, estimator, reading, settings)
+    announce(plan.lines, [*plan.notes, *plan.remarks])
 
-    def report(stage: str, done: int, total: int | None) -> None:
-        nonlocal started
-        if earlier and not started:  # only now has the estimator accepted the options
-            checkpoint.describe(outline)
-        started = True
-        if progress:
-            progress(stage, done, total)
 
+def _fit(estimator: OnlineVB, plan: _Plan, checkpoint: Checkpoint, progress: Progress | None) -> None:
+    study = plan.study
     try:
-        estimator.fit(
-            study, progress=report, checkpoint=checkpoint.path, resume=bool(earlier), identity=study.identity
-        )
+        fit_study(estimator, study, study.identity, plan.revision, checkpoint.path, progress)
     except InputError as error:
-        if not inherited and not (started and checkpoint.path.exists()):
-            checkpoint.clear()
-        message = str(error).replace(str(checkpoint.path), str(checkpoint.path.parents[1]))
-        named = message != str(error) or message.startswith(str(study.path))
-        raise InputError(message if named else f"{study.path}: {message}") from None
-    if earlier and not started:
-        checkpoint.describe(outline)
+        named = str(error).startswith(str(study.path))
+        raise InputError(str(error) if named else f"{study.path}: {error}") from None
+    finally:
+        checkpoint.tidy()
+
+
+def _counts(revision: Revision | None) -> dict[str, float]:
+    if revision is None:
+        return {}
+    counts = {"added": revision.added, "changed": revision.changed, "kept": revision.kept + revision.absent}
+    return {f"resumed.{kind}": len(names) for kind, names in counts.items()}
 
 
 def run_fit(
@@ -188,47 +183,42 @@ def run_fit(
     tags: Mapping[str, str] | None = None,
     progress: Progress | None = None,
     announce: Announce | None = None,
+    config: Path | None = None,
 ) -> Result:
     """Fit DATA under `settings`, the keys of a config file, and write the folder `out`.
 
     `name` and `tags` go into the run record; the tag `experiment` chooses the MLflow experiment.
+    `config` is the file that the settings came from, which must not be written over.
     `ovb.output._result.write_result` writes the same folder for an estimator that was fitted elsewhere.
     """
     data, out = Path(data), Path(out)
     estimator, reading, running = parse_settings(settings)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: exists and is not a folder")
-    if data.resolve() in (out.resolve() / name for name in _TABLES):
-        raise InputError(f"{data}: a result of that name would overwrite it; choose another --out")
     checkpoint = Checkpoint(out)
-    with timed() as checking:
-        if progress:
-            progress("checking", 0, None)
-        earlier = checkpoint.earlier() if running.resume else None
-        if earlier:
-            study, seen, remarks = _reopen(data, estimator, reading, settings, *earlier)
-        else:
-            study, seen, remarks = checked_study(data, estimator, reading), Outline(), _implied(settings)
-    notes = [*study.notes, *_changes(study, seen)]
-    if announce:
-        announce(described(estimator, study) | _scratch(estimator, study, seen), [*notes, *remarks])
-    outline = (
-        Outline(study.outline.visits | seen.visits, study.outline.labels) if seen.visits else study.outline
-    )
-    out.mkdir(parents=True, exist_ok=True)
     with exclusive(out):
+        with timed() as checking:
+            if progress:
+                progress("checking", 0, None)
+            refuse_overwriting([data], (out / each for each in _FILES))
+            plan = _plan(data, out if running.resume else None, estimator, reading, settings)
+            inputs = [*plan.study.inputs, *filter(None, [config])]
+            refuse_overwriting(inputs, (out / each for each in _FILES))
+        if announce:
+            announce(plan.lines, [*plan.notes, *plan.remarks])
         with timed() as fitting:
-            _fit(estimator, study, checkpoint, earlier, outline, progress)
+            _fit(estimator, plan, checkpoint, progress)
         seconds = {key: checking[key] + fitting[key] for key in fitting}
         result = write_result(
             estimator,
             out,
-            Run(name, tags or {}, recorded(reading, study), seconds=seconds, notes=notes),
-            study=study,
+            Run(name, tags or {}, recorded(reading, plan.study), _counts(plan.revision), seconds, plan.notes),
+            study=plan.study,
             maps=running.maps,
-            optional=seen.visits,
+            optional=plan.revision.unread if plan.revision else (),
             progress=progress,
-            written=checkpoint.files,
+            written={"posterior.npz": checkpoint.path},
+            inputs=inputs,
         )
         checkpoint.clear()
     return result

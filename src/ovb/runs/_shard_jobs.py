@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ovb.data._study import open_study
-from ovb.output._checkpoint import OUTLINE_FILE, outline_document
 from ovb.output._record import Run, peak_memory, timed, write_json
 from ovb.output._result import Result, write_result
 from ovb.runs import _shards
@@ -62,7 +61,6 @@ def merge_shards(
         recorded(reading, study) | {"shards": len(shards)},
         {f"largest_shard.{key}": max(cost[key] for cost in costs[1:]) for key in ("total", "memory_mb")},
         {key: value + sum(cost[key] for cost in costs) for key, value in seconds.items()},
-        study.notes,
+        [*study.notes, *study.reference_notes(settings.get("reference"))],
     )
-    extras = {OUTLINE_FILE: outline_document(study.outline)}
-    return write_result(estimator, out, run, study=study, maps=running.maps, extras=extras)
+    return write_result(estimator, out, run, study=study, maps=running.maps, inputs=study.inputs)

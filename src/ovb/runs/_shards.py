@@ -9,14 +9,17 @@ from ovb._estimator import OnlineVB, departures, make_first_pass, restored, snap
 from ovb.inference._sharding import merged_stream, shard_stream, warmed_stream
 from ovb.inference._threads import thread_count
 from ovb.storage._archive import read, write
+from ovb.study._sources import LazySubjects
 from ovb.study._subject import Source
 
 
 def warm_start(estimator: OnlineVB, subjects: Sequence[Source], out: Path) -> None:
     """In a common space this job also makes the first pass: every shard needs the mean image."""
+    provenance = subjects.provenance() if isinstance(subjects, LazySubjects) else None
     make_first_pass(estimator, subjects, out.parent)
     saved, threads = snapshot(estimator), thread_count(estimator.get_params()["threads"])
-    write(out, replace(saved, stream=warmed_stream(saved.options, departures(estimator, subjects), threads)))
+    stream = warmed_stream(saved.options, departures(estimator, subjects), threads)
+    write(out, replace(saved, stream=stream, provenance=provenance))
 
 
 def fit_shard(
@@ -26,7 +29,7 @@ def fit_shard(
     stream = shard_stream(
         saved.stream, departures(restored(saved), subjects), index, count, thread_count(threads)
     )
-    write(out, replace(saved, stream=stream, extras={}))
+    write(out, replace(saved, stream=stream, extras={}, provenance=None))
 
 
 def merge_shards(

@@ -1,11 +1,9 @@
-"""Checkpoints of an online fit: when to write one, and how to go on from it."""
+"""Checkpoints of an online fit: when to write one, and which subjects it has yet to read."""
 
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Sized
+from collections.abc import Callable, Collection, Iterable, Sized
 from pathlib import Path
-from typing import Any
 
-from ovb.base._errors import InputError
 from ovb.storage import _archive
 from ovb.storage._schema import SavedFit
 from ovb.study._subject import Source
@@ -27,25 +25,6 @@ def checkpointer(path: Path | None, state: Callable[[], SavedFit]) -> Callable[[
             last, cost = start, (time.monotonic() - start) / size
 
     return save_if_due
-
-
-def _flat(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in values.items():
-        yield from _flat(value, f"{key}.") if isinstance(value, dict) else [(prefix + key, value)]
-
-
-def require_same_settings(path: Path, earlier: SavedFit, resumed: SavedFit) -> None:
-    """The reference group may change, since no subject's summary depends on it."""
-    before, now = (
-        dict(_flat(fit.options.model_dump(mode="json", exclude={"reference"}) | fit.identity))
-        for fit in (earlier, resumed)
-    )
-    for key in before | now:
-        if before.get(key) != now.get(key):
-            raise InputError(
-                f"{path}: cannot resume with changed options: "
-                f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
-            )
 
 
 def unread(sources: Iterable[Source], seen: Collection[str]) -> Iterable[Source]:

@@ -29,6 +29,7 @@ from ovb.storage._codecs import AS_IS, TUPLE, Codec, added, as_is, by_name, each
 from ovb.storage.keys._models import OUTLIER, POOLED, PRIORS
 from ovb.storage.keys._population import COURSE, EFFECT
 from ovb.storage.keys._study import SUBJECT
+from ovb.study._provenance import Provenance
 
 FORMAT = 3
 
@@ -40,6 +41,7 @@ class SavedFit:
     stream: Stream | None = None  # of an online fit, which can go on
     posterior: Posterior | None = None  # absent from a checkpoint
     extras: dict[str, Any] = field(default_factory=dict)  # JSON values and arrays, kept for the caller
+    provenance: Provenance | None = None  # of a fit to a table
 
 
 _ESTIMATE = record(Estimate, **as_is("mean", "lower", "upper"))
@@ -82,6 +84,7 @@ _ROSTER = Codec(
         dict(node.get("nests", {})),
     ),
 )
+_PROVENANCE = record(Provenance, names=TUPLE, **as_is("digests", "visits", "spans", "stamps", "labels"))
 _RAGGED = record(Ragged, **as_is("values", "shapes"))
 
 
@@ -145,6 +148,7 @@ def _stream(options: FitOptions) -> Codec:
 
 def _fit(options: FitOptions) -> Codec:
     parts = {"stream": optional(_stream(options)), "posterior": optional(_POSTERIOR)}
+    parts["provenance"] = added(optional(_PROVENANCE))
     return record(partial(SavedFit, options), **parts, **as_is("identity", "extras"))
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from ovb.base._types import Array
 from ovb.study._domain import Domain
+from ovb.study._provenance import Provenance
 from ovb.study._subject import Source, Subject
 
 
@@ -42,6 +45,13 @@ class LazySubjects(Sequence[LazySubject]):
     nests: tuple[str, ...] = ()  # each subject's `nested_in`; empty where subjects are independent
     coefficients: tuple[str, ...]
     fixed_names: tuple[str, ...] = ()
+
+    inputs: Sequence[Path] = ()  # the files that they are read from
+    left_out: Mapping[str, str] = MappingProxyType({})  # the reason, for each subject that is not among these
+
+    def provenance(self) -> Provenance:
+        """What the subjects would be read from now."""
+        return Provenance.unknown(dict.fromkeys(self.names, 0))
 
     @abstractmethod
     def read(self, index: int) -> Subject:

@@ -84,13 +84,16 @@ class Scans:
             cause = f"subject {self.names[index]!r}, {column} {file}: {error}"
             raise self._fault(self.rows[place], cause) from None
 
-    def _open_uncached(self, column: str, cell: str) -> Image:
+    def path(self, column: str, cell: str) -> Path:
         folder = self._folders[column]
         path = folder / cell
         if "\\" in cell or not cell.isascii():  # a manifest from Windows, or file names from macOS
             spellings = (cell, cell.replace("\\", "/"), unicodedata.normalize("NFD", cell).replace("\\", "/"))
             path = next(filter(Path.exists, map(folder.joinpath, spellings)), path)
-        return open_image(str(path))
+        return path
+
+    def _open_uncached(self, column: str, cell: str) -> Image:
+        return open_image(str(self.path(column, cell)))
 
     def plan(self, index: int) -> Plan:
         places = self._places(index)
