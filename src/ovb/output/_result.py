@@ -14,6 +14,7 @@ import pandas as pd
 from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
 from ovb.data._long import LongTable
+from ovb.data._manifest import Manifest
 from ovb.data.tables._writing import write_table
 from ovb.output._checkpoint import OUTLINE_FILE, outline_document
 from ovb.output._effect_maps import MapReport, write_effect_maps
@@ -78,6 +79,14 @@ def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterio
     warning += "; the effect maps still include them" * common_space
     others = (each for each in posterior.warnings if not each.startswith(_OUTLIER))
     return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
+
+
+def _read_in_this_run(study: Sequence[Source], optional: Collection[str]) -> Sequence[Source]:
+    """A resumed fit opens no image just to draw it."""
+    if not (optional and isinstance(study, Manifest)):
+        return study
+    unread = set(optional)
+    return [subject for subject in study if subject.name not in unread]
 
 
 def _place(source: Path, path: Path) -> None:
@@ -158,7 +167,8 @@ def write_result(
                 coordinates = study.unit_coordinates() if isinstance(study, LongTable) else None
                 mapped = write_effect_maps(stage, common, posterior, coordinates)
                 run = dataclasses.replace(run, metrics={**run.metrics, **mapped.metrics})
-            example = example_of(study, estimator.infer) if study else None
+            shown = _read_in_this_run(study, optional) if study else None
+            example = example_of(shown, estimator.infer) if shown else None
             figures = draw_all(stage / "figures", posterior, curves, example)
         for name, content in (extras or {}).items():
             write_json(stage / name, content, indent=None)
