@@ -15,11 +15,11 @@ from ovb.base._options import FitOptions
 from ovb.kernels._cells import CLASS, COMMON
 from ovb.models._context import Context
 from ovb.models._evidence import Cohort
-from ovb.models._low_rank import low_rank_noise
+from ovb.models._factors import low_rank_noise
 from ovb.models._model import model_of
+from ovb.models._noise import noise_law
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
 from ovb.models._pooled import NoiseLaw, Pooled
-from ovb.models.visits._noise_levels import noise_law
 from ovb.simulation._simulation import simulate
 from ovb.study._subject import Design
 

@@ -11,9 +11,10 @@ from scipy.signal import lfilter
 
 from ovb import InputError, OnlineVB, Subject
 from ovb.models import MODELS
-from ovb.models._evidence import Evidence, Messages, Scale
+from ovb.models._evidence import Evidence, Scale
 from ovb.models._model import Model, Surface
 from ovb.models._parameters import NOISE, Correlation, Shared
+from ovb.models._quadratic import Quadratic
 
 
 class AutoregressiveEvidence(Evidence):
@@ -30,7 +31,7 @@ class AutoregressiveEvidence(Evidence):
         form = self._form(shared)
         log_det = self.observations * math.log(shared["noise_precision"] / (2 * math.pi))
         constant = (log_det + math.log(1 - shared["phi"] ** 2) - form[:, -1, -1]) / 2
-        return Messages(constant[None], form[None, :, :-1, -1].copy(), form[None, :, :-1, :-1].copy())
+        return Quadratic(constant[None], form[None, :, :-1, -1].copy(), form[None, :, :-1, :-1].copy())
 
     def scale(self):
         return Scale(self._sums[:, 0, -1, -1].sum() / self.observations.sum())

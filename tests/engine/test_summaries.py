@@ -20,8 +20,7 @@ from scipy.optimize import approx_fprime
 from ovb import Graph, Subject
 from ovb.base._options import FitOptions
 from ovb.models._context import Context
-from ovb.models._factor_ascent import Ascent
-from ovb.models._factor_centred import CentredAscent
+from ovb.models._factors import Ascent, CentredAscent
 from ovb.models._model import model_of
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
 from ovb.simulation._simulation import simulate
@@ -196,7 +195,7 @@ def test_extrapolating_a_factor_reaches_the_same_walks_in_fewer_rounds():
             return super().rotated(walks)
 
     class Patient(Counted):
-        ahead = Ascent.ahead
+        extrapolated = Ascent.extrapolated
 
     anchor, rounds = named(pack(1.0, 1.0, 0.9)), []
     for subject in simulate("factor", subjects=10, grid=(12, 12)).subjects():

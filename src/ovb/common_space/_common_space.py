@@ -23,8 +23,8 @@ from ovb.inference._predict import Predictor
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
 from ovb.models._model import Model, model_of
+from ovb.models._outliers import Visits, value_fences
 from ovb.models._pooled import Fences
-from ovb.models.visits._outliers import Visits, value_fences
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._mapping import MIN_SUBJECTS, effect_maps
 from ovb.population.maps._rows import regressions

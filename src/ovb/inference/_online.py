@@ -109,7 +109,7 @@ class StructuredStream(Stream):
             self.model,
             block=self.block[0] + (self.shard << 32),
             sharers=Counter(filter(None, earlier.get("structure").tolist())),
-            leeway=self.model.leeway(earlier, self.anchor.mixture.shared, self.anchor.pooled),
+            scatter=self.model.score_scatter(earlier, self.anchor.mixture.shared, self.anchor.pooled),
         )
 
     def advance(self, sources: Iterator[Source], threads: int) -> Iterator[None]:

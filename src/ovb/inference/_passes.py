@@ -167,10 +167,10 @@ def warm_up(
             problem, _refit.start(problem, mixture, shared), moves=clustered and number % 3 == 1
         )
         step = _step(model, fit, shared)
-        if not context.rough and _settled(problem, step, context.leeway):
+        if not context.rough and _settled(problem, step, context.scatter):
             fit = _refit.polish(problem, fit)[0] if clustered else fit
             step = _step(model, fit, shared)
-            if _settled(problem, step, context.leeway):
+            if _settled(problem, step, context.scatter):
                 return WarmUp(summaries, Anchor.of(problem, fit), converged=True)
         mixture = fit.mixture
         shared = fit.mixture.shared
@@ -178,7 +178,7 @@ def warm_up(
         region.follow(step)
         rough = context.rough
         probe_rho = context.probe_rho
-        leeway = model.leeway(summaries, shared, anchor.pooled) if rough else context.leeway
+        leeway = model.score_scatter(summaries, shared, anchor.pooled) if rough else context.scatter
         if rough and np.abs(step).max() < _CLOSE:
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
@@ -193,7 +193,7 @@ def warm_up(
             probe_rho=probe_rho,
             earlier=context.earlier,
             held=context.held,
-            leeway=leeway,
+            scatter=leeway,
         )
     return WarmUp(summaries, anchor, converged=False)
 
@@ -221,7 +221,7 @@ def batch_passes(
         "sharers": sharers,
         "probe_rho": anchor.mixture.shared.get("rho"),
         "earlier": {},
-        "leeway": model.leeway(first.summaries, anchor.mixture.shared, anchor.pooled),
+        "scatter": model.score_scatter(first.summaries, anchor.mixture.shared, anchor.pooled),
     }
     if anchor.pooled is not None:  # bounds compare only once every subject's noise level is known
         shared = anchor.mixture.shared

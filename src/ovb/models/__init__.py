@@ -1,26 +1,41 @@
-"""A subject to its summary. One file holds all that a model knows, and `MODELS` lists them."""
+"""A subject to its summary. `MODELS` lists the models, and `_terms.py` has their density.
 
-from collections import UserDict
+A model is a latent term. `--plain` fits that term alone, as the paper does. By default visit effects, a noise
+level for each subject and the outlier rule join it.
+"""
+
+from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ovb.base._options import FitOptions
     from ovb.models._model import Model
 
 
-class _Registry(UserDict[str, Any]):
-    """Model classes by name. The names are known without importing the numerical libraries."""
+@dataclass(frozen=True)
+class Configuration:
+    """It stands for a model's class, but imports the numerical libraries only when it is used."""
 
-    def __getitem__(self, name: str) -> "type[Model]":
-        if isinstance(home := self.data[name], str):
-            module, _, attribute = home.rpartition(".")
-            self.data[name] = getattr(import_module(module), attribute)
-        return self.data[name]
+    latent: str
+    default_formula: str | None = None  # None is a coefficient for each visit
+
+    def _term(self) -> Any:
+        module, name = self.latent.split(".")
+        return getattr(import_module(f"ovb.models.{module}"), name)
+
+    def __getattr__(self, trait: str) -> Any:
+        return getattr(self._term(), trait)
+
+    def __call__(self, options: "FitOptions") -> "Model":
+        latent = self._term()(options)
+        latent.default_formula = self.default_formula
+        return latent if options.plain else latent.with_default_terms()
 
 
-MODELS = _Registry(
-    regression="ovb.models._regression.Regression",
-    temporal="ovb.models._temporal.Temporal",
-    spatial="ovb.models._spatial.Spatial",
-    factor="ovb.models._factor.Factor",
-)
+MODELS: dict[str, Any] = {  # a subclass of `Model` may be listed too
+    "regression": Configuration("_terms.Latent"),
+    "temporal": Configuration("_walks.Walks", default_formula="0"),
+    "spatial": Configuration("_field.CarField"),
+    "factor": Configuration("_factors.Factors", default_formula="1"),
+}

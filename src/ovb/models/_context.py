@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
 from ovb.base._options import FitOptions
-from ovb.fields._work import FieldWork, Leeway
+from ovb.fields._accuracy import ScoreScatter
+from ovb.fields._work import FieldWork
 from ovb.models._evidence import Belief, Evidence
 from ovb.models._parameters import Shared
 from ovb.models._pooled import Pooled
@@ -37,11 +38,11 @@ class Context:
     probe_rho: float | None = None
     rough: bool = False
     with_bound: bool = False
-    leeway: Leeway = field(default_factory=Leeway)
+    scatter: ScoreScatter = field(default_factory=ScoreScatter)
     scored: bool = True
 
     def __post_init__(self) -> None:
-        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.leeway
+        settings = self.block, self.sharers, self.probe_rho, self.rough, self.with_bound, self.scatter
         self.fields = FieldWork(
             self.options, self.shared.get("rho", 0.0), *settings, self.earlier, self.scored
         )

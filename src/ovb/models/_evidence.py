@@ -14,7 +14,7 @@ from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
 
 if TYPE_CHECKING:
-    from ovb.models.visits._outliers import Visits
+    from ovb.models._outliers import Visits
 
 NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
@@ -100,16 +100,18 @@ class Evidence(ABC):
     pooled: Pooled | None = None
 
     def __init__(self, origin: Array, observations: Array) -> None:
-        self.origin, self.observations = origin, np.asarray(observations, float)
+        self.origin = origin
+        self.observations = np.asarray(observations, float)
         self.governed = {NOISE.name: self.observations}
         self.ceilings: dict[str, float] = {}
-        self.walk_steps, self.solved = np.zeros(len(origin)), np.ones(len(origin), bool)
+        self.walk_steps = np.zeros(len(origin))
+        self.solved = np.ones(len(origin), bool)
 
     def __len__(self) -> int:
         return len(self.origin)
 
     @abstractmethod
-    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
         """The likelihood with fields and walks integrated out."""
 
     @abstractmethod
@@ -123,7 +125,7 @@ class Evidence(ABC):
         """The bound's terms for a correlation: the log density of its coordinate under the uniform prior."""
         return -coordinate
 
-    def forms(self, shared: Shared, messages: Messages, membership: Array, priors: Priors) -> Forms:
+    def forms(self, shared: Shared, messages: Quadratic, membership: Array, priors: Priors) -> Forms:
         """For population effects. Unless a model says otherwise, the messages in each subject's cluster."""
         lanes = membership.argmax(axis=0) if len(messages.precision) > 1 else 0
         forms = np.zeros((len(self), *np.add(messages.precision.shape[2:], 1)))

@@ -51,6 +51,8 @@ def check_values(subject: Subject, observations: float, total: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
+    """A subject's fit, and its residuals by location."""
+
     beta: Array  # (g,); zero where the subject cannot tell
     gram: Array  # X' X
     kept: Array  # (g,) the columns that earlier ones do not explain
@@ -115,7 +117,8 @@ def _of_complete(subject: Subject, rows: Array) -> LeastSquares | None:
     shift = missed.sum() / visits
     if abs(shift) > 1e-12 * np.abs(levels).max():  # the design has no intercept
         means += shift
-    squares, between = squares + locations * (missed @ missed), between + subject.y.size * shift**2
+    squares = squares + locations * (missed @ missed)
+    between = between + subject.y.size * shift**2
     if squares <= ROUNDING * locations * (levels @ levels):
         squares = between = 0.0
     counts = np.full(visits, float(locations)), full_counts(visits, locations)
@@ -133,6 +136,7 @@ def _of_complete(subject: Subject, rows: Array) -> LeastSquares | None:
 
 
 def least_squares(subject: Subject) -> LeastSquares:
+    """The subject's values on its own columns, whatever is missing."""
     labels, table, voxel = design_arrays(subject)
     if not labels.size and not len(voxel) and (fit := _of_complete(subject, table[:, 0])):
         return fit
@@ -140,7 +144,8 @@ def least_squares(subject: Subject) -> LeastSquares:
     check_values(subject, counts.sum(), sums.sum())
     columns = table.shape[2]
     rows = table.reshape(counts.size, columns)
-    gram, cross = (rows.T * counts.ravel()) @ rows, sums.ravel() @ rows
+    gram = (rows.T * counts.ravel()) @ rows
+    cross = sums.ravel() @ rows
     if len(voxel):
         by_cell, products = covariate_sums(subject.y, labels, table.shape[1], voxel)
         mixed = by_cell.reshape(len(voxel), -1) @ rows

@@ -4,19 +4,20 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
-from ovb.fields._work import Leeway
+from ovb.fields._accuracy import ScoreScatter
 from ovb.models import MODELS
 from ovb.models._context import Context
 from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Scale
 from ovb.models._parameters import NOISE, Parameter, Shared
 from ovb.models._pooled import Pooled
+from ovb.models._quadratic import column_scales
 from ovb.models._summaries import Summaries, Summary
 from ovb.study._sources import SeriesBlock
 from ovb.study._subject import Design, Subject
@@ -30,7 +31,7 @@ class Surface(NamedTuple):
     walks: Array | None = None
 
 
-class Outlook(NamedTuple):
+class Predictive(NamedTuple):
     """The law of a new observation at each of a subject's (T, K) places."""
 
     mean: Array
@@ -60,24 +61,22 @@ class Model(ABC):
         default_formula: "0", "1", or None for a coefficient at each visit.
         ragged: the arrays of a summary whose shapes differ between subjects.
         takes_fixed: it can fit columns whose coefficients all subjects share.
-        plain: the paper's form of the model, where that differs.
         clusters_move_shared: the clusters sway the shared parameters, so a move must refit them.
         anchor_needs_clusters: the summaries, or the parameters that anchor them, depend on the clusters.
         noise_rate: the rate of the noise precision's default prior, over the data's variance. It acts as a
             sum of squares, and must stay far below the noise's own.
     """
 
-    parameters: ClassVar[tuple[Parameter, ...]] = (NOISE,)
-    anchored: ClassVar[tuple[Parameter, ...]] = ()
-    has_field: ClassVar[bool] = False
-    has_walks: ClassVar[bool] = False
-    default_formula: ClassVar[str | None] = None
-    ragged: ClassVar[tuple[str, ...]] = ()
-    takes_fixed: ClassVar[bool] = False
-    plain: ClassVar["type[Model] | None"] = None
-    clusters_move_shared: ClassVar[bool] = False
-    anchor_needs_clusters: ClassVar[bool] = True
-    noise_rate: ClassVar[float] = 1e-4
+    parameters: tuple[Parameter, ...] = (NOISE,)
+    anchored: tuple[Parameter, ...] = ()
+    has_field: bool = False
+    has_walks: bool = False
+    default_formula: str | None = None
+    ragged: tuple[str, ...] = ()
+    takes_fixed: bool = False
+    clusters_move_shared: bool = False
+    anchor_needs_clusters: bool = True
+    noise_rate: float = 1e-4
 
     def __init__(self, options: FitOptions) -> None:
         self.options = options
@@ -87,13 +86,16 @@ class Model(ABC):
         """The shared parameters and theta from which a fit starts."""
 
     @abstractmethod
-    def summarise(self, subject: Subject, context: Context) -> Summary: ...
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        """All that a fit keeps of a subject."""
 
     @abstractmethod
-    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence: ...
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
+        """The subjects' likelihoods."""
 
     @abstractmethod
-    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface: ...
+    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
+        """The subject's posterior means, given the mixture's view of it."""
 
     def summarise_series(self, block: SeriesBlock) -> Summaries | None:
         """What `summarise` gives for each of many series, where the model can find that at once."""
@@ -107,15 +109,16 @@ class Model(ABC):
         """The variance of `surface` given the coefficients, which `forecast` needs."""
         raise InputError(f"the {self.options.model} model cannot forecast")
 
-    def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Outlook:
+    def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Predictive:
         """The surface is linear in beta, so a step along each axis of beta's law gives that axis's share."""
-        noise, own = 1 / context.shared["noise_precision"], len(belief.beta_mean)
+        noise = 1 / context.shared["noise_precision"]
+        own = len(belief.beta_mean)
         mean = self.surface(subject, belief, context).fitted
         variance = np.zeros_like(mean) + self.latent_variance(subject, belief, context) + noise
         for step in square_root(law.cov[:own, :own]).T:
             moved = belief._replace(beta_mean=belief.beta_mean + step)
             variance += (self.surface(subject, moved, context).fitted - mean) ** 2
-        return Outlook(mean, variance, noise)
+        return Predictive(mean, variance, noise)
 
     def first_look(self, subject: Subject, context: Context) -> Any:
         """What `first_anchor` needs of one subject, where that is work worth sharing among threads."""
@@ -129,9 +132,9 @@ class Model(ABC):
         """A key that is equal for subjects who can share work; empty for none."""
         return ""
 
-    def leeway(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> Leeway:
+    def score_scatter(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> ScoreScatter:
         """How exact the next subjects' traces must be, judging by these."""
-        return Leeway()
+        return ScoreScatter()
 
     def default_design(self, times: Array) -> Design:
         return _default_design(self.default_formula, times.tobytes())
@@ -151,12 +154,12 @@ def model_of(options: FitOptions) -> Model:
     kind = MODELS[options.model]
     if options.priors.walk_mean and kind.has_field and kind.has_walks:
         raise InputError("priors.walk_mean must be 0 in the factor model, whose factors have no sign")
-    return (kind.plain if options.plain and kind.plain else kind)(options)
+    return kind(options)
 
 
 def square_root(cov: Array) -> Array:
     """L with L L' = cov, whatever the units, and also where it is singular."""
-    units = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    units = column_scales(cov)
     sizes, vectors = np.linalg.eigh(cov / np.outer(units, units))
     return (units[:, None] * vectors)[:, sizes > 0] * np.sqrt(sizes[sizes > 0])
 

@@ -32,7 +32,7 @@ class NoiseLaw:
         """Those of the Student t that a subject's noise follows, given its own."""
         return np.asarray(freedom + (1 / self.weight if self.weight else np.inf))
 
-    def worth(self, freedom: Array) -> Array:
+    def effective_freedom(self, freedom: Array) -> Array:
         """The degrees of freedom that a subject's own variance is worth as an estimate of `mean`."""
         return np.asarray(freedom / (1 + self.scatter * (1 + freedom / 2)))
 
@@ -50,7 +50,7 @@ class Fences:
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """docs/real-data.md has the model."""
+    """The plug-in estimates of the default model."""
 
     noise: NoiseLaw
     # Whether the noise is settled here, from differences between visits. If not, the mixture estimates it.
@@ -63,7 +63,7 @@ class Pooled:
     fixed_cov: Array = field(default_factory=partial(np.zeros, (0, 0)))
     overlap: Array = field(default_factory=partial(np.zeros, (0, 0)))  # (g, f): fixed columns on own ones
     unexplained: float = 0.0  # the variance of a value about its visit's level, field and noise together
-    # In the temporal model: the mean of a first value, and the variances of `models/walks/_table.py`; then
+    # In the temporal model: the mean of a first value, and the variances of `_walks.py`; then
     # one step variance for all the subjects, and the mean gap.
     start: float = 0.0
     starts: Array = field(default_factory=partial(np.zeros, 0))

@@ -15,7 +15,7 @@ from ovb.base._types import Array
 from ovb.kernels._reduce import count_and_sum
 from ovb.kernels._small import generalised_inverse
 from ovb.kernels._walks import filter_block, start_and_step_sums, step_grams
-from ovb.models._evidence import Evidence, Messages, Scale, step_gaps
+from ovb.models._evidence import Evidence, Quadratic, Scale, step_gaps
 from ovb.models._least_squares import check_values, design_arrays, design_of
 from ovb.models._parameters import Shared
 from ovb.models._priors import Priors
@@ -40,7 +40,8 @@ def _compress(subject: Subject, locations: Array) -> tuple[Array, Array]:
     """Locations with the same gaps, as their mean and a square root of their scatter about it."""
     first = _columns(subject, locations[:1])
     chunks = np.array_split(locations, math.ceil(len(locations) * first.size / _CHUNK_VALUES))
-    total, varies = np.zeros(first.size), np.zeros(first.size, bool)
+    total = np.zeros(first.size)
+    varies = np.zeros(first.size, bool)
     for chunk in chunks:
         offsets = np.nan_to_num(_columns(subject, chunk) - first).reshape(first.size, -1)
         total += offsets.sum(axis=1)
@@ -138,8 +139,13 @@ class Block:
     ) -> None:
         """`filter_block`, with numbers where the series agree."""
         block = self if np.size(start) == np.size(noise) == np.size(step) == 1 else self.widened
-        variances, each = np.empty((3, block.seen.shape[1])), np.empty((2, len(self.owners)))
-        variances[0], variances[1], variances[2], each[0], each[1] = start, noise, step, means, copies
+        variances = np.empty((3, block.seen.shape[1]))
+        each = np.empty((2, len(self.owners)))
+        variances[0] = start
+        variances[1] = noise
+        variances[2] = step
+        each[0] = means
+        each[1] = copies
         filter_block(
             block.values, block.seen, block.gaps, each[0], each[1], self.owners, variances, gram, log_det
         )
@@ -189,10 +195,10 @@ class SeriesEvidence(Evidence):
                 block.filter(*start, noise, 1 / theta, gram[r], log_det[r])
         return gram, log_det
 
-    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Messages:
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
         gram, log_det = self._filter(shared, thetas, priors)
         constant = -0.5 * (gram[..., -1, -1] + log_det + self.observations * math.log(2 * math.pi))
-        return Messages(constant, gram[..., :-1, -1].copy(), gram[..., :-1, :-1].copy())
+        return Quadratic(constant, gram[..., :-1, -1].copy(), gram[..., :-1, :-1].copy())
 
     def scale(self) -> Scale:
         sums = np.zeros(6)
@@ -211,7 +217,8 @@ class SeriesEvidence(Evidence):
 
     def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
         gram = self._filter(shared, thetas, priors)[0][membership.argmax(axis=0), np.arange(len(self))]
-        squares, freedom = gram[:, -1, -1].copy(), self.observations.copy()
+        squares = gram[:, -1, -1].copy()
+        freedom = self.observations.copy()
         for i, own in enumerate(gram if gram.shape[1] > 1 else ()):
             inverse, rank = generalised_inverse(own[:-1, :-1].copy())
             squares[i] -= own[-1, :-1] @ inverse @ own[-1, :-1]

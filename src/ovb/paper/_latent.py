@@ -14,8 +14,8 @@ from ovb.kernels._solver import field_forms, neighbour_sum, reciprocal, solve
 from ovb.kernels._walks import smooth_factors
 from ovb.models._context import Context
 from ovb.models._evidence import step_gaps
-from ovb.models._factor_ascent import leading_walks
-from ovb.models._field_forms import mean_design, sum_by_row
+from ovb.models._factors import leading_walks
+from ovb.models._field import mean_design, sum_by_row
 from ovb.models._least_squares import design_times, least_squares
 from ovb.models._priors import Priors
 from ovb.paper._expected import Expected

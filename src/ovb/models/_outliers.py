@@ -13,10 +13,14 @@ import numpy as np
 from ovb.base._types import Array
 from ovb.models._pooled import Fences
 from ovb.models._summaries import Ragged
-from ovb.models.visits._cells import HIGH, HIGH_AT, LOW, LOW_AT, MEAN, TIME
+from ovb.study._subject import Subject
+
+# The columns of a summary's `visits`. A subject with one value a visit has only the first.
+TIME, LOW, HIGH, LOW_AT, HIGH_AT, MEAN = range(6)
 
 # Times the upper quartile of the distances. For Gaussian values these are 5.8 and 6.9 standard deviations.
-_FAR_VALUE, _FAR_RESIDUAL = 5.0, 6.0
+_FAR_VALUE = 5.0
+_FAR_RESIDUAL = 6.0
 _FAR_EXTREME = 3.0  # the distance of an image is that of its farthest value, which varies less
 _GAP = 1.5  # the ratio of the nearest outlier's distance to the farthest ordinary one
 _ALONE = 3.0  # and to the farthest of its own subject's ordinary residuals
@@ -117,7 +121,8 @@ def value_fences(visits: Visits) -> Fences:
     reach = least and _fence(distances, least)
     # Whole visits that lie far out in several subjects are a cluster, not mistakes.
     whole = np.abs(visits.means - centre) > (reach or np.inf)
-    counts, subjects = visits.counted(whole), len(visits.starts) - 1
+    counts = visits.counted(whole)
+    subjects = len(visits.starts) - 1
     lost = subjects < _FEWEST_SUBJECTS and (counts == visits.counted(visits.seen)).any()
     if whole.any() and (lost or np.count_nonzero(counts) > 1 + (subjects >= 10 * _FEWEST_SUBJECTS)):
         reach = _GAP * float(distances[whole].max())
@@ -159,7 +164,9 @@ def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Arr
         return start
     sizes = residuals(start, np.arange(len(visits.starts) - 1)) if sizes is None else sizes
     suspects = np.unique(visits.owners(np.flatnonzero(sizes > fences.residual)))
-    kept, least, allowed = start.copy(), {}, (visits.counted(start) - 1) // 2
+    kept = start.copy()
+    least = {}
+    allowed = (visits.counted(start) - 1) // 2
     dropped = 0
     while len(suspects):
         spans = {i: slice(*visits.starts[i : i + 2]) for i in suspects}
@@ -167,10 +174,14 @@ def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Arr
             # With one degree of freedom all residuals are equal, and the farthest value is the suspect.
             tied = sizes[span] >= (1 - 1e-6) * sizes[span].max()
             worst = np.argmax(np.where(tied, np.abs(visits.means[span] - fences.centre), -1))
-            kept[span.start + worst], least[i] = False, sizes[span.start + worst]
-        sizes, dropped, remaining = residuals(kept, suspects), dropped + 1, []
+            kept[span.start + worst] = False
+            least[i] = sizes[span.start + worst]
+        sizes = residuals(kept, suspects)
+        dropped = dropped + 1
+        remaining = []
         for i, span in spans.items():
-            left, gone = sizes[span].max(), start[span] & ~kept[span]
+            left = sizes[span].max()
+            gone = start[span] & ~kept[span]
             familiar = (
                 fences.low <= visits.low[span][gone].min() and visits.high[span][gone].max() <= fences.high
             )
@@ -181,3 +192,15 @@ def kept_visits(visits: Visits, fences: Fences, residuals: Residuals, sizes: Arr
                 remaining.append(i)
         suspects = np.array(remaining, np.int64)
     return kept
+
+
+def visit_ranges(subject: Subject, means: Array) -> Array:
+    """A summary's `visits`, given each visit's mean."""
+    y = subject.y
+    each = np.arange(len(means))
+    low = y.argmin(axis=1)
+    high = y.argmax(axis=1)
+    for t in np.flatnonzero(np.isnan(y[each, low]) & ~np.isnan(means)):
+        low[t] = np.nanargmin(y[t])
+        high[t] = np.nanargmax(y[t])
+    return np.array([subject.times, y[each, low], y[each, high], low, high, means]).T

@@ -1,16 +1,12 @@
-"""The variances of the visit effects, by restricted maximum likelihood (REML) on the cells.
-
-Each subject's coefficients are left free, so the variances do not depend on the clusters.
-"""
+"""Variance components, by restricted maximum likelihood."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.models.visits._table import CellFit
 
-POWERS = (1.0, 0.5, 0.0)  # of a subject's relative noise variance, by which its visit effects may grow
 _MAX_STEPS = 50
 _SETTLED = 1e-4  # a step's gain in the log-likelihood
 
@@ -29,16 +25,19 @@ def scoring_step(information: Array, score: Array, variances: Array) -> Array:
         free[np.argmin(found * np.sqrt(np.abs(information.diagonal())))] = False
 
 
-def fit_variances(fit: Callable[[Array], CellFit], start: Array, discounts: Array) -> tuple[Array, float]:
+def fit_variances(fit: Callable[[Array], Any], start: Array, discounts: Array) -> tuple[Array, float]:
     """The variances and their log-likelihood. `fit` gives the cells' scores at any variances."""
-    variances, best = start, (start, -np.inf)
+    variances = start
+    best = (start, -np.inf)
     for _ in range(_MAX_STEPS):
         at = fit(variances)
         value = float(-0.5 * discounts @ (at.squares + at.log_det))
         if value < best[1] - _SETTLED:
             variances = (variances + best[0]) / 2
             continue
-        best, information, score = (variances, value), at.scoring[:, :-1], at.scoring[:, -1]
+        best = (variances, value)
+        information = at.scoring[:, :-1]
+        score = at.scoring[:, -1]
         variances = scoring_step((information + information.T) / 2, score, variances)
         if score @ (variances - best[0]) < _SETTLED:
             break

@@ -17,7 +17,8 @@ _SAMPLE = 20_000
 
 def _best_law(variances: Array, freedom: Array, weights: Array) -> tuple[float, float, float]:
     """The log-likelihood's gain over one level, the scale and the weight, for `variances` with mean 1."""
-    half, prior = freedom / 2, 0.5 / _WEIGHTS[:, None]
+    half = freedom / 2
+    prior = 0.5 / _WEIGHTS[:, None]
     scales = np.full_like(prior, np.exp(weights @ np.log(variances) / weights.sum()))
     for _ in range(8):  # Newton's steps in the logarithm, in which the likelihood is concave
         share = half * variances / (half * variances + prior * scales)
@@ -35,7 +36,9 @@ def _best_law(variances: Array, freedom: Array, weights: Array) -> tuple[float, 
 def noise_law(squares: Array, freedom: Array, discounts: Array) -> NoiseLaw:
     """The mean is 0 where no subject has a residual."""
     informed = (freedom > 0) & (discounts > 0)
-    squares, freedom, discounts = squares[informed], freedom[informed], discounts[informed]
+    squares = squares[informed]
+    freedom = freedom[informed]
+    discounts = discounts[informed]
     mean = float(discounts @ squares / (discounts @ freedom)) if informed.any() else 0.0
     varied = np.flatnonzero(squares > 1e-9 * mean * freedom)  # a constant series has no level to speak of
     if len(varied) < 3:
@@ -51,7 +54,7 @@ def noise_law(squares: Array, freedom: Array, discounts: Array) -> NoiseLaw:
     chance = np.average(2 / freedom, weights=discounts)
     scatter = (np.average((variances / mean - 1) ** 2, weights=discounts) - chance) / (1 + chance)
     law = NoiseLaw(mean, scale * unit, weight, float(np.clip(scatter, 2 * weight, 10)))
-    mean = float(np.average(variances, weights=discounts * law.worth(freedom)))
+    mean = float(np.average(variances, weights=discounts * law.effective_freedom(freedom)))
     return NoiseLaw(mean, law.scale, weight, law.scatter)
 
 

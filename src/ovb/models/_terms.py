@@ -1,0 +1,433 @@
+"""The default model. For subject i, at visit t and location k,
+
+    y_itk = x_itk' beta_i + z_itk' gamma + w_itk' u_it + L_itk + e_itk.
+
+    beta_i  the subject's own coefficients, from a Dirichlet process mixture    `_priors.py`, `mixture/`
+    gamma   the fixed coefficients, which all subjects share                    `population/`
+    u_it    visit effects                                                       `_visits.py`
+    e_itk   noise, N(0, v_i), with a variance for each subject                  `_noise.py`
+    L_itk   the latent term: none, `_field.py`, `_walks.py` or `_factors.py`
+
+The paper's model has gamma = 0, u = 0 and one v. By default L is also centred, so that the coefficients hold
+the levels.
+
+A fit takes three steps. `summarise` reduces each subject to its cells (`_cells.py`) and what the latent term
+needs. `pool` estimates from all the summaries what does not depend on the clusters. `evidence` then gives the
+mixture each subject's likelihood, with u and L integrated out.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ovb.base._errors import SATURATED, InputError
+from ovb.base._types import Array
+from ovb.kernels._cells import CLASS, COMMON
+from ovb.kernels._small import generalised_inverse
+from ovb.models._cells import (
+    LEVEL_SUMS,
+    NOISE_SUMS,
+    RAGGED,
+    UNEXPLAINED,
+    Cells,
+    basis_of,
+    cells_of,
+    series_summaries,
+    single_summary,
+)
+from ovb.models._context import Context
+from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Findings, Forms, Scale
+from ovb.models._least_squares import ROUNDING, design_times, least_squares, residual_scale
+from ovb.models._model import Model, Predictive, Surface
+from ovb.models._noise import noise_law, noise_range
+from ovb.models._outliers import kept_visits, value_fences, with_residual_fence, within_reach
+from ovb.models._parameters import NOISE, Shared
+from ovb.models._pooled import Fences, NoiseLaw, Pooled
+from ovb.models._priors import Priors
+from ovb.models._quadratic import Quadratic
+from ovb.models._summaries import Summaries, Summary
+from ovb.models._visits import (
+    CellTable,
+    cell_noise,
+    cell_posterior,
+    equal_noise_forms,
+    table_of,
+    with_visit_effects,
+)
+from ovb.study._sources import SeriesBlock
+from ovb.study._subject import Subject
+
+_FEWEST_DEGREES = 10  # of freedom in a whole study, for its residuals alone to settle the noise
+_TYPICAL_SUBJECTS = 20_000  # who show how large residuals usually are
+_EXAMPLES = 100  # subjects whose designs stand for the study's
+
+SumOfSquares = tuple[float, float]  # and its degrees of freedom
+
+
+class LatentPart(NamedTuple):
+    """What a subject's latent term adds to its cells."""
+
+    cells: Cells | None
+    mean: Array | float = 0.0  # broadcasts to (T, K), as does `variance`
+    variance: Array | float = 0.0
+    fields: Array | None = None
+    walks: Array | None = None
+
+
+class Latent(Model):
+    """A latent term; this base is the term L = 0 of the regression model.
+
+    As a `Model` it is the paper's, with the term alone. The `centred_` methods are its part in the default.
+    """
+
+    centred_ragged: tuple[str, ...] = RAGGED
+
+    def with_default_terms(self) -> Model:
+        return DefaultModel(self)
+
+    def start(self, scale: Scale) -> tuple[Shared, float]:
+        return Shared.of(self.parameters, {"noise_precision": 1 / scale.variance}), 1.0
+
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        fit = least_squares(subject)
+        return fit.summary() | {"gram": fit.gram}
+
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
+        return LeastSquaresEvidence(summaries)
+
+    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
+        return Surface(design_times(subject, belief.beta_mean))
+
+    def latent_variance(self, subject: Subject, belief: Belief, context: Context) -> Array | float:
+        return 0.0
+
+    def noise_sums(self, subject: Subject, cells: Cells) -> tuple[SumOfSquares, SumOfSquares]:
+        """NOISE_SUMS and LEVEL_SUMS. What lasts at a location is noise here, but cancels between visits."""
+        return cells.unexplained, cells.within
+
+    def cell_summary(self, subject: Subject, cells: Cells) -> Summary:
+        residuals = np.array([cells.unexplained, *self.noise_sums(subject, cells)])
+        return cells.summary(subject, has_level=self.has_field) | {"residuals": residuals}
+
+    def centred_summary(self, subject: Subject, context: Context) -> Summary:
+        if subject.y.shape[1] == 1:
+            return single_summary(subject)
+        return self.cell_summary(subject, cells_of(subject))
+
+    def centred_series(self, block: SeriesBlock) -> Summaries | None:
+        return None if self.has_field else series_summaries(block)
+
+    def centred_pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
+        """The noise levels, then the visit effects, then the fixed coefficients."""
+        table = table_of(summaries)
+        fences, kept, fixed = _screened(table)
+        found = residuals_of(table, summaries, fences, fixed, kept)
+        pooled = replace(_pooled_noise(table, found, cohort.discounts), fences=fences, fixed=fixed)
+        pooled = with_visit_effects(table, kept, found.sums, pooled, cohort.discounts)
+        return cohort.with_fixed(pooled, equal_noise_forms(table, kept, pooled)) if table.fixed else pooled
+
+    def centred_evidence(self, summaries: Summaries, pooled: Pooled) -> Evidence:
+        return CellEvidence(summaries, pooled)
+
+    def centred_part(
+        self, subject: Subject, cells: Cells, noise: float, context: Context, *, with_variance: bool
+    ) -> LatentPart:
+        """The posterior of L, for a subject with this `noise` variance."""
+        return LatentPart(cells)
+
+    def _screened(self, subject: Subject, pooled: Pooled) -> tuple[Subject, Cells | None, Array]:
+        """The subject without its outliers, its cells, and its sums of squares."""
+        if np.isnan(subject.y).all():
+            return subject, None, np.zeros((3, 2, 1))
+        cells = cells_of(subject)
+        single = subject.y.shape[1] == 1 and not self.has_field
+        summaries = Summaries.of(
+            [single_summary(subject) if single else self.cell_summary(subject, cells)], RAGGED
+        )
+        found = residuals_of(CellTable(summaries), summaries, pooled.fences, pooled.fixed)
+        if found.intact[0]:
+            return subject, cells, found.sums
+        subject = copy.copy(subject)
+        subject.y = np.where(found.kept[:, None], subject.y, np.nan)
+        return self._screened(subject, pooled)
+
+    def centred_posterior(
+        self, subject: Subject, belief: Belief, law: Coefficients, context: Context, *, with_variance: bool
+    ) -> tuple[Surface, Predictive]:
+        """The sum of the true cells and L, which are independent given the data; then noise on top."""
+        pooled = context.pooled
+        assert pooled is not None
+        subject, cells, sums = self._screened(subject, pooled)
+        scale = 1.0 if pooled.settled else 1 / (context.shared["noise_precision"] * pooled.noise.mean)
+        noise = scale * float(pooled.noise.variances(*sums[NOISE_SUMS])[0])
+        of_cells, factor = (scale * float(part[0]) for part in cell_noise(pooled, sums, pooled.power))
+        if cells is None:
+            basis = basis_of(subject)
+            latent = LatentPart(None, 0.0, max(pooled.unexplained - noise, 0) * self.has_field)
+        else:
+            basis = cells.basis
+            latent = self.centred_part(subject, cells, noise, context, with_variance=with_variance)
+        true_cells = cell_posterior(basis, latent.cells, law, pooled, of_cells, factor)
+        fitted = basis.expand(true_cells.means, subject.y.shape[1])
+        fitted += latent.mean
+        variance = np.empty(0)
+        if with_variance:
+            variance = basis.variances(true_cells.covs, subject.y.shape[1]) + latent.variance + noise
+        degrees = float(pooled.noise.degrees(sums[NOISE_SUMS, 1])[0])
+        fields = latent.fields
+        if fields is not None and latent.walks is None:  # a lasting field shows a level that the design lacks
+            fields = fields + true_cells.level
+        return Surface(fitted, fields, latent.walks), Predictive(fitted, variance, noise, degrees)
+
+
+class DefaultModel(Model):
+    """A latent term with the fixed terms, visit effects and noise levels, behind the outlier rule."""
+
+    takes_fixed = True
+
+    def __init__(self, latent: Latent) -> None:
+        super().__init__(latent.options)
+        self.latent = latent
+        self.ragged = latent.centred_ragged
+        for name in _LATENTS_OWN:
+            setattr(self, name, getattr(latent, name))
+
+    def start(self, scale: Scale) -> tuple[Shared, float]:
+        return self.latent.start(scale)
+
+    def summarise(self, subject: Subject, context: Context) -> Summary:
+        return self.latent.centred_summary(subject, context)
+
+    def summarise_series(self, block: SeriesBlock) -> Summaries | None:
+        return self.latent.centred_series(block)
+
+    def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
+        return self.latent.centred_pool(summaries, cohort)
+
+    def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
+        assert pooled is not None
+        return self.latent.centred_evidence(summaries, pooled)
+
+    def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
+        assert context.pooled is not None
+        law = Coefficients.known(belief, context.pooled)
+        return self.latent.centred_posterior(subject, belief, law, context, with_variance=False)[0]
+
+    def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Predictive:
+        return self.latent.centred_posterior(subject, belief, law, context, with_variance=True)[1]
+
+
+# What the other terms do not change: the parameters, and how their anchors are found.
+_LATENTS_OWN = (
+    *("parameters", "has_field", "has_walks", "default_formula", "noise_rate", "clusters_move_shared"),
+    *("anchored", "anchor_needs_clusters", "first_look", "first_anchor", "structure", "score_scatter"),
+)
+
+
+class LeastSquaresEvidence(Evidence):
+    """The paper's regression model, for which least squares is an exact summary."""
+
+    def __init__(self, summaries: Summaries) -> None:
+        super().__init__(summaries["origin"], summaries["observations"])
+        self._summaries = summaries
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
+        noise = shared["noise_precision"]
+        own = self._summaries
+        constant = 0.5 * (self.observations * math.log(noise / (2 * math.pi)) - noise * own["squares"])
+        return Quadratic(constant[None], np.zeros((1, *self.origin.shape)), noise * own["gram"][None])
+
+    def scale(self) -> Scale:
+        return Scale(residual_scale(self._summaries))
+
+    def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+        return shared["noise_precision"] * self._summaries["squares"], self._summaries["freedom"]
+
+
+class Residuals(NamedTuple):
+    kept: Array  # over all visits
+    intact: Array  # (n,) false where an outlier has spoilt the sums over a subject's images
+    of_cells: Array  # (n,) true where the images leave no residual, so that only the cells show the noise
+    sums: Array  # (3, 2, n)
+
+
+def _sizes(table: CellTable, fixed: Array, kept: Array, subjects: Array) -> Array:
+    if not len(subjects):
+        return np.zeros(len(kept))
+    return table.fit(kept, fixed, subjects=subjects, weights=np.ones(len(subjects))).sizes
+
+
+def _sizes_beyond(least: float, table: CellTable, fixed: Array, kept: Array) -> Array:
+    """No standardised residual exceeds the root of its subject's sum of squares, so few need a look."""
+    return _sizes(table, fixed, kept, np.flatnonzero(table.unit_fit(kept, fixed).squares > least**2))
+
+
+def _kept(table: CellTable, fences: Fences, fixed: Array) -> Array:
+    sizes = _sizes_beyond(fences.residual or np.inf, table, fixed, within_reach(table.visits, fences))
+    return kept_visits(table.visits, fences, partial(_sizes, table, fixed), sizes)
+
+
+def residuals_of(
+    table: CellTable, summaries: Summaries, fences: Fences, fixed: Array, kept: Array | None = None
+) -> Residuals:
+    visits = table.visits
+    kept = _kept(table, fences, fixed) if kept is None else kept
+    intact = visits.counted(kept) == visits.counted(visits.seen)
+    sums = np.moveaxis(summaries["residuals"], 0, -1) * intact
+    of_cells = summaries["residuals"][:, UNEXPLAINED, 0] == 0
+    if of_cells.any():
+        fit = table.unit_fit(kept, fixed)
+        np.copyto(sums, [fit.squares, fit.freedom], where=of_cells)
+    return Residuals(kept, intact, of_cells, sums)
+
+
+def _fixed_within(table: CellTable, kept: Array) -> Array:
+    """Gamma from the changes within subjects alone, which takes no variance to find."""
+    if not table.fixed:
+        return np.zeros(0)
+    fit = table.unit_fit(kept, np.zeros(table.fixed))
+    own = table.own
+    varies = fit.within.diagonal()[:-1] > 1e-9 * np.einsum("iaa->a", fit.forms)[own:-1]
+    return generalised_inverse(fit.within[:-1, :-1] * np.outer(varies, varies))[0] @ fit.within[:-1, -1]
+
+
+def _screened(table: CellTable) -> tuple[Fences, Array, Array]:
+    """The fences, the visits kept, and `_fixed_within` from those."""
+    visits = table.visits
+    fences = value_fences(visits)
+    start = within_reach(visits, fences)
+    fixed = _fixed_within(table, start)
+    some = np.random.default_rng(0).permutation(len(table))[:_TYPICAL_SUBJECTS]
+    beyond = partial(_sizes_beyond, table=table, fixed=fixed, kept=start)
+    fences = with_residual_fence(visits, fences, _sizes(table, fixed, start, some), beyond)
+    kept = _kept(table, fences, fixed)
+    return fences, kept, fixed if (kept == start).all() else _fixed_within(table, kept)
+
+
+def _pooled_noise(table: CellTable, found: Residuals, discounts: Array) -> Pooled:
+    """The law of the noise levels, or only their unit where the residuals are too few to settle it."""
+    unexplained = float(found.sums[UNEXPLAINED, 0].sum() / max(found.sums[UNEXPLAINED, 1].sum(), 1))
+    (squares, freedom) = found.sums[NOISE_SUMS]
+    of_levels = found.sums[LEVEL_SUMS]
+    law = noise_law(squares, freedom, discounts)
+    # Short series of equal noise are left to the mixture, which also learns it from their coefficients.
+    ample = freedom[~found.of_cells].any() or law.weight > 0 or freedom.mean() >= 2 * table.own
+    if law.mean > 0 and ample and freedom.sum() >= _FEWEST_DEGREES:
+        same = np.array_equal(found.sums[NOISE_SUMS], of_levels)
+        level = law if same else noise_law(of_levels[0], of_levels[1], discounts)
+        return Pooled(law, True, level if level.mean > 0 else law, unexplained=unexplained)
+    unit = law.mean or unexplained
+    means = table.visits.means[found.kept]
+    if not unit and not freedom.any():  # each subject fits its design exactly
+        unit = float(np.var(means))
+    if not unit > ROUNDING * np.mean(means**2):
+        raise InputError(NO_NOISE)
+    return Pooled(NoiseLaw(unit), False, NoiseLaw(unit), unexplained=unexplained or unit)
+
+
+class CellEvidence(Evidence):
+    """The subjects' likelihoods for beta and s, from their cells.
+
+    Where the noise is settled, the cells' weights do not depend on s. A subject then adds k (log s - s w) /
+    2, where w is its own mean square and k its effective degrees of freedom. The estimate of s is one over a
+    weighted mean of the w, whatever their law, and with equal noise this is the residuals' exact likelihood.
+    """
+
+    pooled: Pooled
+
+    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
+        self._table = table = table_of(summaries)
+        found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
+        self._kept = found.kept
+        self.intact = found.intact
+        self._all_of_cells = found.of_cells.all()
+        noise, factors = cell_noise(pooled, found.sums, pooled.power)
+        fit = table.fit(found.kept, pooled.fixed, noise, factors, pooled.variances)
+        super().__init__(fit.origin, summaries["observations"])
+        self.pooled = pooled
+        self._summaries = summaries
+        own = table.own
+        self._linear = fit.forms[None, :, :own, -1].copy()
+        self._precision = fit.forms[None, :, :own, :own].copy()
+        self._cell_squares = fit.forms[:, -1, -1].copy()
+        self._cell_freedom = fit.freedom
+        self._squares, self._freedom = found.sums[NOISE_SUMS].copy()
+        if pooled.settled:
+            self._count = pooled.noise.effective_freedom(self._freedom)
+            self._scaled = self._count * self._squares / np.maximum(self._freedom, 1)
+        else:
+            self._count = fit.cells + self._freedom * ~found.of_cells
+            self._scaled = pooled.noise.mean * self._cell_squares + self._squares * ~found.of_cells
+        self.governed[NOISE.name] = self._count
+
+    @cached_property
+    def noise_variances(self) -> Array:
+        return self.pooled.noise.variances(self._squares, self._freedom)
+
+    def _factor(self, shared: Shared) -> float:
+        """The noise precision, over that at which the cells were weighted."""
+        return 1.0 if self.pooled.settled else shared["noise_precision"] * self.pooled.noise.mean
+
+    def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
+        noise = shared["noise_precision"]
+        constant = 0.5 * (self._count * math.log(noise / (2 * math.pi)) - noise * self._scaled)[None]
+        if self.pooled.settled:
+            return Quadratic(constant - 0.5 * self._cell_squares, self._linear, self._precision)
+        factor = self._factor(shared)
+        return Quadratic(constant, factor * self._linear, factor * self._precision)
+
+    def scale(self) -> Scale:
+        return Scale(self.pooled.unexplained)
+
+    def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
+        return shared["noise_precision"] * self._squares, self._freedom
+
+    def forms(self, shared: Shared, messages: Quadratic, membership: Array, priors: Priors) -> Forms:
+        origin, forms = equal_noise_forms(self._table, self._kept, self.pooled)
+        return Forms(origin, forms * self._factor(shared))
+
+    def _visit_sd(self) -> float:
+        """Of a typical class's level."""
+        slots = self._summaries["slots"]
+        levels = np.concatenate(
+            [slots[i][0, slots[i][1] > 0] for i in np.flatnonzero(~self._table.single)[:_EXAMPLES]]
+        )
+        variances = self.pooled.variances
+        return math.sqrt(
+            variances[COMMON] + np.where(levels >= CLASS, variances[levels.astype(int)], 0).mean()
+        )
+
+    def findings(self, shared: Shared) -> Findings:
+        pooled = self.pooled
+        variation = noise_range(pooled.noise) if pooled.settled else {}
+        if len(pooled.variances):
+            variation["visit_sd"] = self._visit_sd() / math.sqrt(self._factor(shared))
+        noise_sd = np.sqrt(self.noise_variances) if pooled.noise.weight else None
+        return Findings(self._table.visits, self._kept, self._table.mean_rows, noise_sd, variation)
+
+    def _spans_visits(self, subjects: Array) -> bool:
+        """Whether some coefficient acts at several of a subject's visits, as a trend does."""
+        rows = self._table.mean_rows(subjects)[:, : self._table.own]
+        return bool((np.count_nonzero(rows, axis=0) > len(subjects)).any())
+
+    def warnings(self, shared: Shared) -> list[str]:
+        table = self._table
+        lone = self._all_of_cells
+        if self._cell_freedom.any():
+            return []
+        if lone and table.own:
+            return [
+                f"{SATURATED}; the effects hold, but for the rest give a formula with fewer columns, such as "
+                '"1 + time" or "1"'
+            ]
+        visits = table.visits.counted(self._kept)
+        if table.own == visits.max() > 1 and self._spans_visits(np.flatnonzero(visits > 1)[:_EXAMPLES]):
+            return [
+                "no subject has more visits than coefficients, so the shift of a single visit cannot be told "
+                "from a trend; the effects hold, but each subject's own coefficients include those shifts"
+            ]
+        return []
