@@ -247,3 +247,19 @@ def test_clusters_of_different_spreads_keep_their_own():
     subjects = [Subject(beta[:, None] + rng.normal(0, 0.1, (2, 20))) for beta in betas]
     clusters = OnlineVB("regression").fit(subjects).posterior_.clusters
     np.testing.assert_allclose(sorted(c.beta_cov.trace() / 2 for c in clusters), [0.04, 4], rtol=0.3)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("name", ["regression", "temporal", "spatial", "factor"])
+def test_widened_summaries_are_those_of_the_wider_design(name, plain):
+    model = model_of(FitOptions(model=name, plain=plain))
+    context = Context(model.options, Shared(model.parameters, np.ones(len(model.parameters))))
+    subjects = [labelled_subject(i, visits=4 + i % 2) for i in range(3)]
+    narrow = model.stacked([model.summarise(subject, context) for subject in subjects])
+    for subject in subjects:
+        subject.design = Design(("a", "new", "b", "time"), np.insert(subject.design.table, 1, 0, 2), LABELS)
+    wide = model.stacked([model.summarise(subject, context) for subject in subjects])
+    found = model.widened(narrow, np.array([0, 2, 3]), 4, 0)
+    for key in wide.columns.keys() - {"structure"}:
+        for i in range(3):
+            np.testing.assert_allclose(found[key][i], wide[key][i], atol=1e-6, err_msg=key)

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Model(ABC):
         has_walks: each cluster has a theta, and the gaps between times matter.
         default_formula: "0", "1", or None for a coefficient at each visit.
         ragged: the arrays of a summary whose shapes differ between subjects.
+        column_axes: for each array of a summary, its axes that begin with the design's columns.
         takes_fixed: it can fit columns whose coefficients all subjects share.
         clusters_move_shared: the clusters sway the shared parameters, so a move must refit them.
         anchor_needs_clusters: the summaries, or the parameters that anchor them, depend on the clusters.
@@ -73,6 +74,13 @@ class Model(ABC):
     has_walks: bool = False
     default_formula: str | None = None
     ragged: tuple[str, ...] = ()
+    column_axes: Mapping[str, tuple[int, ...]] = {
+        "origin": (-1,),
+        "gram": (-2, -1),
+        "parts": (-2, -1),
+        "cells": (-1,),
+        "series": (-2,),
+    }
     takes_fixed: bool = False
     clusters_move_shared: bool = False
     anchor_needs_clusters: bool = True
@@ -135,6 +143,23 @@ class Model(ABC):
     def score_scatter(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> ScoreScatter:
         """How exact the next subjects' traces must be, judging by these."""
         return ScoreScatter()
+
+    def widened(self, summaries: Summaries, places: Array, own: int, fixed: int) -> Summaries:
+        """The summaries under a design of `own` + `fixed` columns, of which theirs are those at `places`.
+
+        The other columns are zero for these subjects.
+        """
+
+        def padded(stack: Array, axis: int) -> Array:
+            after = stack.shape[axis] - len(places)  # such as y
+            wide = np.zeros((*np.delete(stack.shape, axis), own + fixed + after))
+            wide[..., np.append(places, own + fixed + np.arange(after))] = np.moveaxis(stack, axis, -1)
+            return np.ascontiguousarray(np.moveaxis(wide, -1, axis))
+
+        for name, axes in self.column_axes.items():
+            for axis in axes if name in summaries.columns else ():
+                summaries = summaries.mapped(name, partial(padded, axis=axis))
+        return summaries
 
     def default_design(self, times: Array) -> Design:
         return _default_design(self.default_formula, times.tobytes())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -36,8 +36,12 @@ class Ragged:
         return cls(rows.astype(float, copy=False).ravel(), shapes)
 
     @classmethod
+    def of_stack(cls, stack: Array) -> Ragged:
+        return cls(stack.ravel(), np.tile(np.array(stack.shape[1:], np.int32), (len(stack), 1)))
+
+    @classmethod
     def repeated(cls, array: Array, count: int) -> Ragged:
-        return cls(np.tile(array.ravel(), count), np.tile(np.array(array.shape, np.int32), (count, 1)))
+        return cls.of_stack(np.repeat(array[None], count, axis=0))
 
     @cached_property
     def starts(self) -> Array:
@@ -108,6 +112,15 @@ class Summaries:
     def get(self, name: str) -> Array:
         """A column that only some models have."""
         return self.columns.get(name, np.empty(0))
+
+    def mapped(self, name: str, function: Callable[[Array], Array]) -> Summaries:
+        """With `function` applied to a column. It takes a stack of arrays of one shape, a subject each."""
+        column = self[name]
+        if isinstance(column, Ragged):
+            members, stacks = zip(*column.by_shape(), strict=True)
+            parts = Summaries.joined([Summaries({name: Ragged.of_stack(function(x))}) for x in stacks])
+            return Summaries({**self.columns, name: parts[name].take(np.argsort(np.concatenate(members)))})
+        return Summaries({**self.columns, name: function(column)})
 
     def take(self, index: Array) -> Summaries:
         columns = self.columns.items()

@@ -205,6 +205,17 @@ class DefaultModel(Model):
     def summarise_series(self, block: SeriesBlock) -> Summaries | None:
         return self.latent.centred_series(block)
 
+    def widened(self, summaries: Summaries, places: Array, own: int, fixed: int) -> Summaries:
+        def renumbered(slots: Array) -> Array:
+            moved = slots.copy()
+            of_column = slots[:, 0] > CLASS
+            moved[:, 0][of_column] = CLASS + 1 + places[slots[:, 0][of_column].astype(int) - CLASS - 1]
+            return moved
+
+        wide = super().widened(summaries, places, own, fixed)
+        wide = wide.mapped("columns", lambda counts: np.full_like(counts, (own, fixed)))
+        return wide.mapped("slots", renumbered) if "slots" in wide.columns else wide
+
     def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
         return self.latent.centred_pool(summaries, cohort)
 
