@@ -40,13 +40,17 @@ def test_the_codes_of_stata_sas_and_spss(clean, check):
 
 @pytest.mark.parametrize("column", ["y", "age"])
 def test_the_numbers_in_which_stata_and_spss_store_their_codes(column, clean, check):
-    table = changed(clean, column, {1: 2.0**1023, 7: "9.045e+307", 13: np.finfo(float).min})
+    table = changed(
+        clean.assign(age=clean.age + clean.time),
+        column,
+        {1: 2.0**1023, 7: "9.045e+307", 13: np.finfo(float).min},
+    )
     assert check(table, "--fixed age").read["y"].startswith("117 values")
 
 
 @pytest.mark.parametrize("column", ["y", "age", "time"])
 def test_a_number_too_large_to_square_is_refused_with_advice_that_works(column, clean, check):
-    table = changed(clean, column, {7: -1e300})
+    table = changed(clean.assign(age=clean.age + clean.time), column, {7: -1e300})
     said = check(table, "--fixed age")
     assert said.status == 2 and f"row 9: {column} is -1e+300, too large" in said.message
     assert check(table, "--fixed age " + said.advice("--missing")).read["y"].startswith("119 values")
@@ -55,10 +59,8 @@ def test_a_number_too_large_to_square_is_refused_with_advice_that_works(column, 
 def test_a_code_among_categories(clean, check):
     table = changed(clean, "sex", {7: -9})
     said = check(table, "--fixed sex " + check(table, "--fixed sex").advice("--missing"))
-    assert (said.read["Covariates"], said.message) == (
-        "sex: F, M",
-        "warning: left out 1 row(s) with no sex: row 9\n",
-    )
+    assert said.read["Covariates"] == "sex: F, M"
+    assert "also serves the 1 row(s) on which it is blank" in said.message
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,9 @@ def test_a_code_like_value_among_its_neighbours_is_a_value(clean, check):
 
 
 def test_a_code_in_a_covariate_leaves_its_rows_out(clean, check):
-    table = changed(clean, "age", dict.fromkeys([2, 5, 6, 7, 8, 9], -99))
+    table = changed(
+        clean.assign(age=clean.age + clean.time / 12), "age", dict.fromkeys([2, 5, 6, 7, 8, 9], -99)
+    )
     said = check(table, "--fixed age " + check(table, "--fixed age").advice("--missing"))
     assert said.status == 0
     assert said.read["Subjects"] == "23; 1 left out with no age"

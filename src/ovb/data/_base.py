@@ -21,9 +21,9 @@ from ovb.data._names import file_named, header_key, listed, near_duplicates, spa
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data.formulas._columns import Columns
-from ovb.data.formulas._formula import DesignFormula
+from ovb.data.formulas._formula import DesignFormula, RowError
 from ovb.data.formulas._identification import Identification
-from ovb.data.tables._doubts import rounded_names, stray_codes, unused_columns
+from ovb.data.tables._doubts import distinguishing_column, rounded_names, stray_codes, unused_columns
 from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data.tables._table import Table, as_text
@@ -85,6 +85,7 @@ class Study(LazySubjects):
     """
 
     groups: tuple[str | None, ...]
+    _untimed = "the images' fourth axis, from 1"  # the account's times, where the table has none
     _visits: Array  # where each subject starts among the visits
     _visit_times: Array
     _written_times: Any  # for each visit, the table's text or number
@@ -174,8 +175,20 @@ class Study(LazySubjects):
         present = {"subject", "time", "group", self._nest_column} & set(table.names)
         text = (text | set(sources.values()) | {name for name in present if name}) - numbers
         by_subject = request.options.time_origin == "subject"  # a first visit need not have a value
-        rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject)
+        traits = self._possible_traits(sources)
+        # A trait may stand on a row without a value, such as that of the enrolment.
+        later = bool(traits or {"group", self._nest_column} & text)
+        rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject, later)
         rows.require("subject")
+        if "group" in text:
+            rows.spread_groups()
+        if self._nest_column:
+            fix = "--nested-in needs one value for each subject, so mend the row or name another column"
+            rows.require_one(self._nest_column, f"nests of {table.spelled(self._nest_column)}", fix)
+        constant = [column for column in sorted(set(traits.values())) if rows.fill_trait(column)]
+        self._traits = sorted(name for name, column in traits.items() if column in constant)
+        if not (by_subject or request.keep_unobserved):
+            rows.keep(~rows.absent(value), "no observation")
         for name in files:
             self.inputs += named_files(table, name, rows.cells[name].categories)
         timed = {name for name, column in sources.items() if column == "time"}
@@ -194,12 +207,7 @@ class Study(LazySubjects):
             self.identity[start] = self._clock.timeline.origin
         if by_subject and not request.keep_unobserved:
             rows.keep(~rows.absent(value), "no observation")
-        if "group" in text:
-            rows.spread_groups()
-        if self._nest_column:
-            fix = "--nested-in needs one value for each subject, so mend the row or name another column"
-            rows.spread(self._nest_column, f"nests of {table.spelled(self._nest_column)}", fix)
-        rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
+        self._gaps = rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
         self._unobserved, self._incomplete, self.left_out = rows.unobserved, rows.incomplete, rows.left_out
         self.names, self._subjects = rows.subjects()
         self.notes += near_duplicates(self.names, "subject") + rounded_names(self.names)
@@ -214,6 +222,25 @@ class Study(LazySubjects):
         self._facts["Unused columns"] = listed(unused, 20) or "none"
         self.notes += unused_columns(table, unused, value == "image")
         return rows
+
+    def _possible_traits(self, sources: dict[str, str]) -> dict[str, str]:
+        """Of `sources`, the covariates that may have one value for each subject, as age at entry has."""
+        recipe = self._request.recipe
+        names = recipe.traits if recipe else sources.keys() - self._own.variables
+        ours = {"subject", "time", "unit", "group", self._nest_column}
+        return {name: sources[name] for name in names if sources[name] not in ours}
+
+    def _repeat_advice(self, first: int, second: int) -> str:
+        """What to do about the two rows of these numbers, which are of one subject, time and unit."""
+        table = self._table
+        column = distinguishing_column(table, [first, second])
+        if "subject_part" in table.names or (column is None and "unit" in table.names):
+            return "keep one"
+        given = shlex.quote(f"subject_part={table.spelled(column) if column else 'YOURS'}")
+        parts = f"two parts of the subject, such as its eyes, --column {given} makes a subject of each"
+        if column:
+            return f"they differ in {table.spelled(column)}: if they are {parts}; if not, keep one"
+        return f"keep one, or if they are {parts}"
 
     def reference_notes(self, reference: str | None) -> list[str]:
         """Advice, where no `reference` is given and the groups' own order differs from the sorted one."""
@@ -284,7 +311,7 @@ class Study(LazySubjects):
 
     def _identification(self, by_label: bool = False) -> Identification:
         most = int(np.diff(self._visits).max())
-        return Identification(self.path, self._own, self._fixed, self._clock, most, by_label)
+        return Identification(self.path, self._own, self._fixed, self._clock, most, by_label, self._gaps)
 
     def _make_columns(self, variables: Mapping[str, Any], rows: Array, repeats: bool = True) -> None:
         """The design's columns for the rows of these numbers."""
@@ -293,8 +320,12 @@ class Study(LazySubjects):
             columns = Columns(
                 self._own, self._fixed, variables, len(rows), recipe.columns if recipe else None, repeats
             )
+        except RowError as error:
+            raise self._fault(rows[error.place], str(error)) from None
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
+        if self._formula.mended:  # a fit from before the mend must not be resumed
+            self.identity["the definition of"] = ", ".join(self._formula.mended)
         if columns.learned:
             self.identity["what the formula learned from the rows"] = columns.learned
         if found := columns.not_finite():
@@ -306,11 +337,8 @@ class Study(LazySubjects):
 
     def _settle_fixed(self, used: Array) -> None:
         """Keep the fixed columns that the design's distinct rows `used` can identify."""
-        if not self._request.recipe and (dropped := self._columns.drop_spanned(used)):
-            self.notes.append(
-                "left out of --fixed, since the data cannot tell them from the other columns: "
-                f"{', '.join(dropped)}"
-            )
+        if not self._request.recipe:
+            self.notes += self._columns.drop_spanned(used)
         self.fixed_names = self._columns.fixed_names
         if self._fixed:
             self.identity |= {"fixed": str(self._fixed), "fixed columns": ", ".join(self.fixed_names)}
@@ -346,7 +374,7 @@ class Study(LazySubjects):
     def recipe(self) -> dict[str, Any]:
         """All that `open_study` needs to build the same columns for other rows, as plain JSON values."""
         made = self._request.recipe or Recipe.of(
-            self._options, self.formula, self._clock.timeline, self._levels, self._columns.state
+            self._options, self.formula, self._clock.timeline, self._levels, self._columns.state, self._traits
         )
         return asdict(made)
 
@@ -388,7 +416,7 @@ class Study(LazySubjects):
             "Data": "; ".join([self.path.name, *self._table.remarks]),
             "Subjects": subjects,
             "Visits": f"{visits.sum():,}, or {span(visits.min(), visits.max())} a subject",
-            "Times": self._clock.described(self._visit_times) if timed else "the images' fourth axis, from 1",
+            "Times": self._clock.described(self._visit_times) if timed else self._untimed,
             **self._described_values(),
             "Design": design,
         }

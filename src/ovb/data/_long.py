@@ -34,13 +34,17 @@ _SAMPLE = 10_000  # subjects or rows from which a property of all is judged
 class LongTable(Study):
     """A row without a y counts for nothing, so that an empty cell and an absent row give one result."""
 
+    _untimed = "none, so each subject has one visit"
+
     def __init__(self, table: Table, request: Request) -> None:
-        super().__init__(table, request, "0 + C(time)")
+        super().__init__(table, request, "0 + C(time)" if "time" in table.names else "1")
         self._check_options()
         sources = self._sources()
         if "y" in sources.values():
             raise InputError(f"{self.path}: y cannot be a column of its own design")
         rows = self._read_rows("y", sources, {"unit"} & set(table.names), self._number_columns(sources))
+        if "time" not in table.names:
+            rows.cells["time"] = rows.cells[WRITTEN_TIME] = np.ones(len(rows))
         units = self._number_units(rows)
         variables = self._variables(rows, sources)
         numbers, order = rows.numbers, self._arrange(rows, units)
@@ -72,7 +76,7 @@ class LongTable(Study):
 
     def _check_options(self) -> None:
         table, options, model = self._table, self._options, self._request.model
-        if "time" not in table.names:
+        if "time" not in table.names and (model.has_walks or "time" in self._formula.variables):
             raise table.lacks("time")
         if options.voxel_covariates:
             raise InputError(f"{self.path}: voxel covariates need a manifest; in a long table, use --formula")
@@ -90,7 +94,11 @@ class LongTable(Study):
         text = {"subject", "unit", "group", self._nest_column, *self._table.orders}
         text |= {column for name, column in sources.items() if name in levels}
         dated = options.times or options.time_format or (recipe and recipe.timeline.kind != "numbers")
-        if dated or all(map(_MAYBE_DATE.fullmatch, self._table.head("time")[:20])):
+        if (
+            "time" not in self._table.names
+            or dated
+            or all(map(_MAYBE_DATE.fullmatch, self._table.head("time")[:20]))
+        ):
             text.add("time")
         heads = {column: self._table.head(column) for column in {"time", *sources.values()} - text}
         numeric = {name: head for name, head in heads.items() if all(map(looks_numeric, head))}
@@ -143,15 +151,7 @@ class LongTable(Study):
         self._units, self._y, self._numbers = units[order], rows.cells["y"][order], rows.numbers[order]
         same = (subjects[1:] == subjects[:-1]) & (times[1:] == times[:-1])
         for place in np.flatnonzero(same & (self._units[1:] == self._units[:-1]))[:1]:
-            unit, written = self._unit_names[self._units[place]], rows.cells[WRITTEN_TIME][order][place]
-            where = as_text(written) + (f", unit {unit!r}" if unit else "")
-            advice = "" if unit else ", or name the column that tells them apart with --column unit=YOURS"
-            name = self.names[subjects[place]]
-            fix = "".join(rounded_names([name])) or f"keep one{advice}"
-            raise self._fault(
-                self._numbers[place + 1],
-                f"subject {name!r}, time {where} is repeated (see row {self._numbers[place]}); {fix}",
-            )
+            self._refuse_repeat(place, self.names[subjects[place]], rows.cells[WRITTEN_TIME][order][place])
         if same.any():
             self._visit_starts = np.flatnonzero(np.concatenate([[True], ~same, [True]]))
             first = self._visit_starts[:-1]
@@ -161,6 +161,22 @@ class LongTable(Study):
             self._take_visits(rows, order, subjects)
         self._starts = self._visit_starts[self._visits].astype(np.int64)
         return order
+
+    def _refuse_repeat(self, place: int, name: str, time: Any) -> None:
+        """The sorted rows at `place` and after it are of one subject, time and unit."""
+        if "time" not in self._table.names:
+            raise self._table.lacks("time")
+        first, second = self._numbers[place : place + 2]
+        unit = self._unit_names[self._units[place]]
+        where = as_text(time) + (f", unit {unit!r}" if unit else "")
+        if first == second:
+            fix = "--wide makes it of two columns, so narrow the pattern"
+        elif rounded := rounded_names([name]):
+            fix = rounded[0]
+        else:
+            fix = self._repeat_advice(first, second)
+            fix += "" if unit else "; if they are two locations, name their column with --column unit=YOURS"
+        raise self._fault(second, f"subject {name!r}, time {where} is repeated (see row {first}); {fix}")
 
     def _patterns(self) -> Iterator[Array]:
         """The design's distinct rows for the first subjects, then for one of each pattern."""
@@ -257,14 +273,14 @@ class LongTable(Study):
         table, axes = self._table, ("unit_x", "unit_y")
         if not {"unit", *axes} <= set(table.names):
             return None
-        noted = len(table.notes), len(table.remarks)
         readers = {name: NumberReader(self.path, name, table.separator, self._missing[name]) for name in axes}
         found: dict[str, tuple[float, float]] = {}
-        for chunk in table.chunks(["unit"], axes):
-            known = chunk.assign(**{name: read(chunk[name]) for name, read in readers.items()})
-            for unit, x, y in known[["unit", *axes]].dropna().drop_duplicates("unit").itertuples(index=False):
-                found.setdefault(unit, (x, y))
-        del table.notes[noted[0] :], table.remarks[noted[1] :]  # the first reading made them already
+        with table.rereading():
+            for chunk in table.chunks(["unit"], axes):
+                known = chunk.assign(**{name: read(chunk[name]) for name, read in readers.items()})
+                known = known[["unit", *axes]].dropna().drop_duplicates("unit")
+                for unit, x, y in known.itertuples(index=False):
+                    found.setdefault(unit, (x, y))
         return found
 
     def wanted(self, index: int) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from ovb.base._errors import InputError
@@ -25,6 +25,7 @@ class Recipe:
     levels: dict[str, list[str]]  # of the variables that are text; the others are numbers
     columns: dict[str, Any]  # `Columns.state`
     format: int = RECIPE_FORMAT
+    traits: list[str] = field(default_factory=list)  # the covariates that had one value for each subject
 
     @classmethod
     def of(
@@ -34,9 +35,10 @@ class Recipe:
         timeline: Timeline,
         levels: dict[str, list[str]],
         columns: dict[str, Any],
+        traits: Sequence[str] = (),
     ) -> Recipe:
         kept = options.model_dump(mode="json", include=_BINDING | _EXTENSIBLE)
-        return cls(kept | {"formula": formula}, timeline, levels, columns)
+        return cls(kept | {"formula": formula}, timeline, levels, columns, traits=list(traits))
 
     @classmethod
     def parse(cls, document: Mapping[str, Any]) -> Recipe:

@@ -106,23 +106,25 @@ def _needs(model: str) -> ModelNeeds:
     return ModelNeeds(model, kind.has_field, kind.has_walks, kind.default_formula)
 
 
-def _open_table(data: Path | pd.DataFrame, naming: Naming, encoding: str | None, sheet: str | None) -> Table:
+def _open_table(
+    data: Path | pd.DataFrame, naming: Naming, options: DataOptions, sheet: str | None = None
+) -> Table:
     if isinstance(data, pd.DataFrame):
         return FrameTable(data, Path("DataFrame"), naming)
     if data.suffix.lower() in TYPED_SUFFIXES and not sheet:
-        return read_typed(data, naming, encoding)
+        return read_typed(data, naming, options.encoding, options.missing)
     if data.is_dir() or data.name.lower().endswith(IMAGE_SUFFIXES):
         raise InputError(
             f"{data}: {'a folder' if data.is_dir() else 'an image'}, not a table; to list images in one, run "
             "ovb manifest with a pattern such as 'study/sub-{subject}/ses-{time}/anat/*_T1w.nii.gz'"
         )
-    return TableFile(data, encoding=encoding, sheet=sheet, naming=naming)
+    return TableFile(data, encoding=options.encoding, sheet=sheet, naming=naming)
 
 
-def _open_joined(data: Path | pd.DataFrame, naming: Naming, encoding: str | None) -> Table:
+def _open_joined(data: Path | pd.DataFrame, naming: Naming, options: DataOptions) -> Table:
     if isinstance(data, Path) and "{subject}" in str(data) and not data.exists():
-        return StackedTable(data, naming, lambda path: _open_table(path, naming, encoding, None))
-    return _open_table(data, naming, encoding, None)
+        return StackedTable(data, naming, lambda path: _open_table(path, naming, options))
+    return _open_table(data, naming, options)
 
 
 def _whole_table(
@@ -135,13 +137,13 @@ def _whole_table(
     columns = usual | options.columns
     keys = {ours: columns.pop(ours) for ours in JOIN_KEYS if ours in columns}
     naming = Naming(("subject",), COLUMNS, columns, bool(joined or usual), ("y", "image"), _ADVICE)
-    table = _open_table(data, naming, options.encoding, options.sheet)
+    table = _open_table(data, naming, options, options.sheet)
     found = naming.mapped(table.header)
     if options.wide:
         table = WideTable(table, options.wide)
     naming = Naming((), (*COLUMNS, *SUBJECT_KEYS), columns | keys, True, SUBJECT_KEYS, _ADVICE)
     for other in joined:
-        second = _open_joined(other, naming, options.encoding)
+        second = _open_joined(other, naming, options)
         found |= naming.mapped(second.header)
         table = JoinedTable(table, second)
     for ours in options.columns.keys() - found.keys():

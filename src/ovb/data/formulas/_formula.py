@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 import re
+import shlex
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +17,16 @@ from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._names import listed
 from ovb.data.formulas._terms import MAX_COEFFICIENTS, Factor, first_line, parse_terms
+
+_MENDED = {"exp10": lambda x: np.power(10.0, x)}  # formulaic's own computes x to the tenth
+
+
+class RowError(InputError):
+    """A fault of one row, known so far by its `place` among the rows that were evaluated."""
+
+    def __init__(self, place: int, cause: str) -> None:
+        super().__init__(cause)
+        self.place = int(place)
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class DesignFormula:
         self.factors = [factor for term in self._factors for factor in term]
         self.variables: set[str] = set().union(*(factor.variables for factor in self.factors))
         self.categorical: set[str] = set().union(*(factor.categorical for factor in self.factors))
+        self.mended = [name for name in _MENDED if any(name in factor.functions for factor in self.factors)]
 
     def __str__(self) -> str:
         """The same for any spacing of one formula."""
@@ -58,20 +71,59 @@ class DesignFormula:
         """Formulas of the terms that use none of `variables`, and of the others."""
         parts: tuple[list[str], list[str]] = ([], [])
         for term in self._factors:
-            names = [
-                f"`{one.text}`" if one.bare and not one.text.isidentifier() else one.text for one in term
-            ]
-            parts[any(factor.variables & variables for factor in term)].append(":".join(names))
+            parts[any(factor.variables & variables for factor in term)].append(_written(term))
         return " + ".join(parts[0] if "1" in parts[0] else ["0", *parts[0]]), " + ".join(parts[1])
+
+    def crossings(self, rows: pd.DataFrame) -> list[list[str]]:
+        """The variables of each term that crosses several kinds of category, lowest order first."""
+        terms = [_categories(term, rows) for term in self._factors[len(self._earlier) :]]
+        return sorted((names for names in terms if len(names) > 1), key=len)
+
+    def without(self, crossed: list[str], rows: pd.DataFrame) -> str:
+        """The formula less the terms that cross all of these categories, though with each of them."""
+        terms = self._factors[len(self._earlier) :]
+        gone = [term for term in terms if set(crossed) <= set(_categories(term, rows))]
+        kept = [term for term in terms if term not in gone]
+        single = [[factor] for term in gone for factor in term if factor.variables <= set(crossed)]
+        earlier = set(map(_written, self._factors[: len(self._earlier)]))
+        return " + ".join(text for text in dict.fromkeys(map(_written, kept + single)) if text not in earlier)
 
     def _refuse_new(self, rows: pd.DataFrame, levels: dict[str, list[Any]]) -> None:
         for factor in self.factors:
             for name in factor.variables if factor.plain and factor.text in levels else ():
-                for level in rows[name][~rows[name].isin(levels[factor.text])][:1]:
-                    raise self._fault(
+                for place, level in rows[name][~rows[name].isin(levels[factor.text])].items():
+                    cause = (
                         f"the level {level} of {name} is new to the fit, which has "
                         f"{listed(levels[factor.text])}; leave such rows out, or fit a trend in {name}"
                     )
+                    raise RowError(place, str(self._fault(cause)))
+
+    def _beyond_spline(self, rows: pd.DataFrame, spec: Any, cause: str) -> InputError:
+        """The error for the first row that lies outside the range of a B-spline."""
+        factor = next((one for one in self.factors if f"`{one.text}`" in cause), None)
+        bounds = [own for key, own in spec.transform_state.items() if key in cause and "upper_bound" in own]
+        if factor is None or not bounds:
+            return self._fault("some rows lie outside a spline's lower_bound and upper_bound; widen those")
+
+        def fails(count: int) -> bool:
+            try:
+                spec.get_model_matrix(rows[: count + 1], context=_MENDED)
+            except Exception:
+                return True
+            return False
+
+        place = bisect.bisect_left(range(len(rows) - 1), True, key=fails)
+        values = ", ".join(f"{name} is {rows[name].iloc[place]:.6g}" for name in sorted(factor.variables))
+        spline = re.sub(
+            r"\bbs\(([^,]+), (?:df=)?(\d+).*\)", r"cr(\1, df=\2, constraints='center')", factor.text
+        )
+        other = spline if spline != factor.text else "cr(..., constraints='center')"
+        return RowError(
+            place,
+            f"{values}, outside the range of {factor.text} in the fit, {bounds[0]['lower_bound']:.6g} to "
+            f"{bounds[0]['upper_bound']:.6g}; leave such rows out, or fit again with {other}, "
+            "which goes on as a straight line",
+        )
 
     def _refuse_mismatch(self, rows: pd.DataFrame) -> None:
         """A comparison with a level that no row has is false throughout, whatever was meant."""
@@ -85,27 +137,34 @@ class DesignFormula:
                         f"{name} is never {value!r}; its levels are {listed(map(repr, levels))}"
                     )
 
-    def _refuse_wide(self, count: int) -> None:
-        if count > MAX_COEFFICIENTS:
-            raise self._fault(
-                f"it makes {count:,} columns or more, and the limit is {MAX_COEFFICIENTS}; "
-                "where times differ between subjects, use a trend such as --formula '1 + time'"
-            )
+    def _refuse_wide(self, count: int, levels: dict[str, int]) -> None:
+        """`levels` counts those of the categories that make so many columns."""
+        if count <= MAX_COEFFICIENTS:
+            return
+        name = max(levels, key=levels.__getitem__, default=None)
+        if name is None or levels[name] ** 2 < MAX_COEFFICIENTS:
+            fix = "take out a term"
+        elif name == "time":
+            fix = "where times differ between subjects, use a trend such as --formula '1 + time'"
+        else:
+            fix = f"{name} has {levels[name]:,} levels, so merge some, or take it out"
+            if name not in ("subject", "unit", "label"):
+                fix += f" and allow for what its subjects share with --nested-in {shlex.quote(name)}"
+            if name in self.categorical:
+                fix += "; if it is a quantity, write it without C()"
+        raise self._fault(f"it makes {count:,} columns or more, and the limit is {MAX_COEFFICIENTS}; {fix}")
+
+    def _level_counts(self, rows: pd.DataFrame) -> dict[str, int]:
+        names = [name for name in rows if name in self.categorical or rows[name].dtype.kind not in "fi"]
+        return {name: rows[name].nunique() for name in names}
 
     def _prepared(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
         """The rows as formulaic should see them, and whether whole levels were left as floats."""
         rows = rows[sorted(self.variables)]
-        levels = {
-            name: rows[name].nunique()
-            for name in rows
-            if name in self.categorical or rows[name].dtype.kind != "f"
-        }
+        levels = self._level_counts(rows)
         for term in self._factors:
-            self._refuse_wide(
-                math.prod(
-                    levels.get(name, 2) - 1 for factor in term if factor.plain for name in factor.variables
-                )
-            )
+            own = {name: levels[name] for name in _categories(term, rows)}
+            self._refuse_wide(math.prod(count - 1 for count in own.values()), own)
         whole = {
             name
             for name in self.categorical
@@ -148,6 +207,8 @@ class DesignFormula:
         rows, floats = self._prepared(rows)
         self._refuse_new(rows, state["levels"] if state else {})
         self._refuse_mismatch(rows)
+        if state is not None and self.mended != state.get("mended", []):
+            raise self._fault(f"the ovb that made the fit computed {self.mended[0]} wrongly; fit again")
         stateful = any(factor.stateful for factor in self.factors)
         try:
             with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
@@ -155,11 +216,13 @@ class DesignFormula:
                 spec = self._specification(state)
                 if stateful and state is None:
                     every = rows.loc[rows.index.repeat(counts)].reset_index(drop=True)
-                    spec = spec.get_model_matrix(every, context={}).model_spec
-                matrix = spec.get_model_matrix(rows, context={})
+                    spec = spec.get_model_matrix(every, context=_MENDED).model_spec
+                matrix = spec.get_model_matrix(rows, context=_MENDED)
                 spec, values = matrix.model_spec, np.asarray(matrix, float)
         except Exception as error:  # formulaic passes on whatever a transform raises
             cause = first_line(error)
+            if "extend beyond" in cause:
+                raise self._beyond_spline(rows, self._specification(state), cause) from None
             for name in sorted(self.variables) if "TypeError" in cause else ():
                 if rows[name].dtype.kind not in "fi" and re.search(rf"`.*\b{re.escape(name)}\b.*`", cause):
                     level = rows[name].iloc[0]
@@ -180,7 +243,7 @@ class DesignFormula:
             raise self._fault("a term does not give one number for each row")
         first = sum(len(part.columns) for part in spec.structure[: len(self._earlier)])
         names = [re.sub(r"(?<=\d)\.0\]", "]", name) if floats else name for name in spec.column_names[first:]]
-        self._refuse_wide(len(names))
+        self._refuse_wide(len(names), self._level_counts(rows))
         levels = {
             key: own["categories"] for key, (_, own) in spec.encoder_state.items() if "categories" in own
         }
@@ -192,6 +255,7 @@ class DesignFormula:
             {
                 "levels": {key: _to_json(list(own)) for key, own in levels.items()},
                 "transforms": {key: _to_json(own) for key, own in transforms.items()},
+                **({"mended": self.mended} if self.mended else {}),
             },
             _rounded(transforms) if stateful else "",
             [str(self._fault(note)) for note in notes],
@@ -216,6 +280,20 @@ class DesignFormula:
             elif len(factors) == 2 and not levels.keys() & factors and ratio:
                 notes.append(f"between terms, / makes the product {term}; a ratio is I({ratio[0]})")
         return notes
+
+
+def _written(term: list[Factor]) -> str:
+    return ":".join(f"`{one.text}`" if one.bare and not one.text.isidentifier() else one.text for one in term)
+
+
+def _categories(term: list[Factor], rows: pd.DataFrame) -> list[str]:
+    """The variables whose levels a term makes columns of."""
+    return [
+        name
+        for factor in term
+        for name in sorted(factor.variables)
+        if factor.plain and (name in factor.categorical or rows[name].dtype.kind not in "fi")
+    ]
 
 
 def _rounded(state: Any) -> str:

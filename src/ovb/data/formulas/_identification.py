@@ -47,6 +47,7 @@ class Identification:
     clock: TimeReader
     visits: int  # the most that a subject has
     by_label: bool  # whether the design varies with the label image
+    gaps: str  # the note on rows that lack a covariate, if there are such
 
     def _trend(self, spare: int = 0) -> str:
         """The option for a line in time if some subject has `spare` visits more than it needs, or a level."""
@@ -98,7 +99,10 @@ class Identification:
         elif not (self.clock.far and (names := _unidentified(columns, ids(), _COLLINEAR))):
             return
         fix = "Its columns must vary independently within a subject, so take out a term"
-        if traits:
+        splines = [one.text for one in self.own.factors if one.functions & {"cr", "cs", "cc"}]
+        if self.gaps and self.visits < len(columns.names):
+            fix = f"Too few visits remain, since ovb {self.gaps}"
+        elif traits:
             own, shared = self.own.split(traits)
             shared += f" + {self.fixed.text}" if self.fixed else ""
             fix = (
@@ -106,6 +110,8 @@ class Identification:
                 f"that all share, give --formula {shlex.quote(own)} --fixed {shlex.quote(shared)}; to "
                 "compare groups, use the column 'group'"
             )
+        elif splines and "Intercept" in names and "constraints" not in splines[0]:
+            fix = f"The spline holds a constant already, so write {splines[0][:-1]}, constraints='center')"
         elif self.clock.far:
             fix = "The times lie too far from zero; give --time-origin subject, or a number to count from"
         raise InputError(

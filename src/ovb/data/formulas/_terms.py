@@ -23,7 +23,8 @@ _REWORDED = {"Numeric literals": _NUMBERS, "numerical scaling": _NUMBERS, "`.` o
 _FROM_R = {
     "factor": "C",
     "as.factor": "C",
-    "ns": "cr",
+    "pmin": "np.minimum",
+    "pmax": "np.maximum",
     "sqrt": "np.sqrt",
     "abs": "np.abs",
     "ifelse": "np.where",
@@ -174,6 +175,7 @@ class Factor:
         variables: its columns.
         categorical: those inside `C()`.
         bare, plain: whether it is a column's name; and that, or `C()` of one.
+        functions: those that it calls.
         stateful: whether it learns from the rows.
         compared: the (column, constant) pairs that it compares.
     """
@@ -184,6 +186,7 @@ class Factor:
         self.plain = self.bare or bool(re.fullmatch(r"C\((\w+|`[^`]*`)(,.*)?\)", self.text))
         self.variables: set[str] = {self.text} if self.bare else set()
         self.categorical: set[str] = set()
+        self.functions: set[str] = set()
         self.stateful = False
         self.compared: list[tuple[str, Any]] = []
         if factor.eval_method.value == "python":
@@ -201,12 +204,15 @@ class Factor:
 
     def _columns(self, node: ast.AST) -> set[str]:
         """The columns under `node`, which may hold only arithmetic and the known functions."""
+        if isinstance(node, ast.keyword) and ast.unparse(node.value) in ("TRUE", "FALSE"):
+            raise InputError(f"in {self.text}, write {node.arg}={ast.unparse(node.value).title()}")
         if isinstance(node, ast.Name):
             return set() if node.id in _CONTRASTS else {self._aliases.get(node.id, node.id)}
         if isinstance(node, _OPERATORS) or (isinstance(node, ast.Attribute) and ast.unparse(node) in _KNOWN):
             return set()
         if isinstance(node, ast.Call) and (function := ast.unparse(node.func)) in _KNOWN:
             found = set().union(*map(self._columns, [*node.args, *node.keywords]))
+            self.functions.add(function)
             self.stateful |= function in _STATEFUL
             self.categorical |= found if function == "C" else set()
             self._check_call(function, node)
@@ -219,6 +225,12 @@ class Factor:
                 self._check_comparison(node, found)
             return found
         culprit = ast.unparse(node.func if isinstance(node, ast.Call) else node)
+        if culprit == "ns" and isinstance(node, ast.Call):
+            # R's natural spline leaves out the constant, which cr holds unless it is centred.
+            arguments = ", ".join(map(ast.unparse, [*node.args, *node.keywords]))
+            for alias, name in self._aliases.items():
+                arguments = arguments.replace(alias, f"`{name}`")
+            raise InputError(f"'ns' is not allowed; write cr({arguments}, constraints='center') in its place")
         if culprit in _FROM_R:
             raise InputError(f"{culprit!r} is not allowed; write {_FROM_R[culprit]} in its place")
         raise InputError(
@@ -231,6 +243,8 @@ class Factor:
         count = _ELEMENTWISE.get(function)
         if count and (len(node.args) > count or words.keys() & {"out", "where"}):
             raise InputError(f"{function} takes {count} argument(s) in {self.text}")
+        if "Treatment" in map(ast.unparse, node.args):
+            raise InputError(f"in {self.text}, write Treatment(), or name the reference as in Treatment('B')")
         words_given = any(isinstance(one, ast.Constant) and isinstance(one.value, str) for one in node.args)
         if function == "np.where" and words_given and not self.text.startswith("C("):
             raise InputError(f"{self.text} gives text; write C({self.text})")

@@ -7,9 +7,11 @@ import shlex
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ovb.base._types import Array
 from ovb.data._names import header_key, listed
+from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._table import Table
 
 # What an unused column's name holds if it may be meant as one of ours.
@@ -18,6 +20,8 @@ _LIKE_IMAGES = {"mask": "mask", "labels": "^label$|labels|atlas|parcel|segmentat
 _CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,})(\.9+)?|-?9+[78]|-32768|32767|65535|-?214748364[78]")
 _FILLER = 1e19  # from about here on: 1e20, netCDF's 9.97e36, and the limits of single precision
 _ROUNDED_NAME = re.compile(r"\d[.,]\d+E\+\d\d")
+_PART = re.compile("eye|ear|side|later|hemi|limb|knee|hip|hand|twin", re.IGNORECASE)
+_MOST_PARTS = 4  # limbs
 _LEAST_VALUES = 6  # from which a unit's constancy says anything
 
 
@@ -29,6 +33,21 @@ def unused_columns(table: Table, unused: Sequence[str], images: bool) -> list[st
         for name in unused
         if re.search(like, header_key(name))
     ]
+
+
+def distinguishing_column(table: Table, rows: list[int]) -> str | None:
+    """A column of a few levels, as `eye` is, in which the two rows of these numbers differ."""
+    free = [name for name in table.names if name and name not in (*table.naming.optional, WHOLE)]
+    levels = {name: len(set(table.head(name))) for name in free}
+    names = [name for name in free if levels[name] <= _MOST_PARTS]
+    found = []
+    for chunk in table.chunks(["subject", *names]):
+        found.append(chunk[chunk.index.isin(rows)].astype(object))
+        if len(chunk) and chunk.index[-1] >= max(rows):
+            break
+    cells = pd.concat(found)
+    differing = [name for name in names if cells[name].nunique() > 1 and (cells[name] != "").all()]
+    return min(differing, key=lambda name: (not _PART.search(name), levels[name]), default=None)
 
 
 def _as_code(value: float) -> str | None:

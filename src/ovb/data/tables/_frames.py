@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,19 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.data._names import header_key, listed
+from ovb.data.tables._formats import Duration, Meaning, meaning
 from ovb.data.tables._table import HEAD_ROWS, Naming, Table, as_text, categories
 from ovb.data.tables._text import reading
+from ovb.data.tables._values import MissingCodes, codes_for
 
 # pyreadstat's functions. They read the missing codes that a file declares as NaN.
 _READERS = {".dta": "read_dta", ".sav": "read_sav", ".zsav": "read_sav", ".por": "read_por"}
 _READERS |= {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport"}
 TYPED_SUFFIXES = (".parquet", ".pq", *_READERS)
-_KEEP_CODES = ("subject", "time", "unit", "y")
+_NO_ANSWER = re.compile(
+    r"refused.*|unknown|missing|(do not|don.t) know|no answer|not (applicable|answered|known|reported)",
+    re.IGNORECASE,
+)
 
 
 def _as_categories(column: pd.Series) -> pd.Categorical:
@@ -30,16 +36,9 @@ def _as_categories(column: pd.Series) -> pd.Categorical:
 
 
 class FrameTable(Table):
-    """Rows are numbered from `first`. `value_labels` are a file's names for the codes in its columns."""
+    """Rows are numbered from `first`."""
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        path: Path,
-        naming: Naming,
-        first: int = 0,
-        value_labels: Mapping[str, Mapping[Any, str]] | None = None,
-    ) -> None:
+    def __init__(self, frame: pd.DataFrame, path: Path, naming: Naming, first: int = 0) -> None:
         super().__init__(path, naming)
         indexed = [name for name in frame.index.names if name is not None and name not in frame.columns]
         frame = frame.reset_index(indexed) if indexed else frame
@@ -47,37 +46,66 @@ class FrameTable(Table):
         self._rows = pd.RangeIndex(first, first + len(frame))
         self._columns = {name: frame.iloc[:, place] for place, name in enumerate(self.names)}
         self._doubts: dict[str, str] = {}
-        for name, own in zip(self.names, frame.columns, strict=True):
-            if isinstance(self._columns[name].dtype, pd.PeriodDtype):
-                self._columns[name] = self._columns[name].dt.start_time
-            if value_labels and own in value_labels:
-                self._label(name, value_labels[own])
-            if isinstance(self._columns[name].dtype, pd.CategoricalDtype):
-                self.orders[name] = list(dict.fromkeys(map(as_text, self._columns[name].cat.categories)))
+        for name, column in self._columns.items():
+            if isinstance(column.dtype, pd.PeriodDtype):
+                self._columns[name] = column.dt.start_time
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                self.orders[name] = list(dict.fromkeys(map(as_text, column.cat.categories)))
 
-    def _label(self, name: str, labels: Mapping[Any, str]) -> None:
-        """A column whose every code has a label is one of categories."""
+    def declare(
+        self, name: str, form: Meaning | None, labels: Mapping[Any, str], missing: MissingCodes
+    ) -> None:
+        """Apply what a file says of a column: its format, and the labels of its codes.
+
+        --missing names a code as it is stored, so it applies first.
+        """
+        if name in ("subject", "unit") or not (form or labels):
+            return
         column = self._columns[name]
         codes = sorted(column.dropna().unique().tolist())
+        labelled = all(code in labels for code in codes) and bool(labels) and name not in ("time", "y")
+        codes = [
+            code for code in codes if as_text(code) not in missing and labels.get(code, "?") not in missing
+        ]
+        column = column.where(column.isin(codes))
         named = [code for code in codes if code in labels]
-        if len(named) == len(codes) and name not in _KEEP_CODES:
-            order = list(dict.fromkeys(labels[code] for code in codes))
-            self._columns[name] = column.map(labels).astype(pd.CategoricalDtype(order))
-        elif named and name not in ("subject", "unit"):
+        if labelled:
+            self.orders[name] = list(dict.fromkeys(as_text(labels[code]) for code in codes))
+            self._columns[name] = column.map(labels)
+            for code in [code for code in named if _NO_ANSWER.fullmatch(labels[code])][:1]:
+                self._doubts[name] = (
+                    f"{self.spelled(name)} has the level {labels[code]!r}, which counts like any other; "
+                    f"if it marks a missing value, give --missing {self.spelled(name)}={as_text(code)}"
+                )
+            return
+        if named:
             shown = listed((f"{as_text(code)}={labels[code]!r}" for code in named), 5)
-            fix = (
-                "--times CODE=NUMBER,... gives other times"
-                if name == "time"
-                else "--missing CODE leaves one out"
-            )
+            fix = f"--missing {self.spelled(name)}=CODE leaves one out"
+            fix = "--times CODE=NUMBER,... gives other times" if name == "time" else fix
             self._doubts[name] = (
                 f"{self.spelled(name)} has the value labels {shown}, and its codes were used; {fix}"
+            )
+        if isinstance(form, Duration) and column.dtype.kind in "fiu":
+            self.hours.add(name)
+        self._columns[name] = form(column) if form and column.dtype.kind in "fiu" else column
+        if name == "time" and name in self.hours and "subject" in self._columns:
+            self._doubt_midnight(self._columns[name])
+
+    def _doubt_midnight(self, hours: pd.Series) -> None:
+        """A duration and a time of day are stored alike, but only the latter starts again at midnight."""
+        steps = hours.groupby(self._columns["subject"]).diff().to_numpy(float)
+        if hours.max() < 24 and (steps < -12).any():
+            self._doubts["time"] = (
+                f"time goes back by over 12 hours on row {self._rows[(steps < -12).argmax()]}; if it is a "
+                "time of day that passes midnight, store the date with it"
             )
 
     def head(self, name: str) -> list[str]:
         return _as_categories(self._columns[name].iloc[:HEAD_ROWS]).tolist()
 
     def chunks(self, text: Collection[str], numbers: Collection[str] = ()) -> Iterator[pd.DataFrame]:
+        remarks = [f"{self.spelled(name)} in hours" for name in sorted({*text, *numbers} & self.hours)]
+        self.remarks += [remark for remark in remarks if remark not in self.remarks]
         self.notes += [self._doubts.pop(name) for name in sorted({*text, *numbers} & set(self._doubts))]
         cells: dict[str, Any] = {name: _as_categories(self._columns[name]) for name in text}
         for name in numbers:
@@ -87,8 +115,9 @@ class FrameTable(Table):
         yield pd.DataFrame(cells, index=self._rows, copy=False)
 
 
-def read_typed(path: Path, naming: Naming, encoding: str | None) -> FrameTable:
-    suffix, labels = path.suffix.lower(), None
+def read_typed(path: Path, naming: Naming, encoding: str | None, missing: Collection[str] = ()) -> FrameTable:
+    """`missing` are the codes of --missing."""
+    suffix = path.suffix.lower()
     with reading(path):
         path.open("rb").close()
     try:
@@ -96,8 +125,9 @@ def read_typed(path: Path, naming: Naming, encoding: str | None) -> FrameTable:
             import pyreadstat
 
             given = {"encoding": encoding} if encoding and suffix != ".por" else {}
-            frame, described = getattr(pyreadstat, _READERS[suffix])(str(path), **given)
-            labels = described.variable_value_labels
+            frame, described = getattr(pyreadstat, _READERS[suffix])(
+                str(path), disable_datetime_conversion=True, **given
+            )
         else:
             frame = pd.read_parquet(path)
     except ImportError:
@@ -109,6 +139,10 @@ def read_typed(path: Path, naming: Naming, encoding: str | None) -> FrameTable:
         text = isinstance(error, UnicodeError) or "encoding" in header_key(str(error))
         advice = "name its code page with --encoding" if text else "export the table as CSV"
         raise InputError(f"{path}: not a readable {suffix} file ({error}); {advice}") from None
-    table = FrameTable(frame, path, naming, 1, labels)
+    table = FrameTable(frame, path, naming, 1)
+    for name, own in zip(table.names, frame.columns, strict=True) if suffix in _READERS else ():
+        form = meaning(_READERS[suffix], described.original_variable_types.get(own))
+        labels = described.variable_value_labels.get(own, {})
+        table.declare(name, form, labels, MissingCodes(codes_for((name, own), missing)))
     table.files = [path]
     return table

@@ -58,11 +58,16 @@ def _events(labels: Sequence[str]) -> list[str]:
     return [_stem(label) if _ARM.search(label.casefold()) else label for label in labels]
 
 
+def clock_hours(label: str) -> float | None:
+    """26:30 as 26.5."""
+    clock = _CLOCK.fullmatch(label)
+    return (3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)) / 3600 if clock else None
+
+
 def _numbers(stems: list[str]) -> list[float] | None:
     """The number that tells the labels apart, if nothing else does but a unit of time."""
-    clocks = [clock for stem in stems if (clock := _CLOCK.fullmatch(stem))]
-    if len(clocks) == len(stems):
-        hours = [int(one[1]) + int(one[2]) / 60 + int(one[3] or 0) / 3600 for one in clocks]
+    hours = [own for stem in stems if (own := clock_hours(stem)) is not None]
+    if len(hours) == len(stems):
         # Hours of the day on both sides of a long gap may run past midnight.
         overnight = max(hours) < 24 and any(late - early > 12 for early, late in pairwise(sorted(hours)))
         return None if overnight else hours

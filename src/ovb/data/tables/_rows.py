@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import shlex
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -18,7 +17,14 @@ from ovb.data.tables._doubts import stray_codes
 from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._table import Table
 from ovb.data.tables._times import TimeReader
-from ovb.data.tables._values import MissingCodes, NumberReader, looks_numeric
+from ovb.data.tables._values import (
+    SCOPED_CODE,
+    MissingCodes,
+    NumberReader,
+    codes_for,
+    looks_numeric,
+    number_advice,
+)
 
 WRITTEN_TIME = " time"  # no column has this name, since names are stripped
 _VERBATIM = ("subject", "unit", WHOLE)  # names, among which NA is one like any other
@@ -35,17 +41,13 @@ def used_levels(codes: Array, levels: Any) -> pd.Categorical:
 
 def missing_codes(table: Table, given: Collection[str]) -> dict[str, MissingCodes]:
     """Each column's codes, from those of --missing, which are CODE or COLUMN=CODE."""
-    codes: dict[str, list[str]] = {name: [] for name in table.names}
+    named = set(map(header_key, [*table.names, *table.header]))
     for code in given:
-        scoped = re.fullmatch(r"([^\W\d][^=]*)=(.*)", code)
-        pairs = zip(table.names, table.header, strict=True)
-        names = [both[0] for both in pairs if not scoped or header_key(scoped[1]) in map(header_key, both)]
-        if scoped and not names:
+        if (scoped := SCOPED_CODE.fullmatch(code)) and header_key(scoped[1]) not in named:
             raise table.lacks(scoped[1], user=f"--missing {code}")
-        for name in names:
-            codes[name].append(scoped[2].strip() if scoped else code)
-    known = {own: MissingCodes(own) for own in set(map(tuple, codes.values()))}
-    return {name: known[tuple(own)] for name, own in codes.items()}
+    codes = {both[0]: codes_for(both, given) for both in zip(table.names, table.header, strict=True)}
+    known = {own: MissingCodes(own) for own in set(codes.values())}
+    return {name: known[own] for name, own in codes.items()}
 
 
 class Rows:
@@ -54,6 +56,7 @@ class Rows:
     Args:
         value: the column whose cell a row needs to count: y or image.
         keep: whether rows without it stay, for now.
+        for_traits: whether they stay even so, though only for what they tell of their subjects.
 
     Attributes:
         numbers: each row's number in the file.
@@ -70,9 +73,11 @@ class Rows:
         numbers: Collection[str],
         missing: Mapping[str, MissingCodes],
         keep: bool,
+        for_traits: bool = False,
     ) -> None:
         self._table, self._value, self._missing = table, value, missing
         self.left_out: dict[str, str] = {}
+        self._varying: dict[str, str] = {}  # by covariate, why its blanks were not filled
         self.unobserved = self.incomplete = 0
         readers = {name: self._reader(name) for name in sorted(numbers)}
         levels: dict[str, list[pd.Index]] = {name: [] for name in text}  # each chunk's
@@ -94,9 +99,16 @@ class Rows:
                 values[value] = readers[value](chunk[value])
                 observed = ~np.isnan(values[value])
             self.unobserved += len(chunk) - int(np.count_nonzero(observed))
-            kept = slice(None) if keep or observed.all() else observed
+            counted = slice(None) if keep or observed.all() else observed
+            for name in sorted(readers.keys() - {value}):
+                values[name] = np.empty(len(chunk))
+                if for_traits and not isinstance(counted, slice):
+                    # Text on a row that does not count is no fault.
+                    values[name][:] = pd.to_numeric(np.asarray(chunk[name]), errors="coerce")
+                    missing[name].hide(values[name])
+                values[name][counted] = readers[name](chunk[name][counted])
+            kept = slice(None) if for_traits else counted
             values = {name: column[kept] for name, column in values.items()}
-            values |= {name: read(chunk[name][kept]) for name, read in readers.items() if name != value}
             rows.append(chunk.index.to_numpy(np.uint32)[kept])
             for name, column in values.items():
                 parts[name].append(column)
@@ -108,7 +120,7 @@ class Rows:
             recode, known = pd.factorize(levels[name][0].append(levels.pop(name)[1:]))
             known = pd.Index(known.to_numpy(object), dtype=object)
             codes = recode.astype(np.int32)[np.concatenate(parts.pop(name))]
-            whole = keep or not self.unobserved
+            whole = keep or for_traits or not self.unobserved
             self.cells[name] = pd.Categorical.from_codes(codes, known) if whole else used_levels(codes, known)
             if name == "subject":
                 self._everyone = known
@@ -142,6 +154,8 @@ class Rows:
             return
         if (faulty := absent & ~self.absent(self._value)).any():
             fix = "fill it in, or delete the row"
+            if (source := self._table.source(name).path) != self._table.path:
+                fix = f"give this row one in {source.name}, or delete it"
             if name not in _VERBATIM and (given := self._missing[name].given):
                 fix += (
                     f"; to keep a code to the values, write --missing {self._value}={given[0]}, and to leave "
@@ -189,51 +203,80 @@ class Rows:
             self._table.notes += stray_codes(self._table.spelled("time"), judged, self.numbers)
         self.cells |= {"time": reader.from_origin(times, self.cells["subject"].codes), WRITTEN_TIME: written}
 
-    def spread(self, column: str, kind: str, fix: str) -> None:
-        """Give every row its subject's one value, which some of the rows may leave blank.
+    def _spread(self, column: str) -> tuple[int, int] | None:
+        """Give every row its subject's one value, or else find two places at which a subject's values differ.
 
-        A subject with two is refused, as being in two of this `kind`, with the advice `fix`.
+        Rows without a y or image speak only for a subject whose other rows are silent.
         """
         cells = self.cells[column]
-        subjects = self.cells["subject"]
-        levels = [*cells.categories, ""]
-        places = np.flatnonzero(~self.absent(column))
-        codes = cells.codes[places]
-        owners = subjects.codes[places]
-        chosen = np.full(len(subjects.categories), levels.index(""), np.int32)
-        chosen[owners[::-1]] = codes[::-1]
-        if (differs := chosen[owners] != codes).any():
-            place = differs.argmax()
-            raise self.fault(
-                places[place],
-                f"subject {subjects[places[place]]!r} is in two {kind}, {levels[chosen[owners[place]]]!r} "
-                f"and {levels[codes[place]]!r}; {fix}",
-            )
-        self.cells[column] = used_levels(chosen[subjects.codes], levels)
+        values = getattr(cells, "codes", cells)
+        subjects = self.cells["subject"].codes
+        present = ~self.absent(column)
+        counted = present & ~self.absent(self._value)
+        spoken = np.zeros(len(self.cells["subject"].categories), bool)
+        spoken[subjects[counted]] = True
+        places = np.flatnonzero(counted | (present & ~spoken[subjects]))
+        first = np.full(len(spoken), -1)
+        first[subjects[places[::-1]]] = places[::-1]
+        source = first[subjects]
+        if (differs := values[source[places]] != values[places]).any():
+            return source[places[differs.argmax()]], places[differs.argmax()]
+        values = np.where(source < 0, values, values[source])
+        self.cells[column] = (
+            values if isinstance(cells, np.ndarray) else used_levels(values, cells.categories)
+        )
+        return None
+
+    def require_one(self, column: str, kind: str, fix: str) -> None:
+        """Spread a column. A subject with two values is refused, as being in two of this `kind`."""
+        if places := self._spread(column):
+            one, other = self.cells[column][list(places)]
+            name = self.cells["subject"][places[1]]
+            raise self.fault(places[1], f"subject {name!r} is in two {kind}, {one!r} and {other!r}; {fix}")
 
     def spread_groups(self) -> None:
         written = self.cells["group"]
-        self.spread("group", "groups", "give it one, or rename the column and use it in --fixed")
-        levels = self.cells["group"].categories
-        if "all" in levels and len(levels) > 1:
+        self.require_one("group", "groups", "give it one, or rename the column and use it in --fixed")
+        groups = self.cells["group"]
+        if "all" in groups.categories and len(pd.unique(groups.codes[~self.absent(self._value)])) > 1:
             place = (written == "all").argmax()
             raise self.fault(place, "the group name 'all' is kept for the whole study; choose another")
 
-    def drop_incomplete(self, columns: Collection[str]) -> None:
-        """Leave out the rows that lack a covariate."""
+    def fill_trait(self, column: str) -> bool:
+        """Whether no subject has two values of a covariate, whose blanks are then filled."""
+        name = self._table.spelled(column)
+        blank = self.absent(column)
+        if places := self._spread(column):
+            self._varying[column] = (
+                f"; {name} varies within subject {self.cells['subject'][places[0]]!r} (rows "
+                f"{self.numbers[places[0]]} and {self.numbers[places[1]]}), so no value serves other rows"
+            )
+            return False
+        if (filled := blank & ~self.absent(column) & ~self.absent(self._value)).any():
+            self._table.notes.append(
+                f"no subject has more than one value of {name}, so that value also serves the "
+                f"{filled.sum():,} row(s) on which it is blank; if {name} changes in time, fill those in"
+            )
+        return True
+
+    def drop_incomplete(self, columns: Collection[str]) -> str:
+        """Leave out the rows that lack a covariate, and return the note on them."""
         absent = {name: gaps for name in sorted(columns) if (gaps := self.absent(name)).any()}
         if not absent:
-            return
+            return ""
         either = np.logical_or.reduce(list(absent.values()))
         names = " or ".join(map(self._table.spelled, absent))
+        why = "".join(self._varying.get(name, "") for name in absent) if either.mean() >= 0.5 else ""
         if either.all():
             raise InputError(
-                f"{self._table.path}: every row lacks {names}; fill it in, or take it out of the formula"
+                f"{self._table.path}: every row lacks {names}{why}; fill it in, or take it out of the formula"
             )
         rows = listed(pd.unique(self.numbers[either]), 5)
-        self._table.notes.append(f"left out {either.sum():,} row(s) with no {names}: row {rows}")
+        note = f"left out {either.sum():,} row(s) with no {names}: row {rows}{why}"
+        self._table.notes.append(note)
         self.keep(~either, f"no {names}")
         self.incomplete += int(either.sum())
+        return note
 
     def covariate(self, column: str, categorical: bool, known: list[str] | bool | None) -> Any:
         """Floats if the cells are numbers, or else categories, in alphabetical order unless the file has one.
@@ -261,6 +304,8 @@ class Rows:
                 return self._reader(column)(levels)[cells.codes]
             if numeric.any() and not categorical:
                 number, word = levels[numeric].iloc[0], levels[~numeric].iloc[0]
+                if all(map(number_advice, levels[~numeric])):
+                    return self._reader(column)(levels)[cells.codes]
                 odd = number if numeric.sum() < (~numeric).sum() else word
                 self._table.notes.append(
                     f"{name} mixes numbers such as {number} with text such as {word!r}, and was read as "

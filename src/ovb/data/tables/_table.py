@@ -70,6 +70,7 @@ class Table(ABC):
     header, names: the columns as the file has them, and as `chunks` knows them.
     counts: how many columns have each name.
     orders: the levels of those columns that the file declares to be categories.
+    hours: the columns that the file declares to be durations, which are read in hours.
     files: those that it is read from.
     notes, remarks: warnings, and other facts on how the table was read.
     """
@@ -84,6 +85,7 @@ class Table(ABC):
         self.names: list[str] = []
         self.counts: Counter[str] = Counter()
         self.orders: dict[str, list[str]] = {}
+        self.hours: set[str] = set()
         self.notes: list[str] = []
         self.remarks: list[str] = []
 
@@ -108,6 +110,7 @@ class Table(ABC):
             name: getattr(inner, name) for name in ("separator", "_header_place", "notes", "remarks")
         }
         self.files = list(inner.files)
+        self.hours = inner.hours
         self.header, self.names = list(inner.header), list(inner.names)
         self.counts, self.orders = inner.counts.copy(), dict(inner.orders)
 

@@ -67,7 +67,7 @@ class TableFile(Table):
         super().__init__(Path(path), naming or Naming(required, optional, columns or {}))
         self.files = [self.path]
         with reading(self.path):
-            found = sheets(self.path, sheet)
+            found = sheets(self.path, sheet, self.remarks)
             if sheet and not found:
                 raise InputError(f"{self.path}: not a workbook, so leave out --sheet")
             self._sheet = self._choose(found) if found else None

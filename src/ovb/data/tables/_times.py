@@ -15,7 +15,7 @@ from ovb.data._names import listed, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data.formulas._terms import Factor
 from ovb.data.tables._dates import compact_dates, looks_dated, packed_formats, read_dates, stray_date
-from ovb.data.tables._labels import across_arms, implied_times, in_natural_order, times_option
+from ovb.data.tables._labels import across_arms, clock_hours, implied_times, in_natural_order, times_option
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import NumberReader, looks_numeric, normalised, plain_number
 
@@ -102,6 +102,9 @@ class TimeReader:
         by_number = {
             number: time for label, time in given.items() if (number := plain_number(label)) is not None
         }
+        if "time" in self._table.hours:  # a duration may be named as its file shows it
+            clocks = {label: clock_hours(label) for label in given}
+            by_number |= {hours: given[label] for label, hours in clocks.items() if hours is not None}
         values = []
         for row, cell in cells.items():
             number = plain_number(cell)

@@ -4,7 +4,7 @@ import re
 import shlex
 import string
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.base._types import LARGEST_VALUE, Array
-from ovb.data._names import clean
+from ovb.data._names import clean, header_key
 
 MISSING = frozenset(
     {"", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "NULL", "null", "\\N"}
@@ -28,6 +28,13 @@ _OTHER = {".": ",", ",": "."}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
 _VAST = re.compile(r"[+-]?(inf|\d+\.?\d*e\+?\d{3})", re.IGNORECASE)
 _NUMERIC = re.compile(r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?")
+_BOUND = re.compile(
+    r"([<>\u2264\u2265]=?|over|under|above|below) ?-?[\d.,]*\d"
+    r"|[\d.,]*\d ?(\+|(years )?(or|and) (more|less|older|over|above|under|below|younger))",
+    re.IGNORECASE,
+)
+_WITH_UNIT = re.compile(r"[+-]?[\d.,]*\d ?(%|\*+|[^\W\d_]{1,8}(/\w+)?)")
+SCOPED_CODE = re.compile(r"([^\W\d][^=]*)=(.*)")
 
 
 def normalised(cell: str) -> str:
@@ -47,6 +54,26 @@ def looks_numeric(cell: str) -> bool:
 def plain_number(cell: str) -> float | None:
     """The value of a cell such as 6, 06 or -1.5."""
     return float(cell) if len(cell) < 100 and _NUMBER.fullmatch(cell) else None
+
+
+def number_advice(cell: str) -> str | None:
+    """For a bound such as 89+ or <0.1, which is no missing value: leaving it out would bias the fit."""
+    if not _BOUND.fullmatch(cell):
+        return None
+    return (
+        "it is a bound, and leaving out such rows would bias the fit, so write a likely number in its place"
+    )
+
+
+def codes_for(names: Sequence[str], given: Iterable[str]) -> tuple[str, ...]:
+    """The codes of --missing that apply to the column with these names."""
+    keys = set(map(header_key, names))
+    codes = ((code, SCOPED_CODE.fullmatch(code)) for code in given)
+    return tuple(
+        scoped[2].strip() if scoped else code
+        for code, scoped in codes
+        if not scoped or header_key(scoped[1]) in keys
+    )
 
 
 class MissingCodes:
@@ -134,6 +161,10 @@ class NumberReader:
                     fix = "write such values as 1 and 0"
                 elif self._name == "time":
                     fix = f"mend it, or give its time as in --times {shlex.quote(f'{cell}=0')}"
+                elif advice := number_advice(cell):
+                    fix = advice
+                elif _WITH_UNIT.fullmatch(cell):
+                    fix = "write the number alone"
                 else:
                     fix = f"mend it, or if it marks a missing value, give --missing {shlex.quote(cell)}"
                 raise self._fault(column.index[place], f"is {cell!r}, not a number; {fix}") from None

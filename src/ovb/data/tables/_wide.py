@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -26,12 +27,15 @@ def _matches(pattern: Pattern, names: Sequence[str]) -> dict[str, Fields]:
     if pattern.text in ("{time}", "{unit}"):  # with no text around it, it would match every covariate too
         names = [name for name in names if re.match(r"-?\d", name)]
     found = pattern.match(names)
-    if re.search(r"[^\W\d_]\{time\}", pattern.text):
-        # Beside score_m6, score_mean is no visit at the time "ean".
-        times = {name: own["time"] for name, own in found.items()}
-        words = {name for name, time in times.items() if time[0].islower() and not looks_like_time(time)}
-        if any(time[0].isdigit() for time in times.values()):
-            return {name: own for name, own in found.items() if name not in words}
+    words = [name for name, own in found.items() if "time" in own and not looks_like_time(own["time"])]
+    if len(words) == len(found):
+        return found
+    # Beside hip_m6, score_mean is no visit at the time "ean", nor is birth_year a unit with one visit.
+    glued = re.search(r"[^\W\d_]\{time\}", pattern.text)
+    units = Counter(own["unit"] for own in found.values() if "unit" in own)
+    for name in words:
+        if (glued and found[name]["time"][0].islower()) or units[found[name].get("unit", "")] == 1:
+            del found[name]
     return found
 
 
@@ -56,7 +60,10 @@ def wide_advice(table: Table) -> str:
         for kind, options in choices.items()
         if options
     )
-    if not choices["visit"] and "time" not in table.names and len(table.names) > 2:
+    if len(choices["visit"]) > 1 and (end := re.search(r"[_. -][a-zA-Z]*\{time\}.*", choices["visit"][0])):
+        if all(option.endswith(end[0]) for option in choices["visit"][:2]):
+            advice += f"; if each unit has one for each visit, give --wide '{{unit}}{end[0]}"
+    elif not choices["visit"] and "time" not in table.names and len(table.names) > 2:
         advice += "; if each visit has a column, list those, as in --wide pre,post"
     return advice
 

@@ -19,6 +19,7 @@ from ovb.base._errors import InputError
 from ovb.data.tables._table import HEAD_ROWS, as_text
 
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
+_STRICT = b"http://purl.oclc.org/ooxml/"
 _MAX_ROWS = 2**20  # the format's own limit
 
 
@@ -58,7 +59,9 @@ class Sheet:
     uncomputed: the rows of formulas whose value the file does not hold.
     """
 
-    def __init__(self, path: Path, sheet: Any) -> None:
+    def __init__(self, path: Path, sheet: Any, stale: bool) -> None:
+        """A `stale` workbook asks the spreadsheet program to compute its formulas on loading."""
+        self._stale = stale
         self._path, self._sheet = path, sheet
         self.name: str = sheet.title
         self.visible: bool = sheet.sheet_state == "visible"
@@ -114,9 +117,8 @@ class Sheet:
                     computed = True
             elif kind == "row":
                 element.clear()
-        # XlsxWriter stores 0 for every formula, and asks the spreadsheet to compute them on loading.
-        calculation = self._sheet.parent.calculation
-        for reference in empty + zeros * bool(not computed and calculation and calculation.fullCalcOnLoad):
+        # XlsxWriter stores 0 for every formula.
+        for reference in empty + zeros * (self._stale and not computed):
             column, row, _, _ = range_boundaries(reference)
             self.uncomputed.setdefault(column - 1, []).append(row)
 
@@ -134,7 +136,18 @@ class Sheet:
         return io.StringIO(self._text)
 
 
-def sheets(path: Path, wanted: str | None) -> list[Sheet] | None:
+def _transitional(archive: zipfile.ZipFile) -> io.BytesIO:
+    """A workbook in Strict Open XML, under the usual namespaces, since openpyxl knows no others."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as copy:
+        for name in archive.namelist():
+            usual = rb"http://schemas.openxmlformats.org/\1/2006/"
+            part = re.sub(_STRICT + rb"(\w+)/", usual, archive.read(name))
+            copy.writestr(name, part.replace(b' conformance="strict"', b""))
+    return content
+
+
+def sheets(path: Path, wanted: str | None, remarks: list[str]) -> list[Sheet] | None:
     """The visible sheets and then the hidden ones, or the one `wanted`. None for a file of another kind."""
     with path.open("rb") as handle:
         magic = handle.read(4)
@@ -147,13 +160,24 @@ def sheets(path: Path, wanted: str | None) -> list[Sheet] | None:
     with _reading(path):
         with zipfile.ZipFile(path) as archive:
             if "[Content_Types].xml" not in archive.namelist():
+                if "mimetype" in archive.namelist():
+                    raise InputError(f"{path}: an OpenDocument file; save the table as .xlsx or CSV")
                 raise InputError(
                     f"{path}: a zip archive, not an .xlsx workbook; unpack it, or save the table as CSV"
                 )
             if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
                 raise InputError(f"{path}: the workbook unpacks to over 1 GiB; save the table as CSV")
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-        found = sorted((Sheet(path, sheet) for sheet in book.worksheets), key=lambda sheet: not sheet.visible)
+            main = b"".join(
+                archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
+            )
+            content = _transitional(archive) if _STRICT in main else io.BytesIO(path.read_bytes())
+        # openpyxl takes this attribute to be true where it is absent, against the standard.
+        stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", main))
+        book = openpyxl.load_workbook(content, read_only=True, data_only=True)
+        found = [Sheet(path, sheet, stale) for sheet in book.worksheets]
+    found.sort(key=lambda sheet: not sheet.visible)
+    if _STRICT in main:
+        remarks.append("Strict Open XML")
     chosen = [
         sheet for sheet in found if wanted is None or sheet.name.strip().casefold() == wanted.casefold()
     ]
