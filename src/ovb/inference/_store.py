@@ -72,8 +72,7 @@ class SummaryStore:
         if len(self.summaries):
             places = np.append(own_places, len(coefficients) + fixed_places)
             stacked = self.summaries.stacked()
-            widened = self.model.widened(stacked, places, len(coefficients), len(fixed))  # type: ignore
-            self._replace_summaries(widened)
+            self._replace_summaries(self.model.widened(stacked, places, len(coefficients), len(fixed)))
         self.held = [_widened(each, coefficients, own_places, fixed, fixed_places) for each in self.held]
         self.roster.coefficients = coefficients
         self.roster.fixed = fixed

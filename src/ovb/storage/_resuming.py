@@ -164,8 +164,6 @@ class Revision:
             and _extends(study.fixed_names, stream.roster.fixed)
         ):
             return "the design has lost a column"
-        if self._widens and not hasattr(stream.model, "widened"):
-            return "the design has a new column"
         if options.common_space:
             asks_more = self.saved.options.model_dump(include=_QUESTIONS) != options.model_dump(
                 include=_QUESTIONS
