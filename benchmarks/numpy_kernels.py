@@ -51,6 +51,7 @@ def solve(
     residual: Array,
     tolerance: float,
     limit: int,
+    coarse: None = None,
     misfit: float = 0.0,
     slack: float = 0.0,
 ) -> tuple[Array, Array, bool]:
@@ -99,8 +100,8 @@ def _posteriors(precision: Array, tightness: Array) -> tuple[Array, Array]:
 def condition(
     precision: Array, linear: Array, origin: Array, means: Array, covs: Array, tightness: Array
 ) -> tuple[Array, Array]:
-    offsets, (doubt, log_dets) = means[:, None] - origin, _posteriors(precision, tightness)
-    points = np.einsum("riab,rib->ria", doubt, linear + offsets @ tightness)
+    offsets, (spreads, log_dets) = means[:, None] - origin, _posteriors(precision, tightness)
+    points = np.einsum("riab,rib->ria", spreads, linear + offsets @ tightness)
     deviations, pulled = points - offsets, np.einsum("iab,rib->ria", precision[0], points)
     total = (deviations @ tightness * deviations + (pulled - 2 * linear) * points).sum(axis=2)
     return -(total + log_dets + (tightness * covs).sum(axis=(1, 2))[:, None]) / 2, deviations
@@ -117,38 +118,33 @@ def embed(values: Array, factor: float, positions: Array, out: Array) -> Array:
     return out
 
 
-def smooth(
-    system: Any,
-    limits: Any,
-    slack: float,
-    layout: Any,
-    means: Array,
-    factor: float,
-    targets: Array,
-    fields: Array,
-) -> tuple[Array, Array, Array, bool]:
-    positions, counts, degree = layout
-    target = embed(means, factor, positions, np.zeros_like(counts))
-    links, diagonal, _, coupling = system
-    image, seen = diagonal * target - coupling * neighbour_sum(links, target), _dot(counts * target, target)
-    multiple = seen / _dot(image, target)
-    pull = counts * target - multiple * image
-    x, _, solved = solve(*system, pull, *limits, seen * (1 - multiple), slack)
-    x += multiple * target
-    missed, own, pull = counts * (target - x), degree * x, neighbour_sum(system[0], x)
+def start_along(
+    links: Any, diagonal: Array, coupling: float, counts: Array, z: Array, residual: Array
+) -> tuple[float, float]:
+    image = diagonal * z - coupling * neighbour_sum(links, z)
+    seen = _dot(counts * z, z)
+    multiple = seen / _dot(image, z)
+    np.subtract(counts * z, multiple * image, out=residual)
+    return multiple, seen * (1 - multiple)
+
+
+def field_forms(
+    links: Any, counts: Array, degree: Array, targets: Array, fields: Array, target: Array, x: Array
+) -> Array:
+    missed, own, pull = counts * (target - x), degree * x, neighbour_sum(links, x)
     pairs = zip([*targets, target], [*fields, x], strict=True)
-    forms = [[_dot(missed, z - field), _dot(own, field), _dot(pull, field)] for z, field in pairs]
-    return target, x, np.array(forms).T, solved
+    return np.array([[_dot(missed, z - field), _dot(own, field), _dot(pull, field)] for z, field in pairs]).T
 
 
 @contextmanager
 def without_numba() -> Iterator[None]:
     """For images with no mask, gaps, labels or voxel covariates, and gaussian mixing, as in example 2."""
-    swapped = [has_infinity, centre_visits, reciprocal, smooth, solve, embed, neighbour_sum]
+    swapped = [has_infinity, centre_visits, reciprocal, start_along, field_forms, solve, embed, neighbour_sum]
     swapped += [condition, conditional_covariances, invert_all]
     names = [name for name in sys.modules if name.startswith("ovb.") and not name.startswith("ovb.kernels")]
     with ExitStack() as stack:
         for name, function in itertools.product(names, swapped):
-            if hasattr(getattr(sys.modules[name], function.__name__, None), "py_func"):
+            found = getattr(sys.modules[name], function.__name__, None)
+            if getattr(found, "__module__", "").startswith("ovb.kernels"):
                 stack.enter_context(patch(f"{name}.{function.__name__}", function))
         yield

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ovb.kernels._conjugate import break_sticks, digamma, expected_log_dets, wishart_divergence
+from ovb.kernels._conjugate import break_sticks, digamma, wishart_divergence
+from ovb.mixture._components import expected_log_dets
 
 
 def test_digamma():

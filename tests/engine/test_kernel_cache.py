@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import ovb
+from ovb.cli._common import progress_bar
 from ovb.kernels import _jit
 
 FIT = """
@@ -51,7 +52,7 @@ def test_editing_a_callee_recompiles_its_callers(tmp_path):
     first, second = (run(LOG_DET, **places).split() for _ in range(2))
     assert first[0] == second[0] and second[1] == b"1"
     callee = package / "kernels/_small.py"
-    callee.write_text(callee.read_text().replace("log_det, product = 0.0,", "log_det, product = 1.0,"))
+    callee.write_text(callee.read_text().replace("return log_det + ", "return 1 + log_det + "))
     assert float(run(LOG_DET, **places).split()[0]) == float(first[0]) + 1
 
 
@@ -72,3 +73,12 @@ def test_an_empty_or_cut_file_is_compiled_again(tmp_path, monkeypatch, suffix, s
     (file,) = tmp_path.rglob(f"*.{suffix}")
     os.truncate(file, int(share * file.stat().st_size))
     assert [hits(), hits()] == [0, 1]
+
+
+def test_a_command_says_when_it_compiles(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_jit, "_cache_folder", lambda module: tmp_path)
+    for notices in (1, 0):
+        with progress_bar(quiet=False):
+            for values in (np.ones(2), np.ones(2, int)):
+                _jit.kernel(total)(values)
+        assert capsys.readouterr().err.count("compiling the numerical code") == notices

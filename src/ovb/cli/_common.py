@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import shlex
 import sys
 from collections.abc import Callable, Iterator
@@ -13,11 +14,26 @@ import typer
 
 from ovb.base._errors import InputError
 
+_COMPILING = "compiling the numerical code for this machine: about 20 s, and only the first time it is needed"
+
 
 def option(text: str, metavar: str | None = None, default: object = None) -> Any:
     """An option that stays None unless given, so that a config file can set it."""
     shown = "" if default is None else f"  [default: {default}]"
     return typer.Option(help=text + shown, metavar=metavar, show_default=False)
+
+
+class _CompilingNotice(logging.Handler):
+    """Says once that kernels are being compiled, since a bar then stands still."""
+
+    said = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        if not self.said:
+            self.said = True
+            tqdm.write(_COMPILING, file=sys.stderr)
 
 
 @contextmanager
@@ -49,9 +65,14 @@ def progress_bar(quiet: bool) -> Iterator[Callable[[str, int, int | None], None]
         while bars:
             bars.popitem()[1].close()
 
+    kernels = logging.getLogger("ovb.kernels")
+    kernels.setLevel(logging.INFO)
+    notice = logging.NullHandler() if quiet else _CompilingNotice()
+    kernels.addHandler(notice)
     try:
         yield report
     finally:
+        kernels.removeHandler(notice)
         close()
 
 

@@ -61,9 +61,9 @@ class GraphLayout:
         """What the probes make of a trace of 1: that of the projection on the constant field."""
         return constant_share(self.degree, self.linked, probes) if probes[2] < self.size else 1.0
 
-    def embed(self, values: Array) -> Array:
+    def embed(self, values: Array, factor: float = 1.0) -> Array:
         """The solver's vector, from a value for each location."""
-        return embed(values, 1.0, self.positions, np.zeros(self.length, self.dtype))
+        return embed(values, factor, self.positions, np.zeros(self.length, self.dtype))
 
     @cached_property
     def components(self) -> tuple[Array, Array]:

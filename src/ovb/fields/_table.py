@@ -21,12 +21,11 @@ from ovb.base._types import Array
 from ovb.fields._accuracy import ProbePlan
 from ovb.fields._layout import GraphLayout, squared
 from ovb.fields._traces import Traces, TraceSums
-from ovb.kernels._probing import Probes
+from ovb.kernels._probing import Probes, probe
 from ovb.kernels._solver import Links, reciprocal, solve
-from ovb.kernels._spectra import classes, pair_sums, probe_runs, uniform_sums
+from ovb.kernels._spectra import classes, deflate, pair_sums, uniform_sums
 
 _LEAST_RHO = 0.3  # a run at rho = 0 would see nothing of D
-_NO_COMPONENTS = np.empty(0, np.uint32), np.empty(0)
 _STEP = 0.35  # of the grid, in the logarithm of the ratio
 _FINE_STEP = _STEP / 2
 _NODES = np.arange(-1, 3)  # the grid points around a ratio that its cubic passes through
@@ -63,9 +62,12 @@ def _tridiagonal(paths: Array, lengths: Array | int) -> tuple[Array, Array]:
     return diagonal, np.sqrt(ratios) / steps
 
 
-def _pooled(paths: Array, lengths: Array, masses: Array, tolerance: float) -> Array:
+def _pooled(paths: list[Array], masses: Array, tolerance: float) -> Array:
     """One short path for the sum of many probes' rules, by a solve with their Lanczos matrices as blocks."""
-    diagonal, beside = _tridiagonal(paths, lengths)
+    if len(paths) == 1:
+        return paths[0]
+    lengths = np.array([len(path) for path in paths])
+    diagonal, beside = _tridiagonal(np.concatenate(paths), lengths)
     rows = np.arange(diagonal.size, dtype=np.int32)
     weights = np.column_stack([np.roll(beside, 1), beside]).ravel()
     columns = np.column_stack([np.roll(rows, 1), np.roll(rows, -1)]).ravel()
@@ -102,22 +104,29 @@ def spectrum(
     """
     rho = max(rho, _LEAST_RHO)
     inverse = reciprocal(diagonal)
-    colours = np.flatnonzero(sizes)
-    path, lengths, deflated, solved = probe_runs(
-        (links, diagonal, inverse, rho), limits, probes, colours, components or _NO_COMPONENTS
-    )
-    masses = np.maximum(sizes[colours] - deflated, 0)[lengths > 0]
-    if len(masses) > 1:
-        path = _pooled(path, lengths[lengths > 0], masses, limits[0])
+    paths = []
+    masses = []
+    deflated = 0.0
+    solved = True
+    for colour in np.flatnonzero(sizes).tolist():
+        start = probe(probes, colour, diagonal)
+        share = deflate(start, diagonal, *components) if components else 0.0
+        _, path, converged = solve(links, diagonal, inverse, rho, start, *limits, None, 0.0, 0.0)
+        deflated += share
+        solved &= converged
+        if len(path):
+            paths.append(path.copy())  # a view of a far longer array
+            masses.append(max(sizes[colour] - share, 0))
+    path = _pooled(paths, np.array(masses), limits[0])
     centre, beside = _tridiagonal(path, len(path))
     values, vectors = eigh_tridiagonal(centre, beside[:-1], check_finite=False)
     points = np.append(np.minimum((1 - values) / rho, 1), 1)
-    weights = np.append(masses.sum() * vectors[0] ** 2, deflated.sum())
+    weights = np.append(sum(masses) * vectors[0] ** 2, deflated)
     # Most of a probe's noise is in tr S and tr SS, which are known, and so serve as control variates.
     moments = np.array([sizes.sum(), 0, pair_sums(squared(links), inverse, inverse)[0]])
     # A three-point Gauss rule for a semicircle has its outer points at sqrt(2) standard deviations.
     reach = min(max(1.4 * math.sqrt(moments[2] / moments[0]), 1e-3), 0.75)
-    missed = 0 if components is None else len(components[1]) - 1 - deflated.sum()
+    missed = 0 if components is None else len(components[1]) - 1 - deflated
     constants = _with_moments(np.ones(1), np.array([missed]), np.zeros(3), reach)
     return Spectrum(*_with_moments(points, weights, moments, reach), constants, solved)
 

@@ -19,7 +19,7 @@ from ovb.fields._layout import GraphLayout, layout_of
 from ovb.fields._table import CountPattern, SpectralTable
 from ovb.fields._traces import LARGEST_DENSE, NO_TRACES, DenseTable, Traces, TraceSums
 from ovb.kernels._probing import Probes, fisher_traces, inverse_diagonal, log_determinants
-from ovb.kernels._solver import reciprocal, smooth
+from ovb.kernels._solver import field_forms, reciprocal, solve, start_along
 from ovb.study._graph import Graph
 
 Value = TypeVar("Value")
@@ -149,7 +149,9 @@ class Smoother:
         self.counts = layout.embed(counts)
         self.ratio = ratio
         diagonal = ratio * layout.degree + self.counts
-        self._system = layout.links, diagonal, reciprocal(diagonal), ratio * rho
+        self._diagonal = diagonal
+        self._inverse = reciprocal(diagonal)
+        self._coupling = ratio * rho
         self._limits = limits
         self._slack = slack
 
@@ -157,10 +159,21 @@ class Smoother:
         self, means: Array, factor: float = 1.0, earlier: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array, Array, bool]:
         """z = factor * means, its x, their forms with the `earlier` pairs and themselves, and success."""
-        places = self.layout.positions, self.counts, self.layout.degree
-        none = self.counts[None][:0]
-        targets, fields = earlier or (none, none)
-        return smooth(self._system, self._limits, self._slack, places, means, factor, targets, fields)
+        links = self.layout.links
+        z = self.layout.embed(means, factor)
+        multiple = misfit = 0.0
+        if self._slack:  # a short solve gains by starting near z
+            residual = np.empty_like(z)
+            multiple, misfit = start_along(links, self._diagonal, self._coupling, self.counts, z, residual)
+        else:
+            residual = self.counts * z
+        system = links, self._diagonal, self._inverse, self._coupling
+        x, _, solved = solve(*system, residual, *self._limits, None, misfit, self._slack)
+        if multiple:
+            x += np.multiply(z, multiple, out=residual)
+        none = z[None][:0]
+        forms = field_forms(links, self.counts, self.layout.degree, *(earlier or (none, none)), z, x)
+        return z, x, forms, solved
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ factor of the boxes' precision.
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.kernels._jit import kernel
+from ovb.kernels._jit import inner_kernel, kernel
 
 Coarse = tuple[int, Array, Array, Array, Array]
 
@@ -34,25 +34,33 @@ def box_precision(links: tuple[Array, ...], degree: Array, rho: float, owners: A
 def correct(coarse: Coarse, residual: Array, out: Array) -> float:
     """Write the coarse solution to `out`, shaped like `boxes`, and return its product with the residual."""
     start, covered, groups, boxes, factor = coarse
-    width, zero = boxes.shape[1], residual.dtype.type(0)
+    width = boxes.shape[1]
+    zero = residual.dtype.type(0)
     out[:] = 0
     for r in range(groups.size):
-        sums, left, inside = out[groups[r]], residual[start + r * width :], covered[start + r * width :]
+        sums = out[groups[r]]
+        left = residual[start + r * width :]
+        inside = covered[start + r * width :]
         for i in range(width):
             value = left[i]
             sums[i] += value if inside[i] else zero
-    x, norm = np.zeros(len(factor) + factor.shape[1]), 0.0
+    x = np.zeros(len(factor) + factor.shape[1])
+    norm = 0.0
     for g in range(len(boxes)):
         for i in range(width):
             x[boxes[g, i]] += out[g, i]
     for j in range(len(factor)):
-        found, later, column = x[j] / factor[j, 0], x[j + 1 :], factor[j, 1:]
+        found = x[j] / factor[j, 0]
+        later = x[j + 1 :]
+        column = factor[j, 1:]
         x[j] = found
         norm += found * found
         for k in range(column.size):
             later[k] -= found * column[k]
     for j in range(len(factor) - 1, -1, -1):
-        found, later, column = x[j], x[j + 1 :], factor[j, 1:]
+        found = x[j]
+        later = x[j + 1 :]
+        column = factor[j, 1:]
         for k in range(column.size):
             found -= later[k] * column[k]
         x[j] = found / factor[j, 0]
@@ -62,17 +70,16 @@ def correct(coarse: Coarse, residual: Array, out: Array) -> float:
     return norm
 
 
-@kernel
+@inner_kernel
 def add_correction(coarse: Coarse, correction: Array, direction: Array) -> None:
     """Add the coarse solution that `correct` wrote to each place that it covers."""
     start, covered, groups, boxes, _ = coarse
-    width, zero = boxes.shape[1], direction.dtype.type(0)
+    width = boxes.shape[1]
+    zero = direction.dtype.type(0)
     for r in range(groups.size):
-        heading, inside, smooth = (
-            direction[start + r * width :],
-            covered[start + r * width :],
-            correction[groups[r]],
-        )
+        heading = direction[start + r * width :]
+        inside = covered[start + r * width :]
+        smooth = correction[groups[r]]
         for i in range(width):
             value = smooth[i]
             heading[i] += value if inside[i] else zero

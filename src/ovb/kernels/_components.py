@@ -7,11 +7,11 @@ for each cluster where it depends on theta. `cluster_precisions` is each cluster
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.kernels._jit import kernel
+from ovb.kernels._jit import inner_kernel, kernel
 from ovb.kernels._small import invert_sized
 
 
-@kernel
+@inner_kernel
 def _differs(precision: Array, lane: int, i: int, other: int, size: int) -> bool:
     """Subjects with one design share a precision, and so share its inverse."""
     if other < 0:
@@ -23,14 +23,13 @@ def _differs(precision: Array, lane: int, i: int, other: int, size: int) -> bool
     return False
 
 
-@kernel
 def condition(
     precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array
 ) -> tuple[Array, Array]:
     """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
-    if origin.shape[1] == 2:  # a level and a slope: the compiler unrolls this copy
-        return _condition(precision, linear, origin, means, covs, cluster_precisions, 2)
-    return _condition(precision, linear, origin, means, covs, cluster_precisions, origin.shape[1])
+    # A tuple's length is part of its type, so a level and a slope get a copy whose loops are unrolled.
+    unrolled = (0, 0) if origin.shape[1] == 2 else ()
+    return _condition(precision, linear, origin, means, covs, cluster_precisions, unrolled)
 
 
 @kernel
@@ -41,14 +40,20 @@ def _condition(
     means: Array,
     covs: Array,
     cluster_precisions: Array,
-    size: int,
+    unrolled: tuple[int, ...],
 ) -> tuple[Array, Array]:
+    size = len(unrolled) if len(unrolled) else origin.shape[1]
     subjects = len(origin)
-    out, deviations = np.empty((len(means), subjects)), np.zeros((len(means), subjects, size))
-    cov, offset, point, pull = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
+    out = np.empty((len(means), subjects))
+    deviations = np.zeros((len(means), subjects, size))
+    cov = np.empty((size, size))
+    offset = np.empty(size)
+    point = np.empty(size)
+    pull = np.empty(size)
     atoms = len(cluster_precisions) == 0
     for r in range(len(means)):
-        lane, constant = min(r, len(precision) - 1), 0.0
+        lane = min(r, len(precision) - 1)
+        constant = 0.0
         for i in range(subjects):
             if _differs(precision, lane, i, i - 1, size):
                 constant = 0.0
@@ -92,9 +97,11 @@ def conditional_covariances(
     """Weighted sums of Cov[beta | cluster]: for each cluster, or for each subject. `weights` is (R, n)."""
     clusters, subjects = weights.shape
     size = precision.shape[2]
-    out, cov = np.zeros((subjects if by_subject else clusters, size, size)), np.empty((size, size))
+    out = np.zeros((subjects if by_subject else clusters, size, size))
+    cov = np.empty((size, size))
     for r in range(clusters):
-        lane, last = min(r, len(precision) - 1), -1
+        lane = min(r, len(precision) - 1)
+        last = -1
         for i in range(subjects):
             if weights[r, i] == 0:
                 continue

@@ -1,7 +1,6 @@
-"""The clusters' conjugate updates and divergences, for the laws in `Priors`.
+"""The sticks' update, and divergences, for the laws in `Priors`.
 
 A search for clusters makes thousands of them, on arrays so small that NumPy's calls would be all the cost.
-A family is the clusters that share one S, and `heads` gives each cluster the first one of its family.
 """
 
 import math
@@ -10,7 +9,6 @@ import numpy as np
 
 from ovb.base._types import Array
 from ovb.kernels._jit import brief_kernel
-from ovb.kernels._small import invert_all
 
 _DIGAMMA_SERIES = (
     1 / 12,
@@ -28,7 +26,8 @@ def digamma(x: float) -> float:
     """For positive x. SciPy's cannot be called from a cached kernel."""
     total = series = 0.0
     while 0 < x < 10:
-        total, x = total - 1 / x, x + 1
+        total = total - 1 / x
+        x = x + 1
     for coefficient in _DIGAMMA_SERIES:
         series = (series + coefficient) / (x * x)
     return total + np.log(x) - 0.5 / x - series
@@ -49,18 +48,27 @@ def break_sticks(
 
     Returns E[log pi], E[pi], the shape and mean of the q(alpha) that follows, and the divergence of both.
     """
-    log_weights, weights, behind = np.empty(counts.size), np.empty(counts.size), np.zeros(counts.size)
+    log_weights = np.empty(counts.size)
+    weights = np.empty(counts.size)
+    behind = np.zeros(counts.size)
     for place in range(counts.size - 1, 0, -1):
         behind[place - 1] = behind[place] + counts[order[place]]
-    log_rest, rest, entropy = 0.0, 1.0, 0.0
+    log_rest = 0.0
+    rest = 1.0
+    entropy = 0.0
     for place, r in enumerate(order):
-        log_weights[r], weights[r] = log_rest, rest
+        log_weights[r] = log_rest
+        weights[r] = rest
         if place < free:
-            own, later = 1 + counts[r], alpha + behind[place]
+            own = 1 + counts[r]
+            later = alpha + behind[place]
             both = digamma(own + later)
-            log_taken, log_left = digamma(own) - both, digamma(later) - both
-            log_weights[r], weights[r] = log_rest + log_taken, rest * own / (own + later)
-            log_rest, rest = log_rest + log_left, rest * later / (own + later)
+            log_taken = digamma(own) - both
+            log_left = digamma(later) - both
+            log_weights[r] = log_rest + log_taken
+            weights[r] = rest * own / (own + later)
+            log_rest = log_rest + log_left
+            rest = rest * later / (own + later)
             entropy += math.lgamma(own) + math.lgamma(later) - math.lgamma(own + later)
             entropy -= (own - 1) * log_taken + (later - 1) * log_left
     shape = prior_shape + free
@@ -68,71 +76,6 @@ def break_sticks(
     expected = free * (np.log(mean / shape) + digamma(shape)) + (mean - 1) * log_rest
     divergence = gamma_divergence(shape, mean, prior_shape, prior_rate) - entropy - expected
     return log_weights, weights, shape, mean, divergence
-
-
-@brief_kernel
-def _posterior_covs(prior_precision: Array, factors: Array, precisions: Array) -> Array:
-    """(prior_precision + factors_r precisions_r)^-1, for each r."""
-    covs = np.empty_like(precisions)
-    for r, a, b in np.ndindex(covs.shape):
-        covs[r, a, b] = prior_precision[a, b] + factors[r] * precisions[r, a, b]
-    invert_all(covs)
-    return covs
-
-
-@brief_kernel
-def _times(matrices: Array, vectors: Array) -> Array:
-    out = np.zeros(vectors.shape)
-    for r, a, b in np.ndindex(matrices.shape):
-        out[r, a] += matrices[r, a, b] * vectors[r, b]
-    return out
-
-
-@brief_kernel
-def ascend(
-    statistics: tuple[Array, Array, Array, Array, Array],
-    precisions: Array,
-    psi: Array,
-    heads: Array,
-    prior_precision: Array,
-    psi_rate: Array,
-    newton: bool,
-) -> tuple[Array, Array, Array, Array, Array, float]:
-    """Update q(m_r), q(S_r^-1) and q(Psi) in turn. The `statistics`' gradient includes the prior's.
-
-    Returns the means' step and covariances, each E[S_r^-1] with its degrees of freedom, and Psi's scale with
-    its own.
-    """
-    counts, gradient, curvature, offset, scatter = statistics
-    clusters, size = gradient.shape
-    covs = _posterior_covs(prior_precision, counts, precisions)
-    step, sums, members = _times(covs, gradient), np.zeros(precisions.shape), np.zeros(clusters)
-    for r in range(clusters):
-        members[heads[r]] += counts[r]
-        for a, b in np.ndindex(size, size):  # the scatter about the new mean
-            moved = step[r, a] * offset[r, b] + (offset[r, a] - counts[r] * step[r, a]) * step[r, b]
-            sums[heads[r], a, b] += scatter[r, a, b] - moved + counts[r] * covs[r, a, b]
-    ones, dof, psi_dof = np.ones(clusters), np.empty(clusters), float(size)
-    scales, found, total = _posterior_covs(psi, ones, sums), np.empty_like(sums), np.zeros((1, size, size))
-    for r in range(clusters):
-        dof[r], is_head = size + 2 + members[heads[r]], heads[r] == r
-        psi_dof += is_head * (size + 2)
-        for a, b in np.ndindex(size, size):
-            found[r, a, b] = dof[r] * scales[heads[r], a, b]
-            total[0, a, b] += is_head * found[r, a, b]
-    if newton:
-        step = _times(_posterior_covs(prior_precision, ones, curvature), gradient)
-    covs = _posterior_covs(prior_precision, counts, found)
-    return step, covs, found, dof, _posterior_covs(psi_rate, ones, total)[0], psi_dof
-
-
-@brief_kernel
-def expected_log_dets(dof: Array, means: Array) -> Array:
-    """E[log det] under each Wishart law with this mean."""
-    out = invert_all(means.copy())
-    for r, j in np.ndindex(means.shape[:2]):
-        out[r] += digamma((dof[r] - j) / 2) - np.log(dof[r] / 2)
-    return out
 
 
 @brief_kernel
@@ -147,12 +90,3 @@ def wishart_divergence(
         for k in range(len(mean)):
             total += rate[j, k] * mean[j, k] / 2
     return total
-
-
-@brief_kernel
-def normal_divergence(means: Array, covs: Array, mean: Array, precision: Array, log_det: float) -> float:
-    """KL, summed, of Gaussian laws from the one with this `mean`, whose covariance has this `log_det`."""
-    total = len(means) * (log_det - len(mean)) - invert_all(covs.copy()).sum()
-    for r, a, b in np.ndindex(covs.shape):
-        total += precision[a, b] * (covs[r, a, b] + (means[r, a] - mean[a]) * (means[r, b] - mean[b]))
-    return total / 2

@@ -38,10 +38,13 @@ def sweep_fields(
     for j in range(factors):
         for k in range(size):
             images[j, k] = moved[j, k]
-    rest, pull, precision = np.empty(size), np.empty(size), np.empty(size)
+    rest = np.empty(size)
+    pull = np.empty(size)
+    precision = np.empty(size)
     for j in range(factors):
         for k in range(size):
-            pull[k], precision[k] = 0.0, tau * degree[k]
+            pull[k] = 0.0
+            precision[k] = tau * degree[k]
         for t in range(visits):
             for k in range(size):
                 rest[k] = values[t, k]
@@ -50,7 +53,8 @@ def sweep_fields(
                     factor = loadings[t, a]
                     for k in range(size):
                         rest[k] -= factor * images[a, k]
-            factor, square = noise_precision * loadings[t, j], noise_precision * loadings[t, j] ** 2
+            factor = noise_precision * loadings[t, j]
+            square = noise_precision * loadings[t, j] ** 2
             for k in range(size):
                 pull[k] += factor * rest[k] * observed[t, k]
                 precision[k] += square * observed[t, k]
@@ -102,7 +106,8 @@ def image_products(
                 total += weights[edge] * images[j, indices[edge]]
             work[k] = total
         for a in range(j, total_images):
-            own, total = 0.0, 0.0
+            own = 0.0
+            total = 0.0
             for k in range(size):
                 own += degree[k] * images[j, k] * images[a, k]
                 total += work[k] * images[a, k]

@@ -52,7 +52,9 @@ def log_evidence(
 ) -> Array:
     """log p(y_i | component) with beta_i integrated out, less half the log-determinant of the precision."""
     size = precisions.shape[1]
-    out, pull, root = np.empty(subjects.size), np.empty(means.shape[1]), np.empty((size, size))
+    out = np.empty(subjects.size)
+    pull = np.empty(means.shape[1])
+    root = np.empty((size, size))
     for p in range(subjects.size):
         deviance = offset[p] + gram[p, 0, 0]
         if pull.size:
@@ -72,9 +74,12 @@ def pool(
     """The members' summed gradient and information about each component's mean, beta_i integrated out."""
     count, g = means.shape
     size = precisions.shape[1]
-    gradient, information = np.zeros((count, g)), np.zeros((count, g, g))
-    pull, root = np.empty(g), np.empty((size, size))
-    left, right = np.empty((g, g)), np.empty((g, g))
+    gradient = np.zeros((count, g))
+    information = np.zeros((count, g, g))
+    pull = np.empty(g)
+    root = np.empty((size, size))
+    left = np.empty((g, g))
+    right = np.empty((g, g))
     for i in range(components.size):
         r = components[i]
         _recentre(gram, i, reference, i, means, r, pull)
@@ -88,11 +93,13 @@ def pool(
         _whiten(gram, i, precisions, r, root, pull)
         for a in range(g):
             for b in range(g):
-                first, second = precisions[r, a, b], gram[i, a + 1, b + 1]
+                first = precisions[r, a, b]
+                second = gram[i, a + 1, b + 1]
                 for c in range(a):
                     first -= root[a, c] * left[b, c]
                     second -= root[a, c] * right[b, c]
-                left[b, a], right[b, a] = first * root[a, a], second * root[a, a]
+                left[b, a] = first * root[a, a]
+                right[b, a] = second * root[a, a]
         for a in range(g):
             for c in range(g):
                 gradient[r, a] += left[a, c] * pull[c]
@@ -107,7 +114,9 @@ def draw_coefficients(
 ) -> Array:
     """Each beta_i given its Gaussian component, from standard normal `noise`."""
     g = means.shape[1]
-    out, pull, root = np.empty((components.size, g)), np.empty(g), np.empty((g, g))
+    out = np.empty((components.size, g))
+    pull = np.empty(g)
+    root = np.empty((g, g))
     for i in range(components.size):
         r = components[i]
         _recentre(gram, i, reference, i, means, r, pull)
@@ -130,7 +139,8 @@ def candidates(slices: Array, heights: Array) -> tuple[Array, Array]:
     for i in range(slices.size):
         for r in range(heights.size):
             if heights[r] >= slices[i]:
-                subjects[count], components[count] = i, r
+                subjects[count] = i
+                components[count] = r
                 count += 1
     return subjects[:count], components[:count]
 
@@ -138,10 +148,12 @@ def candidates(slices: Array, heights: Array) -> tuple[Array, Array]:
 @kernel
 def choose(subjects: Array, scores: Array, uniforms: Array) -> Array:
     """For each subject, one of its pairs, with log-odds `scores`."""
-    chosen, odds = np.empty(uniforms.size, np.int64), np.empty(scores.size)
+    chosen = np.empty(uniforms.size, np.int64)
+    odds = np.empty(scores.size)
     end = 0
     for i in range(uniforms.size):
-        begin, top = end, -np.inf
+        begin = end
+        top = -np.inf
         while end < subjects.size and subjects[end] == i:
             if scores[end] > top:
                 top = scores[end]
@@ -163,7 +175,9 @@ def allocate(log_odds: Array, uniforms: Array, side: Array, draw: bool) -> float
 
     Fills `side` if `draw`, and otherwise reads it.
     """
-    first, second, total = 1.0, 1.0, 0.0
+    first = 1.0
+    second = 1.0
+    total = 0.0
     for i in range(log_odds.size):
         odds = second * np.exp(min(max(log_odds[i], -30.0), 30.0))
         if draw:
@@ -179,7 +193,8 @@ def allocate(log_odds: Array, uniforms: Array, side: Array, draw: bool) -> float
 @kernel
 def log_label_prior(counts: Array, alpha: float) -> float:
     """log p(z | alpha) under truncated stick breaking, with the sticks integrated out."""
-    total, later = 0.0, float(counts[-1])
+    total = 0.0
+    later = float(counts[-1])
     for r in range(counts.size - 2, -1, -1):
         if counts[r] > 0:
             total += np.log(alpha) + math.lgamma(1.0 + counts[r]) + math.lgamma(alpha + later)
@@ -193,7 +208,9 @@ def log_label_prior(counts: Array, alpha: float) -> float:
 @kernel
 def log_split_priors(counts: Array, alpha: float, label: int, moved: int, empty: Array) -> Array:
     """The change in log p(z | alpha) if `moved` members of `label` went to each of the `empty` labels."""
-    out, trial, before = np.empty(empty.size), counts.copy(), log_label_prior(counts, alpha)
+    out = np.empty(empty.size)
+    trial = counts.copy()
+    before = log_label_prior(counts, alpha)
     trial[label] -= moved
     for place in range(empty.size):
         trial[empty[place]] = moved
@@ -205,10 +222,12 @@ def log_split_priors(counts: Array, alpha: float, label: int, moved: int, empty:
 @kernel
 def shuffle_labels(counts: Array, alpha: float, pairs: Array, thresholds: Array) -> Array:
     """Metropolis swaps of the labels in each row of `pairs`. Returns the old label at each new place."""
-    counts, order = counts.copy(), np.arange(counts.size)
+    order = np.arange(counts.size)
+    counts = counts.copy()
     current = log_label_prior(counts, alpha)
     for step in range(thresholds.size):
-        a, b = pairs[step, 0], pairs[step, 1]
+        a = pairs[step, 0]
+        b = pairs[step, 1]
         if counts[a] + counts[b] == 0:
             continue
         counts[a], counts[b] = counts[b], counts[a]
@@ -226,7 +245,8 @@ def sum_rows(values: Array, rows: Array, groups: Array, count: int) -> Array:
     """The sum of `values[rows]` within each of `count` groups."""
     out = np.zeros((count, values.shape[1]))
     for p in range(rows.size):
-        row, group = rows[p], groups[p]
+        row = rows[p]
+        group = groups[p]
         for c in range(values.shape[1]):
             out[group, c] += values[row, c]
     return out

@@ -36,7 +36,8 @@ def _solve_backwards(root: Array, vector: Array) -> None:
 
 @kernel
 def log_determinants(matrices: Array) -> Array:
-    out, root = np.empty(len(matrices)), np.empty(matrices.shape[1:])
+    out = np.empty(len(matrices))
+    root = np.empty(matrices.shape[1:])
     for r in range(len(matrices)):
         out[r] = _cholesky(matrices[r], root)
     return out
@@ -45,7 +46,9 @@ def log_determinants(matrices: Array) -> Array:
 @kernel
 def gaussian_draws(precisions: Array, pulls: Array, noise: Array) -> tuple[Array, Array]:
     """Draws of N(P^-1 h, P^-1) from standard normal `noise`, and (h' P^-1 h - log det P) / 2 for each."""
-    draws, integrals, root = pulls.copy(), np.empty(len(pulls)), np.empty(precisions.shape[1:])
+    draws = pulls.copy()
+    integrals = np.empty(len(pulls))
+    root = np.empty(precisions.shape[1:])
     for r in range(len(pulls)):
         integrals[r] = -_cholesky(precisions[r], root) / 2
         for a in range(len(root)):
@@ -66,7 +69,9 @@ def wishart_draws(inverse_scales: Array, squares: Array, noise: Array) -> Array:
     A single inverse scale serves every draw.
     """
     count, g = squares.shape
-    out, root, column = np.zeros((count, g, g)), np.empty((g, g)), np.empty(g)
+    out = np.zeros((count, g, g))
+    root = np.empty((g, g))
+    column = np.empty(g)
     for r in range(count):
         if r < len(inverse_scales):
             _cholesky(inverse_scales[r], root)
@@ -99,7 +104,8 @@ def scatters(points: Array, labels: Array, centres: Array) -> Array:
 def likeliest_scale(within: Array, counts: Array, prior_rate: Array, scale: Array, rounds: int) -> None:
     """Move `scale` by EM towards the likeliest Psi for clusters with these scatters and counts."""
     g = len(scale)
-    work, total = np.empty((g, g)), np.empty((g, g))
+    work = np.empty((g, g))
+    total = np.empty((g, g))
     for _ in range(rounds):
         for a in range(g):
             for b in range(g):
@@ -139,7 +145,9 @@ def reassign(
     log-likelihood. A subject that is alone stays.
     """
     count, g = centres.shape
-    logdets, distances, pulled = np.zeros(count), np.empty(count), np.empty((count, g))
+    logdets = np.zeros(count)
+    distances = np.empty(count)
+    pulled = np.empty((count, g))
     for r in range(count):
         if counts[r]:
             logdets[r] = invert(inverses[r])
@@ -148,21 +156,27 @@ def reassign(
         if counts[own] == 1:
             continue
         counts[own] -= 1
-        top, stick, later = -np.inf, 1.0, labels.size - 1
+        top = -np.inf
+        stick = 1.0
+        later = labels.size - 1
         for r in range(count):
             share = (1 + counts[r]) / (1 + alpha + later) if r < count - 1 else 1.0
-            weight, stick, later = stick * share, stick * (1 - share), later - counts[r]
+            weight = stick * share
+            stick = stick * (1 - share)
+            later = later - counts[r]
             if counts[r]:
                 distances[r] = _distance(points, i, centres, inverses, r, pulled)
                 # A Student t density, from the cluster as it is without this subject
                 grown = -np.log(1 - distances[r]) if r == own else np.log(1 + distances[r])
-                freedom, logdet = g + 3.0 + counts[r], logdets[r] - grown * (r == own)
+                freedom = g + 3.0 + counts[r]
+                logdet = logdets[r] - grown * (r == own)
                 score = (
                     math.lgamma(freedom / 2) - math.lgamma((freedom - g) / 2) - (logdet + freedom * grown) / 2
                 )
                 score += np.log(weight) + scores[i, r]
                 if score > top:
-                    top, best = score, r
+                    top = score
+                    best = r
         labels[i] = best
         counts[best] += 1
         if best != own:

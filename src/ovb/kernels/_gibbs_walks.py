@@ -26,30 +26,43 @@ def filter_series(
     `values` is one visit of a stored series, and its columns are those of Z.
     """
     width = values.shape[1]
-    gram, logdet = np.zeros((subjects.size, width, width)), np.zeros(subjects.size)
+    gram = np.zeros((subjects.size, width, width))
+    logdet = np.zeros(subjects.size)
     # The gains depend on the times and theta alone, so each component keeps its last ones.
-    held, held_logdet = np.full(thetas.size, -1), np.empty(thetas.size)
-    gain, weight = np.empty((thetas.size, longest)), np.empty((thetas.size, longest))
-    level, surprise = np.empty(width), np.empty(width)
+    held = np.full(thetas.size, -1)
+    held_logdet = np.empty(thetas.size)
+    gain = np.empty((thetas.size, longest))
+    weight = np.empty((thetas.size, longest))
+    level = np.empty(width)
+    surprise = np.empty(width)
     for p in range(subjects.size):
         r = components[p]
         for b in range(first_block[subjects[p]], first_block[subjects[p] + 1]):
-            pattern, length, row = blocks[b, 0], blocks[b, 1], blocks[b, 3]
+            pattern = blocks[b, 0]
+            length = blocks[b, 1]
+            row = blocks[b, 3]
             if held[r] != pattern:
-                variance, step, total, product = walk_variance, 1 / thetas[r], 0.0, 1.0
+                variance = walk_variance
+                step = 1 / thetas[r]
+                total = 0.0
+                product = 1.0
                 for t in range(length):
                     variance += gaps[pattern + t] * step
                     inverse = 1 / (variance + noise_variance)
-                    weight[r, t], gain[r, t] = inverse, variance * inverse
+                    weight[r, t] = inverse
+                    gain[r, t] = variance * inverse
                     variance *= inverse * noise_variance
                     product *= inverse
                     if not 1e-100 < product < 1e100:
-                        total, product = total - np.log(product), 1.0
-                held[r], held_logdet[r] = pattern, total - np.log(product)
+                        total = total - np.log(product)
+                        product = 1.0
+                held[r] = pattern
+                held_logdet[r] = total - np.log(product)
             logdet[p] += blocks[b, 2] * held_logdet[r]
             for _ in range(blocks[b, 4]):
                 if width == 1:
-                    mean, total = 0.0, 0.0
+                    mean = 0.0
+                    total = 0.0
                     for t in range(length):
                         error = values[row + t, 0] - mean
                         total += error * error * weight[r, t]

@@ -21,10 +21,8 @@ def mean_field_walks(
     first_variance = 1 / (1 / start_variance + theta / gaps[0])
     hidden = squares = value = 0.0
     for k in range(width):
-        mean, variance = (
-            first_variance * (start / start_variance + theta / gaps[0] * means[0, k]),
-            first_variance,
-        )
+        mean = first_variance * (start / start_variance + theta / gaps[0] * means[0, k])
+        variance = first_variance
         value += np.log(variance / start_variance) + 1 - ((mean - start) ** 2 + variance) / start_variance
         for t in range(steps):
             seen = y[t, k] == y[t, k]
@@ -34,5 +32,6 @@ def mean_field_walks(
             squares += ((means[t, k] - mean) ** 2 + own + variance) / gaps[t]
             hidden += seen * own
             value += np.log(own / gaps[t]) + 1
-            mean, variance = means[t, k], own
+            mean = means[t, k]
+            variance = own
     return means, hidden, squares, value / 2

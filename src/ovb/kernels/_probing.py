@@ -21,7 +21,8 @@ Probes = tuple[
 def probe(probes: Probes, colour: int, scale: Array) -> Array:
     """One colour's probe, times the square root of `scale`."""
     colours, signs, _ = probes
-    out, number = np.empty_like(scale), scale.dtype.type
+    out = np.empty_like(scale)
+    number = scale.dtype.type
     for i in range(out.size):
         out[i] = number(signs[i] * (colours[i] == colour)) * np.sqrt(scale[i])
     return out
@@ -31,7 +32,8 @@ def probe(probes: Probes, colour: int, scale: Array) -> Array:
 def constant_share(degree: Array, linked: Array, probes: Probes) -> float:
     """The sum over probes of (v' z)^2, for the unit vector v along D+^1/2 on `linked` places."""
     colours, signs, count = probes
-    sums, total = np.zeros(count), 0.0
+    sums = np.zeros(count)
+    total = 0.0
     for i in range(degree.size):
         if linked[i] and degree[i] > 0:
             sums[colours[i]] += signs[i] * np.sqrt(degree[i])
@@ -57,7 +59,8 @@ def fisher_traces(
     diagonal = np.empty_like(degree)
     for i in range(degree.size):
         diagonal[i] = ratio * degree[i] + counts[i]
-    inverse, inverse_degree = reciprocal(diagonal), reciprocal(degree)
+    inverse = reciprocal(diagonal)
+    inverse_degree = reciprocal(degree)
     m = f = mm = mf = ff = 0.0
     solved = True
     for colour in colours:
@@ -75,7 +78,8 @@ def fisher_traces(
             f_right[i] = prior[i] - ratio * pulled[i]
         f_sum = neighbour_sum(links, f_right)
         for i in range(right.size):
-            m_left, rest = np.float64(counts[i]) * own[i], right[i] - ratio * own[i]
+            m_left = np.float64(counts[i]) * own[i]
+            rest = right[i] - ratio * own[i]
             m += m_left * right[i]
             f += np.float64(degree[i]) * right[i] * f_right[i]
             mm += m_left * (rest + ratio * rho * pulled[i])
@@ -89,7 +93,8 @@ def inverse_diagonal(
     links: Links, diagonal: Array, coupling: float, probes: Probes, tolerance: float, limit: int
 ) -> tuple[Array, bool]:
     """The diagonal of the inverse of diag(diagonal) - coupling * D, and whether the solves converged."""
-    inverse, out = reciprocal(diagonal), np.zeros_like(diagonal)
+    inverse = reciprocal(diagonal)
+    out = np.zeros_like(diagonal)
     colours, signs, count = probes
     solved = True
     for colour in range(count):
@@ -112,7 +117,8 @@ def _lanczos_log(path: Array, share: float) -> float:
     shifts = np.exp(np.arange(-40.0, 30.0, 0.7))
     tail = np.zeros_like(shifts)  # the continued fraction below the current row
     for row in range(len(path) - 1, -1, -1):
-        centre, link = 1 / path[row, 0], 0.0
+        centre = 1 / path[row, 0]
+        link = 0.0
         if row:
             centre += path[row - 1, 1] / path[row - 1, 0]
             link = share**2 * path[row - 1, 1] / path[row - 1, 0] ** 2
@@ -139,8 +145,11 @@ def log_determinants(
 
     One solve for each probe serves all the shares.
     """
-    inverse, out = reciprocal(diagonal), np.zeros(shares.size)
-    sizes, base, solved = np.zeros(probes[2]), 0.0, True
+    inverse = reciprocal(diagonal)
+    out = np.zeros(shares.size)
+    sizes = np.zeros(probes[2])
+    base = 0.0
+    solved = True
     for i in range(diagonal.size):
         if diagonal[i] > 0:
             base += np.log(np.float64(diagonal[i]))

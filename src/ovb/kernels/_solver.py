@@ -10,37 +10,44 @@ import numpy as np
 
 from ovb.base._types import Array
 from ovb.kernels._coarse import Coarse, add_correction, correct
-from ovb.kernels._jit import kernel
+from ovb.kernels._jit import inner_kernel, kernel
 
 Links = tuple[Array, Array, Array, Array]
 
 _CHUNK = 2048  # values worked on together, so that they stay in the first-level cache
 
 
-@kernel
+@inner_kernel
 def _neighbour_chunk(links: Links, x: Array, start: int, out: Array) -> None:
     shifts, weights, indptr, indices = links
     if indptr.size:
-        out[:] = 0
         for i in range(out.size):
+            out[i] = 0
             for j in range(indptr[start + i], indptr[start + i + 1]):
                 out[i] += weights[np.uint64(j)] * x[np.uint32(indices[np.uint64(j)])]
         return
     margin = shifts[-1]
-    low, high = max(start, margin), min(start + out.size, x.size - margin)
-    if high - low < out.size:
-        out[:] = 0
+    low = max(start, margin)
+    high = min(start + out.size, x.size - margin)
+    for i in range(out.size if high - low < out.size else 0):
+        out[i] = 0
     if low >= high:
         return
     # The first loop takes two shifts, which is all that a plane with face neighbours has.
-    target, second = out[low - start : high - start], min(1, shifts.size - 1)
-    weight, ahead, behind = weights[0], x[low + shifts[0] :], x[low - shifts[0] :]
+    target = out[low - start : high - start]
+    second = min(1, shifts.size - 1)
+    weight = weights[0]
+    ahead = x[low + shifts[0] :]
+    behind = x[low - shifts[0] :]
     other = weights[second] if second else x.dtype.type(0)
-    above, below = x[low + shifts[second] :], x[low - shifts[second] :]
+    above = x[low + shifts[second] :]
+    below = x[low - shifts[second] :]
     for i in range(target.size):
         target[i] = weight * (ahead[i] + behind[i]) + other * (above[i] + below[i])
     for j in range(2, shifts.size):
-        weight, ahead, behind = weights[j], x[low + shifts[j] :], x[low - shifts[j] :]
+        weight = weights[j]
+        ahead = x[low + shifts[j] :]
+        behind = x[low - shifts[j] :]
         for i in range(target.size):
             target[i] += weight * (ahead[i] + behind[i])
 
@@ -54,13 +61,15 @@ def neighbour_sum(links: Links, x: Array) -> Array:
     return out
 
 
-@kernel
+@inner_kernel
 def product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array) -> float:
     """Write A x to `out` and return x' A x."""
     pull = x.dtype.type(coupling)
     total = 0.0
     for start in range(0, x.size, _CHUNK):
-        target, own, scale = out[start : start + _CHUNK], x[start:], diagonal[start:]
+        target = out[start : start + _CHUNK]
+        own = x[start:]
+        scale = diagonal[start:]
         _neighbour_chunk(links, x, start, target)
         part = x.dtype.type(0)
         for i in range(target.size):
@@ -70,12 +79,14 @@ def product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array
     return total
 
 
-@kernel
+@inner_kernel
 def descend(residual: Array, step: float, image: Array, inverse: Array) -> float:
     """Take step * image from the residual, and return its preconditioned square norm."""
     total = 0.0
     for start in range(0, residual.size, _CHUNK):
-        left, taken, scale = residual[start : start + _CHUNK], image[start:], inverse[start:]
+        left = residual[start : start + _CHUNK]
+        taken = image[start:]
+        scale = inverse[start:]
         part = residual.dtype.type(0)
         for i in range(left.size):
             value = left[i] = left[i] - step * taken[i]
@@ -88,7 +99,8 @@ def descend(residual: Array, step: float, image: Array, inverse: Array) -> float
 def reciprocal(diagonal: Array) -> Array:
     """1 / diagonal, and zero outside the graph."""
     out = np.empty_like(diagonal)
-    one, zero = diagonal.dtype.type(1), diagonal.dtype.type(0)
+    one = diagonal.dtype.type(1)
+    zero = diagonal.dtype.type(0)
     for i in range(out.size):
         out[i] = one / diagonal[i] if diagonal[i] > 0 else zero
     return out
@@ -113,7 +125,9 @@ def solve(
     residual fell by the factor `tolerance` within `limit` iterations. Where the solve minimises a `misfit`,
     given at x = 0, it also ends once the residual's square norm is the share `slack` of what is left of that.
     """
-    x, direction, image = np.empty_like(residual), np.empty_like(residual), np.empty_like(residual)
+    x = np.empty_like(residual)
+    direction = np.empty_like(residual)
+    image = np.empty_like(residual)
     path = np.empty((min(limit, 10 * x.size + 10), 2))
     norm = 0.0
     for i in range(x.size):
@@ -124,11 +138,13 @@ def solve(
         correction = np.empty(coarse[3].shape, x.dtype)
         norm += correct(coarse, residual, correction)
         add_correction(coarse, correction, direction)
-    least, done = norm * tolerance**2, 0
+    least = norm * tolerance**2
+    done = 0
     goal = max(least, slack * misfit)
     while norm > goal and done < len(path):
         path[done, 0] = norm / product(links, diagonal, coupling, direction, image)
-        step, previous = x.dtype.type(path[done, 0]), norm
+        step = x.dtype.type(path[done, 0])
+        previous = norm
         misfit -= path[done, 0] * norm
         goal = max(least, slack * misfit)
         norm = descend(residual, step, image, inverse)
@@ -162,11 +178,15 @@ def field_forms(
     links: Links, counts: Array, degree: Array, targets: Array, fields: Array, target: Array, x: Array
 ) -> Array:
     """(z_j - x_j)' N (z - x), x_j' D+ x and x_j' D x for each earlier pair, then for this one."""
-    out, sums = np.zeros((3, len(fields) + 1)), np.empty(_CHUNK, x.dtype)
+    out = np.zeros((3, len(fields) + 1))
+    sums = np.empty(_CHUNK, x.dtype)
     for start in range(0, x.size, _CHUNK):
         pulled = sums[: min(_CHUNK, x.size - start)]
         _neighbour_chunk(links, x, start, pulled)
-        seen, scale, wanted, found = counts[start:], degree[start:], target[start:], x[start:]
+        seen = counts[start:]
+        scale = degree[start:]
+        wanted = target[start:]
+        found = x[start:]
         for j in range(len(fields) + 1):
             other_wanted = targets[j, start:] if j < len(fields) else wanted
             other = fields[j, start:] if j < len(fields) else found
@@ -182,47 +202,15 @@ def field_forms(
 
 
 @kernel
-def _start_along(
-    system: tuple[Links, Array, Array, float], counts: Array, z: Array, pull: Array
+def start_along(
+    links: Links, diagonal: Array, coupling: float, counts: Array, z: Array, residual: Array
 ) -> tuple[float, float]:
-    """Write N z - A x to `pull`, for the best multiple x of z. Returns the multiple and x's misfit."""
-    links, diagonal, _, coupling = system
-    whole, seen = product(links, diagonal, coupling, z, pull), 0.0
+    """Write N z - A x to `residual`, for the best multiple x of z. Returns the multiple and x's misfit."""
+    whole = product(links, diagonal, coupling, z, residual)
+    seen = 0.0
     for i in range(z.size):
         seen += np.float64(counts[i] * z[i] * z[i])
     multiple = z.dtype.type(seen / whole if whole > 0 else 0)
     for i in range(z.size):
-        pull[i] = counts[i] * z[i] - multiple * pull[i]
+        residual[i] = counts[i] * z[i] - multiple * residual[i]
     return multiple, seen * (1 - multiple)
-
-
-@kernel
-def smooth(
-    system: tuple[Links, Array, Array, float],
-    limits: tuple[float, int],
-    slack: float,
-    layout: tuple[Array, Array, Array],
-    means: Array,
-    factor: float,
-    targets: Array,
-    fields: Array,
-) -> tuple[Array, Array, Array, bool]:
-    """Solve A x = N z for z = factor * means. Returns z, x, their `field_forms`, and whether it converged.
-
-    `system`, `limits` and `slack` are `solve`'s, and `layout` is (positions, counts, degree).
-    With any slack, the solve starts near z.
-    """
-    positions, counts, degree = layout
-    target, pull = embed(means, factor, positions, np.zeros_like(counts)), np.empty_like(counts)
-    multiple = misfit = 0.0
-    if slack:
-        multiple, misfit = _start_along(system, counts, target, pull)
-    else:
-        for i in range(pull.size):
-            pull[i] = counts[i] * target[i]
-    links, diagonal, inverse, coupling = system
-    x, _, solved = solve(links, diagonal, inverse, coupling, pull, limits[0], limits[1], None, misfit, slack)
-    start = x.dtype.type(multiple)
-    for i in range(x.size if slack else 0):
-        x[i] += start * target[i]
-    return target, x, field_forms(system[0], counts, degree, targets, fields, target, x), solved

@@ -8,10 +8,11 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.special import digamma
 
 from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
-from ovb.kernels._conjugate import ascend, expected_log_dets, normal_divergence, wishart_divergence
+from ovb.kernels._conjugate import wishart_divergence
 from ovb.kernels._small import invert_all
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
@@ -34,6 +35,13 @@ def outer(left: Array, right: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def expected_log_dets(dof: Array, means: Array) -> Array:
+    """E[log det] under each Wishart law with this mean."""
+    size = means.shape[1]
+    gaps = digamma((dof[:, None] - np.arange(size)) / 2).sum(axis=1) - size * np.log(dof / 2)
+    return _inverted(means)[1] + gaps
 
 
 @lru_cache(maxsize=4)
@@ -179,13 +187,24 @@ class Components:
         if statistics.offset is None or statistics.scatter is None:
             covs = inverse(prior_precision + statistics.curvature)
             return replace(self, means=self.means + times(covs, gradient), covs=covs)
-        sums = statistics.counts, gradient, statistics.curvature, statistics.offset, statistics.scatter
-        step, covs, precisions, dof, psi_scale, psi_dof = ascend(
-            sums, self.precisions, self.psi, self._heads, prior_precision, psi_rate, newton
-        )
-        return Components(
-            self.means + step, covs, precisions, dof, psi_dof * psi_scale, psi_dof, self.families
-        )
+        size = len(self.psi)
+        counts = statistics.counts[:, None, None]
+        covs = inverse(prior_precision + counts * self.precisions)
+        step = times(covs, gradient)
+        # The members' expected scatter about the new mean, pooled over the clusters that share an S.
+        moved = outer(step, statistics.offset)
+        scatter = statistics.scatter - moved - moved.mT + counts * (outer(step, step) + covs)
+        family = self._heads[:, None] == self._heads
+        scatter = (family @ scatter.reshape(len(family), -1)).reshape(scatter.shape)
+        dof = size + 2 + family @ statistics.counts
+        precisions = dof[:, None, None] * inverse(self.psi + scatter)
+        distinct = precisions[self._heads == np.arange(len(family))]
+        psi_dof = size + len(distinct) * (size + 2.0)
+        psi = psi_dof * inverse(psi_rate + distinct.sum(axis=0))
+        if newton:
+            step = times(inverse(prior_precision + statistics.curvature), gradient)
+        covs = inverse(prior_precision + counts * precisions)
+        return Components(self.means + step, covs, precisions, dof, psi, psi_dof, self.families)
 
     def psi_prior(self, priors: Priors, along: Array | None = None) -> tuple[float, float]:
         """The bound's terms in the factor of `widened`, less the subjects', as a Gamma (shape, rate)."""
@@ -198,8 +217,10 @@ class Components:
         size = len(self.psi)
         if not size:
             return 0.0
-        of_means, (rate, log_det) = _prior_inverses(priors)
-        total = normal_divergence(self.means, self.covs, priors.beta_mean, *of_means)
+        (precision, of_cov), (rate, log_det) = _prior_inverses(priors)
+        offsets = self.means - priors.beta_mean
+        squares = np.vdot(precision, self.covs.sum(axis=0) + offsets.T @ offsets)
+        total = (squares + len(offsets) * (of_cov - size) - _inverted(self.covs)[1].sum()) / 2
         if self.gaussian:
             (of_psi,) = expected_log_dets(np.array([self.psi_dof]), self.psi[None])
             total += wishart_divergence(self.psi_dof, self.psi, of_psi, size, rate, -log_det)
