@@ -146,7 +146,7 @@ def test_scattered_scores_need_fewer_probes():
     efforts = [
         tracer_of(graph, 0.99, ScoreScatter.of(spread * scores, np.ones(2), 1.0, at_limit=False))
         ._table(counts)
-        ._accuracy
+        ._plan
         for spread in (1, 100)
     ]
     assert efforts[0].prior_colours >= 64
@@ -166,7 +166,7 @@ def test_a_medium_goes_uncorrected_only_within_the_bias_allowed(name, ratio):
         table = tracer._table(embedded)
         spared.append(not table._needs_correction)
         if spared[-1]:
-            assert np.all(np.abs(tracer.traces(embedded, ratio).slope - slope)[1:] < table._accuracy.biases)
+            assert np.all(np.abs(tracer.traces(embedded, ratio).slope - slope)[1:] < table._plan.biases)
     assert not spared[0]
     assert spared[-1]
 

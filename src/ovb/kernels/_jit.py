@@ -113,7 +113,7 @@ class _Compiler(Compiler):
         return super().define_pipelines()
 
 
-def _compiled(function: Function, **options: bool) -> Any:
+def _compiled(function: Function, **options: Any) -> Any:
     # Each caller gets its own copy of a callee. Otherwise the copy that runs, and so the order of its sums,
     # depends on what was compiled or loaded first, and a first run differs from later ones in the last bits.
     options |= {"forceinline": True, "no_cfunc_wrapper": True}
