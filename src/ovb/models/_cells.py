@@ -14,7 +14,7 @@ and locations' means are fitted together, and the means are then centred: they c
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -43,6 +43,7 @@ UNEXPLAINED, NOISE_SUMS, LEVEL_SUMS = range(3)
 
 _MAX_SWEEPS = 30  # of backfitting, which gains a digit in a few sweeps unless visits hardly overlap
 _CONVERGED = 1e-3  # a sweep's gain, in units of one value's variance
+_VAGUE = 100.0  # the SD of a level that is left free, in units of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,10 @@ class Basis:
     design: Design  # W: the classes as labels, and the varying columns as voxel covariates
     rows: Array  # (T, p, q) A_t, own columns first
     slots: Array  # (p,) which of the visit effects' variances is each cell's own, or NONE
+    images: slice = field(
+        default_factory=lambda: slice(0)
+    )  # the cells of an `ImageBasis`, which hold levels too
+    free: slice = field(default_factory=lambda: slice(0))  # those of them whose lasting level is left free
 
     @property
     def classes(self) -> int:
@@ -139,8 +144,16 @@ def basis_of(subject: Subject) -> Basis:
     # The effect of a lone class is the common one, and that of a lone location is noise.
     slots[:count][(np.bincount(members, minlength=count) < 2) | (count == 1)] = NONE
     slots[count:] = np.where(slopes < g, CLASS + 1 + slopes, NONE)
-    voxel = design.voxel if not varies.any() else np.array(varying, subject.y.dtype)
-    return Basis(Design((), _indicators(visits, count), members if count > 1 else None, voxel), rows, slots)
+    images = free = slice(0)
+    if basis := design.basis:  # its images are the cells, and the covariates act through them
+        before = len(covariates) - len(basis.images)
+        images = slice(count + before, count + len(covariates))
+        free = slice(images.start + basis.levelled, images.stop)
+        rows[:, images, own + before : g] = basis.rows
+        varying[before : len(covariates)] = [np.broadcast_to(each, subject.y.shape) for each in basis.images]
+    voxel = np.array(varying, subject.y.dtype) if varies.any() or basis else design.voxel
+    cells = Design((), _indicators(visits, count), members if count > 1 else None, voxel)
+    return Basis(cells, rows, slots, images, free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +191,8 @@ class Cells:
         visits = len(subject.y)
         if rows.shape[1] > 1:  # a cell that is collinear with others acts through them
             rows = self.covs @ self.grams @ rows
-        shared = np.column_stack([self.basis.is_level * has_level, self.offsets])
+        free = _VAGUE * np.eye(rows.shape[1])[:, self.basis.free]
+        shared = np.column_stack([self.basis.is_level * has_level, self.offsets, free])
         columns = [rows, self.estimates[..., None], np.broadcast_to(shared, (visits, *shared.shape))]
         return {
             "cells": np.concatenate(columns, axis=2),

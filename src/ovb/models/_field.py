@@ -134,8 +134,11 @@ class CarField(Latent):
         target = residuals.means - (rows @ shift)[slice(None) if index is None else index]
         field = smoother(target, unit)[1][layout.positions].astype(float) / unit
         # The levels stay the classes' means, so the rest of their shift returns to the field and centres it.
-        levels = (shift - (adjusted.estimates - cells.estimates)[0])[: basis.classes]
+        returned = shift - (adjusted.estimates - cells.estimates)[0]
+        levels = returned[: basis.classes]
         field += levels[0 if basis.design.labels is None else basis.design.labels]
+        if subject.design and subject.design.basis:
+            field += returned[basis.images] @ subject.design.basis.images
         variance = field_variance(subject, residuals.counts, anchor, context.fields) if with_variance else 0.0
         return LatentPart(adjusted, field, variance, field[None])
 
@@ -222,6 +225,7 @@ def adjusted_cells(cells: Cells, shift: Array, cov: Array) -> Cells:
         return cells
     class_means = gram[:classes, classes:] / np.maximum(gram.diagonal()[:classes, None], 1)
     loadings = np.vstack([-class_means, np.eye(len(shift) - classes)])
+    loadings[:, np.arange(len(shift))[cells.basis.images] - classes] = 0  # the field is centred on those too
     added = (cov - generalised_inverse(gram)[0])[classes:, classes:]
     units = column_scales(gram)[classes:]
     sizes, vectors = np.linalg.eigh(added * np.outer(units, units))

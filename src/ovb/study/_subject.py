@@ -28,6 +28,15 @@ from ovb.study._regions import Regions
 
 
 @dataclass(frozen=True, eq=False)
+class ImageBasis:
+    """A design's last m voxel covariates, as m images that are the same at every visit, such as patterns."""
+
+    images: Array  # (m, K)
+    rows: Array  # (T, m, m): covariate j at visit t is `rows[t, :, j] @ images`
+    levelled: int  # along the images after so many, a subject's lasting level is free and has no coefficient
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """X without its K x g matrices: row (t, k) is `table[t, labels[k]]` followed by `voxel[:, t, k]`.
 
@@ -40,6 +49,7 @@ class Design:
     voxel: Array | None = None  # (covariates, T, K) in y's dtype, finite
     fixed_names: tuple[str, ...] = ()
     fixed: Array | None = None  # (T, L, f) float64, finite; None where f is 0
+    basis: ImageBasis | None = None
 
     def dense(self, locations: int) -> Array:
         """X in full, (T, K, g). For small subjects only."""

@@ -2,7 +2,7 @@
 
 from ovb.storage._codecs import AS_IS, TUPLE, added, as_is, optional, record
 from ovb.study._graph import Graph
-from ovb.study._subject import Design, Subject
+from ovb.study._subject import Design, ImageBasis, Subject
 
 _GRAPH = record(
     Graph,
@@ -13,6 +13,12 @@ SUBJECT = record(
     Subject,
     **as_is("y", "times", "name", "group"),
     nested_in=added(AS_IS),
-    design=record(Design, names=TUPLE, fixed_names=TUPLE, **as_is("table", "labels", "voxel", "fixed")),
+    design=record(
+        Design,
+        names=TUPLE,
+        fixed_names=TUPLE,
+        basis=added(optional(record(ImageBasis, **as_is("images", "rows", "levelled")))),
+        **as_is("table", "labels", "voxel", "fixed"),
+    ),
     graph=optional(_GRAPH),
 )
