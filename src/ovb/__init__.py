@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ovb._estimator import OnlineVB
+    from ovb._reading import read_study
     from ovb.base._errors import InputError
-    from ovb.data._study import read_study
     from ovb.forecasts._predict import predict
     from ovb.forecasts._validate import validate
     from ovb.study._graph import Graph
@@ -24,7 +24,7 @@ _HOMES = {
     "OnlineVB": "ovb._estimator",
     "Subject": "ovb.study._subject",
     "predict": "ovb.forecasts._predict",
-    "read_study": "ovb.data._study",
+    "read_study": "ovb._reading",
     "validate": "ovb.forecasts._validate",
 }
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from ovb import InputError, read_study
+from ovb._reading import open_study
 from ovb.data._options import DataOptions
-from ovb.data._study import open_study
 
 
 @pytest.mark.parametrize("term", ["time^2", "time**2", "I(time^2)", "time*time", "time:time"])

@@ -3,8 +3,8 @@
 import pytest
 
 from ovb import InputError, read_study
+from ovb._reading import open_study
 from ovb.data._options import DataOptions
-from ovb.data._study import open_study
 
 
 @pytest.fixture

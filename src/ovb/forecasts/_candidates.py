@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from ovb._estimator import OnlineVB
+from ovb._reading import open_study
 from ovb.base._errors import InputError
 from ovb.data._base import Study
 from ovb.data._manifest import Manifest
 from ovb.data._names import listed
 from ovb.data._options import DataOptions
-from ovb.data._study import open_study
 from ovb.forecasts._holdout import Earlier
 from ovb.models import MODELS
 from ovb.runs._run import parse_settings

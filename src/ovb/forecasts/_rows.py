@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from ovb._estimator import OnlineVB
+from ovb._reading import open_study
 from ovb.base._errors import InputError
 from ovb.data._base import Study
 from ovb.data._names import listed
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
-from ovb.data._study import open_study
 from ovb.data.formulas._formula import DesignFormula
 from ovb.data.tables._times import Timeline
 from ovb.data.tables._values import plain_number

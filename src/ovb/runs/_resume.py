@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ovb._reading import open_study
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.data._base import Outline, Study
 from ovb.data._options import DataOptions
-from ovb.data._study import open_study
 from ovb.output._checkpoint import Checkpoint, read_to_resume
 from ovb.storage._resuming import ChangedSettingsError, OtherCodingError, Revision, subjects_of
 from ovb.storage._schema import SavedFit

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ovb._estimator import OnlineVB, fit_study, snapshot
+from ovb._reading import open_study
 from ovb.base._errors import InputError
 from ovb.base._inputs import refuse_overwriting
 from ovb.base._options import FitOptions
 from ovb.base._settings import Settings
 from ovb.data._base import DataOptions, Study
 from ovb.data._manifest import Manifest
-from ovb.data._study import open_study
 from ovb.inference._reading import check_fixed_terms
 from ovb.models._model import model_of
 from ovb.output._checkpoint import Checkpoint

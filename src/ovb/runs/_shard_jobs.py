@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ovb.data._study import open_study
+from ovb._reading import open_study
 from ovb.output._record import Run, peak_memory, timed, write_json
 from ovb.output._result import Result, write_result
 from ovb.runs import _shards
