@@ -36,7 +36,7 @@ from ovb.study._sources import require_one_grid
 from ovb.study._subject import Source, Subject
 
 _MEAN_IMAGE = ("pattern", "variance", "spread", "average", "subjects")
-_MAP = ("term", "group", "subjects", "estimate", "se", "df", "maxima")
+_MAP = ("term", "group", "subjects", "estimate", "se", "df", "maxima", "tfce", "p_tfce")
 
 
 def _names(sources: Sequence[Source]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from abc import abstractmethod
 from collections import Counter
@@ -377,6 +378,14 @@ class Study(LazySubjects):
             self._options, self.formula, self._clock.timeline, self._levels, self._columns.state, self._traits
         )
         return asdict(made)
+
+    def axis_names(self) -> tuple[str, str]:
+        """What the table calls its values and its times. The columns of --wide go by their pattern."""
+        table = self._table
+        value = table.spelled("y" if "y" in table.names else "image")
+        stem = re.sub(r"\{\w+\}", "*", (self._options.wide or "").split(",")[-1])
+        value = stem if "*" in stem and stem.strip("*_") else "image value" if value == "image" else value
+        return value, table.spelled("time") if "time" in table.names else "time"
 
     def time_labels(self, index: int) -> list[str]:
         """The times of a subject's visits, as the table has them."""

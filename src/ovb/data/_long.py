@@ -16,13 +16,15 @@ from ovb.base._types import Array
 from ovb.data import _digests
 from ovb.data._base import Request, Study
 from ovb.data._names import listed, natural_key, near_duplicates, span
+from ovb.data._neighbours import AXES, GraphFile, counted, gabriel_graph, unit_points, unplaced
 from ovb.data.images._images import MAX_VALUES
 from ovb.data.tables._doubts import constant_units, rounded_names, stray_codes
-from ovb.data.tables._gal import match_units, read_gal
+from ovb.data.tables._gal import match_units
 from ovb.data.tables._rows import WRITTEN_TIME, Rows
 from ovb.data.tables._table import HEAD_ROWS, Table, as_text
-from ovb.data.tables._values import NumberReader, looks_numeric
+from ovb.data.tables._values import looks_numeric
 from ovb.study._graph import Graph
+from ovb.study._regions import Regions
 from ovb.study._sources import SeriesBlock
 from ovb.study._subject import Design, Subject
 
@@ -80,9 +82,10 @@ class LongTable(Study):
             raise table.lacks("time")
         if options.voxel_covariates:
             raise InputError(f"{self.path}: voxel covariates need a manifest; in a long table, use --formula")
-        if model.has_field and options.graph is None:
+        if model.has_field and options.graph is None and not {"unit", *AXES} <= set(table.names):
             raise InputError(
-                f"{self.path}: the {model.name} model needs the neighbours of the units; give --graph"
+                f"{self.path}: the {model.name} model needs the neighbours of the units; give --graph, "
+                "or their coordinates in the columns unit_x and unit_y"
             )
         if options.graph is not None and "unit" not in table.names:
             raise table.lacks("unit", user="--graph")
@@ -126,20 +129,42 @@ class LongTable(Study):
         if self._options.graph is None:
             self.notes += near_duplicates(written, "unit")
             self._unit_names = sorted(written, key=natural_key)
+            self._place_units(None)
             return pd.Index(self._unit_names, dtype=object).get_indexer(written).astype(np.int32)[cells.codes]
-        names, graph = read_gal(self._options.graph, self._options.encoding, self.notes)
-        self._graph = graph if self._request.model.has_field else None
-        self.identity["graph"] = graph._key
-        places, self._unit_names = match_units(written, names, self.notes)
+        given = GraphFile.read(self._options.graph, self._options.encoding, self.notes)
+        self.identity["graph"] = given.graph._key
+        self._facts["Neighbours"] = given.described()
+        places, self._unit_names = match_units(written, given.names, self.notes)
+        self._place_units(given.graph)
         units = places[cells.codes]
         if units.min() < 0:
             place = units.argmin()
             raise rows.fault(
                 place,
                 f"unit {cells[place]!r} is not in the graph {self._options.graph}, which has "
-                f"{listed(map(repr, names), 4)}; name the units alike in both files",
+                f"{listed(map(repr, given.names), 4)}; name the units alike in both files",
             )
         return units
+
+    def _place_units(self, graph: Graph | None) -> None:
+        """Set the units' domain. Without a `graph`, their coordinates give the neighbours."""
+        table, units, model = self._table, self._unit_names, self._request.model
+        headers = tuple(table.spelled(name) if name in table.names else name for name in ("unit", *AXES))
+        points = unit_points(table, self._missing, units) if set(AXES) <= set(table.names) else None
+        if graph is None and points is not None:
+            if not (cause := unplaced(points, units)):
+                graph = gabriel_graph(points)
+                self._facts["Neighbours"] = (
+                    f"from {headers[1]} and {headers[2]}: two units with no third in or on the circle "
+                    f"between them; {counted(graph)}"
+                )
+                self.identity |= {"graph": graph._key} if model.has_field else {}
+            elif model.has_field:
+                raise InputError(
+                    f"{self.path}: {cause}, so there are no neighbours; mend that, or give --graph"
+                )
+        self._graph = graph if model.has_field else None
+        self._regions = Regions(names=units, neighbours=graph, points=points, headers=headers)
 
     def _arrange(self, rows: Rows, units: Array) -> Any:
         """Sort by subject, time and unit, find where each subject and visit starts, and return the order."""
@@ -242,7 +267,7 @@ class LongTable(Study):
             name=self.names[index],
             group=self.groups[index],
             nested_in=self.nests[index] if self.nests else None,
-            locations=self.unit_names(index),
+            locations=self._domain(index),
         )
 
     def series(self, indices: Sequence[int] | Array) -> SeriesBlock | None:
@@ -258,30 +283,18 @@ class LongTable(Study):
         own, fixed = (part.take(self._ids[rows], axis=0) for part in (self._columns.own, self._columns.fixed))
         return SeriesBlock(starts, self._visit_times[rows], self._y[rows], own, fixed)
 
-    def unit_names(self, index: int) -> list[str] | None:
-        """The names of a subject's K locations, where the table has units."""
+    def _domain(self, index: int) -> Regions | None:
         if not self._unit_names[0]:
             return None
         visits, count = self._visits[index + 1] - self._visits[index], len(self._unit_names)
         if self._graph or self._starts[index + 1] - self._starts[index] == visits * count:
-            return self._unit_names
-        own = self._own_units(index)
-        return self._unit_names if len(own) == count else [self._unit_names[unit] for unit in own]
+            return self._regions
+        return self._regions.within(np.bincount(self._own_units(index), minlength=count) > 0)
 
-    def unit_coordinates(self) -> dict[str, tuple[float, float]] | None:
-        """Where each unit is drawn, by its first row that has both `unit_x` and `unit_y`."""
-        table, axes = self._table, ("unit_x", "unit_y")
-        if not {"unit", *axes} <= set(table.names):
-            return None
-        readers = {name: NumberReader(self.path, name, table.separator, self._missing[name]) for name in axes}
-        found: dict[str, tuple[float, float]] = {}
-        with table.rereading():
-            for chunk in table.chunks(["unit"], axes):
-                known = chunk.assign(**{name: read(chunk[name]) for name, read in readers.items()})
-                known = known[["unit", *axes]].dropna().drop_duplicates("unit")
-                for unit, x, y in known.itertuples(index=False):
-                    found.setdefault(unit, (x, y))
-        return found
+    def unit_names(self, index: int) -> Sequence[str] | None:
+        """The names of a subject's K locations, where the table has units."""
+        domain = self._domain(index)
+        return None if domain is None else domain.units
 
     def wanted(self, index: int) -> Array:
         return self._grid(index, np.isnan(self._y[self._span(index)]), False)

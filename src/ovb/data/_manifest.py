@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ from ovb.base._types import Array
 from ovb.data import _digests
 from ovb.data._base import Request, Study
 from ovb.data._names import listed, span
+from ovb.data._neighbours import GraphFile, require_vertices
 from ovb.data.formulas._terms import MAX_COEFFICIENTS
+from ovb.data.images._images import Image
 from ovb.data.images._masks import Labelled
 from ovb.data.images._sample import Glance, chosen
 from ovb.data.images._scans import Plan, Scans
+from ovb.data.images._surfaces import hemisphere
 from ovb.data.tables._rows import Rows
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import MISSING
 from ovb.study._domain import ImageDomain
 from ovb.study._subject import Design, Subject
+from ovb.study._surface import Surface
 
 
 class Manifest(Study):
@@ -33,8 +38,10 @@ class Manifest(Study):
         labelled = "labels" in table.names and any(cell not in MISSING for cell in table.head("labels"))
         super().__init__(table, request, "0 + C(time):C(label)" if labelled else "0 + C(time)")
         options = request.options
-        if options.graph is not None:
-            raise InputError(f"{self.path}: --graph is for long tables; images take --neighbours")
+        self._graph = GraphFile.read(options.graph, options.encoding, self.notes) if options.graph else None
+        if self._graph:
+            require_vertices(self._graph)
+            self._facts["Neighbours"] = self._graph.described()
         self._timed = "time" in table.names
         self._stacks = [
             "image",
@@ -55,10 +62,12 @@ class Manifest(Study):
             if max(self._sizes.values()) <= len(self._columns.names) and not request.model.has_walks:
                 self.notes += checks.saturated(self._columns, map(self._value_ids, range(len(self))))
         self._note_regions(present)
+        self._note_headers()
         self._glances = self._glance()
         self.identity |= {"voxel_covariates": ",".join(options.voxel_covariates)}
         if request.model.has_field:
             self.identity |= {"neighbours": options.neighbours, "decay": options.decay}
+            self.identity |= {"graph": self._graph.graph._key} if self._graph else {}
 
     def _arrange(self, rows: Rows, files: set[str]) -> Array:
         """Sort the rows by subject and time, and return the order."""
@@ -69,14 +78,22 @@ class Manifest(Study):
             self._take_visits(rows, order, subjects)
         for place in np.flatnonzero((np.diff(subjects) == 0) & (np.diff(times[order]) == 0))[:1]:
             when = f", time {self._written_times[place]}" if self._timed else ""
-            advice = "keep one" if self._timed else "to give each visit a row, add a column 'time'"
+            advice = self._repeat_advice(self._rows[place], self._rows[place + 1])
+            advice = advice if self._timed else f"to give each visit a row, add a column 'time'; or {advice}"
             repeated = f"subject {self.names[subjects[place]]!r}{when} is repeated"
             raise self._fault(self._rows[place + 1], f"{repeated} (see row {self._rows[place]}); {advice}")
         self._starts = np.searchsorted(subjects, np.arange(len(self) + 1)).tolist()
         self._files: dict[str, list[str]] = {name: rows.cells[name][order].tolist() for name in sorted(files)}
         places = self.names, self._starts, self._rows
         self._scans = Scans(
-            self._table, self._options, self._missing, *places, self._files, self._stacks, self._by_label
+            self._table,
+            self._options,
+            self._missing,
+            *places,
+            self._files,
+            self._stacks,
+            self._by_label,
+            self._graph,
         )
         return order
 
@@ -86,6 +103,23 @@ class Manifest(Study):
         self._plans = [
             None if name in seen.visits else self._scans.plan(i) for i, name in enumerate(self.names)
         ]
+        frames = {index: plan.frame for index, plan in enumerate(self._plans) if plan}
+        surfaces = [index for index, frame in frames.items() if isinstance(frame, Surface)]
+        self._noun = next((frame.noun for frame in frames.values()), "voxels")
+        for index in surfaces[:1] if self._request.model.has_field and not self._graph else ():
+            raise self._fault(
+                self._rows[self._starts[index]],
+                f"subject {self.names[index]!r} has values on the {len(frames[index]):,} vertices of a "
+                f"surface, and the {self._request.model.name} model needs their neighbours; give the mesh as "
+                "--graph (a GIFTI *.surf.gii, or a FreeSurfer file such as lh.pial), or use --model "
+                "regression",
+            )
+        if 0 < len(surfaces) < len(frames):
+            other = min(frames.keys() - surfaces)
+            raise InputError(
+                f"{self.path}: subject {self.names[surfaces[0]]!r} has surface overlays, but subject "
+                f"{self.names[other]!r} has volumes; fit each kind on its own"
+            )
         present, self._sizes = {}, {}
         for index, plan in enumerate(self._plans):
             if plan:
@@ -174,7 +208,8 @@ class Manifest(Study):
             if 0 < len(bare) < len(self):
                 self.notes.append(
                     f"{len(bare):,} subject(s) have no {column} while the others do, so none of their "
-                    f"voxels is left out by it: {listed(map(repr, bare))}; fill in the column {column!r}"
+                    f"{self._noun} is left out by it: {listed(map(repr, bare))}; fill in the column "
+                    f"{column!r}"
                 )
         if self._by_label and len(self._labels) > 2 and "label" not in self._formula.categorical:
             self.notes.append("the formula takes label for a number; write C(label) if labels are regions")
@@ -186,6 +221,42 @@ class Manifest(Study):
                 f"from the other subjects alone: {listed(map(repr, lacking))}; check their label images"
             )
 
+    def _images(self) -> Iterator[Image]:
+        """The checked headers of the images of y."""
+        return (row[0] for plan in self._plans if plan for row in plan.images if row[0])
+
+    def _note_headers(self) -> None:
+        """Note what the files say of themselves that the fit does not heed."""
+        sides = {
+            hemisphere(image.file, image.frame.structure): Path(image.file).name
+            for image in self._images()
+            if isinstance(image.frame, Surface)
+        }
+        others = [self._graph.path.name] if self._graph else []
+        others += [self._files[column][0] for column in ("mask", "labels") if column in self._files]
+        for file in others if sides else ():
+            sides.setdefault(hemisphere(file), file)
+        if {"left", "right"} <= sides.keys():
+            self.notes.append(
+                f"{sides['left']} is of the left hemisphere and {sides['right']} of the right, whose "
+                "vertices are other places; fit each with its own mesh, unless the template is symmetric"
+            )
+        steps = sorted({image.interval for image in self._images() if image.interval})
+        written = listed((f"{step:g} {unit}" for step, unit in steps), 4)
+        if any(unit != "s" for _, unit in steps):
+            self.notes.append(
+                f"the images' fourth axis is fitted as time, but its headers give steps of {written}; if its "
+                "volumes are not visits, save the one of interest as an image of its own"
+            )
+        elif len(steps) > 1:
+            self.notes.append(
+                f"time counts volumes, but by the headers they are {written} apart, so slopes and theta mean "
+                "different things in different subjects; resample the series to one step, or give each "
+                "volume a row with its time"
+            )
+        if steps:
+            self._facts["Volumes"] = f"{written} apart, by the headers; slopes and steps are per volume"
+
     def _glance(self) -> list[Glance]:
         """Read a sample of the subjects, and note a background that no mask leaves out."""
         most = max((plan.visits * math.prod(plan.frame.stored) for plan in self._plans if plan), default=1)
@@ -195,7 +266,9 @@ class Manifest(Study):
                 glances[index] = Glance.at(self._scans.values(index, *self._resolved(index))[0])
         for index in [index for index, glance in glances.items() if glance.backgrounds][:1]:
             masked = any(self._scans.region_files(index, "mask"))
-            self.notes.append(glances[index].doubt(self.names[index], self.time_labels(index), masked))
+            self.notes.append(
+                glances[index].doubt(self.names[index], self.time_labels(index), masked, self._noun)
+            )
         return [glance for glance in glances.values() if glance.missing < 1]
 
     def _kind_ids(self, index: int, kinds: Array) -> Array:
@@ -286,14 +359,19 @@ class Manifest(Study):
         if self._sizes:
             grids = {plan.frame.shape: plan.frame.stored for plan in self._plans if plan}
             grid = "a grid of " + " x ".join(map(str, min(grids.values())))
+            frames = grid if len(grids) == 1 else f"{len(grids):,} grids"
+            if self._noun == Surface.noun:
+                frames = f"a surface of {span(min(grids)[0], max(grids)[0])}"
+                frames += "" if self._graph else ", without its mesh (--graph)"
             within = " and ".join(name for name in ("mask", "labels") if any(self._files.get(name, ())))
             lines["Locations"] = (
-                f"{span(min(self._sizes.values()), max(self._sizes.values()))} voxels a subject, "
-                f"{f'inside the {within}' if within else 'with no mask'}, on "
-                f"{grid if len(grids) == 1 else f'{len(grids):,} grids'}"
+                f"{span(min(self._sizes.values()), max(self._sizes.values()))} {self._noun} a subject, "
+                f"{f'inside the {within}' if within else 'with no mask'}, on {frames}"
             )
         if self._by_label:
-            lines["Locations"] += f"; labels {listed(self._labels, 12)}"
+            names = self._scans.label_names(min(self._sizes)) if self._sizes else {}
+            labels = (f"{label} {names.get(label, '')}".strip() for label in self._labels.tolist())
+            lines["Locations"] += f"; labels {listed(labels, 200 if names else 12)}"
         elif any(self._files.get("labels", ())):
             lines["Locations"] += "; the labels only serve as a mask, since the design has no C(label)"
         if glances := self._glances:
@@ -301,6 +379,6 @@ class Manifest(Study):
             low, high = min(glance.low for glance in glances), max(glance.high for glance in glances)
             lines["y"] = span(low, high, ".6g") + sample
             lines["Missing"] += (
-                f"; {np.mean([glance.missing for glance in glances]):.1%} of the voxels{sample}"
+                f"; {np.mean([glance.missing for glance in glances]):.1%} of the {self._noun}{sample}"
             )
         return {key: lines[key] for key in ("Locations", "y", "Missing") if key in lines}

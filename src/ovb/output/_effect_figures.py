@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ovb.output._style import COLOURS, GREY, Margins, figure, plain
+from ovb.output._style import COLOURS, GREY, Margins, Names, figure, plain
 from ovb.output._tables import MAX_PANELS, effects_by_term
 from ovb.population._courses import observed_courses
 from ovb.posterior._effects import Course, Effect
@@ -85,7 +85,7 @@ def _observed(posterior: Posterior) -> tuple[Course, ...]:
     return observed_courses(times, values, owners, posterior.groups, len(COLOURS))
 
 
-def draw_courses(path: Path, posterior: Posterior) -> None:
+def draw_courses(path: Path, posterior: Posterior, names: Names) -> None:
     colours = group_colours(posterior)
     courses = [course for course in posterior.courses if course.name in colours]
     with figure(path, size=(7.6, 3.6), margins=Margins(right=1.7)) as (panel,):
@@ -101,12 +101,12 @@ def draw_courses(path: Path, posterior: Posterior) -> None:
         title = "mean, with 95% band" + "; circles are observed means" * bool(observed)
         for course in observed:
             panel.plot(course.times, course.mean, "o", color=colours.get(course.name, GREY), ms=4, mfc="none")
-        panel.set(title=title, xlabel="time", ylabel="y")
+        panel.set(title=title, xlabel=plain(names.time), ylabel=plain(names.y))
         if len(courses) > 1:
             panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def draw_cluster_courses(path: Path, posterior: Posterior) -> None:
+def draw_cluster_courses(path: Path, posterior: Posterior, names: Names) -> None:
     """The sampled subjects' observed courses, each under its most probable cluster."""
     courses = {course.name: course for course in posterior.subject_courses}
     members: dict[int, list[Course]] = {}
@@ -123,5 +123,7 @@ def draw_cluster_courses(path: Path, posterior: Posterior) -> None:
                 seen = np.isfinite(course.mean)
                 marker = "." if seen.sum() == 1 else ""
                 panel.plot(course.times[seen], course.mean[seen], marker=marker, linewidth=0.7, **style)
-            panel.set(title=f"cluster {cluster}: {len(own)} shown", xlabel="time", ylabel="y")
+            panel.set(
+                title=f"cluster {cluster}: {len(own)} shown", xlabel=plain(names.time), ylabel=plain(names.y)
+            )
             panel.tick_params(labelbottom=True, labelleft=True)

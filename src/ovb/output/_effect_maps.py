@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ovb.base._types import Array
 from ovb.data.tables._writing import write_table
+from ovb.output._drawing import Findings, Picture, draw_pictures, style_of
 from ovb.output._html import write_html
-from ovb.output._map_figures import Coordinates, draw_map
-from ovb.output._map_tables import FOLDER, map_tables, peak_rows
+from ovb.output._map_tables import FOLDER, map_tables
+from ovb.output._style import Names, plain
 from ovb.output._wording import Table
 from ovb.population._population import ALL
-from ovb.population.maps._map import EffectMap
+from ovb.population.maps._map import ENHANCED, LEVEL, EffectMap
 from ovb.population.maps._mapping import MIN_SUBJECTS
-from ovb.population.maps._peaks import LEVEL, peaks
 from ovb.study._domain import ImageDomain
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _IMAGES = ("estimate", "se", "z", "p_fdr", "p_fwe", "df", "subjects")
 _DRAWN = 6  # maps
 _LISTED = 40  # maps on the page
+_LEAST_Z = 3  # at the end of the colour scale, so that a map of noise stays pale
 _PEAKS = 5  # of a map, on the page
 
 
@@ -43,18 +45,21 @@ def _stem(number: int, found: EffectMap) -> str:
     return "-".join([f"{number:02}", *words])[:80]
 
 
+def _enhanced(common: CommonSpace) -> bool:
+    return any(found.p_tfce is not None for found in common.maps)
+
+
 def _write_images(folder: Path, space: ImageDomain, common: CommonSpace) -> None:
     image = common.mean_image
     space.write(folder, "mean-image", np.where(image.subjects > 0, image.pattern, np.nan))
     space.write(folder, "average", image.average)
     listing = []
+    names = _IMAGES + ENHANCED * _enhanced(common)
     for number, found in enumerate(common.maps, 1):
         stem = _stem(number, found)
-        files = [
-            space.write(folder, f"{stem}_{name}", getattr(found, name), quantity=name) for name in _IMAGES
-        ]
+        files = [space.write(folder, f"{stem}_{name}", getattr(found, name), quantity=name) for name in names]
         listing.append([found.term, found.group, *files])
-    write_table(pd.DataFrame(listing, columns=["term", "group", *_IMAGES]), folder / "index.csv")
+    write_table(pd.DataFrame(listing, columns=["term", "group", *names]), folder / "index.csv")
 
 
 def _by_interest(maps: Sequence[EffectMap], posterior: Posterior) -> list[EffectMap]:
@@ -70,25 +75,43 @@ def _by_interest(maps: Sequence[EffectMap], posterior: Posterior) -> list[Effect
 
 
 def _findings(found: EffectMap) -> dict[str, int]:
-    return {
-        "locations": int(np.count_nonzero(~np.isnan(found.estimate))),
-        "fdr": int(np.count_nonzero(found.p_fdr <= LEVEL)),
-        "fwe": int(np.count_nonzero(found.p_fwe <= LEVEL)),
-    }
+    corrected = {"fdr": found.p_fdr, "fwe": found.p_fwe, "tfce": found.p_tfce}
+    counts = {name: int(np.count_nonzero(p <= LEVEL)) for name, p in corrected.items() if p is not None}
+    return {"locations": int(np.count_nonzero(~np.isnan(found.estimate)))} | counts
 
 
 def _peak_table(found: EffectMap) -> Table:
-    rows = [["peak", "subjects", "estimate (95% interval)", "z", "p, false discovery", "p, family-wise"]]
-    for place, peak in zip(peaks(found)[:_PEAKS], peak_rows(found).to_dict("records"), strict=False):
+    places = found.peaks[:_PEAKS]
+    columns = {"p_fdr": "p, false discovery", "p_fwe": "p, family-wise", "p_tfce": "p, TFCE"}
+    corrected = [name for name in columns if name in found.quantities]
+    rows = [["peak", "subjects", "estimate (95% interval)", "z", *(columns[name] for name in corrected)]]
+    for place, peak in zip(places, pd.DataFrame(found.at(places)).to_dict("records"), strict=True):
         interval = f"{peak['estimate']:.3g} ({peak['lower']:.3g} to {peak['upper']:.3g})"
-        evidence = f"{peak['z']:.2f}", f"{peak['p_fdr']:.2g}", f"{peak['p_fwe']:.2g}"
+        evidence = f"{peak['z']:.2f}", *(f"{peak[name]:.2g}" for name in corrected)
         rows.append([found.space.named(place), f"{peak['subjects']:,}", interval, *evidence])
     return rows
 
 
-def write_effect_maps(
-    out: Path, common: CommonSpace, posterior: Posterior, coordinates: Coordinates | None
-) -> MapReport:
+def _draw(path: Path, found: EffectMap, average: Array, names: Names) -> None:
+    """An image shows z, which has one scale everywhere. Units, which are few, show their estimates."""
+    z, style = found.z, style_of(found.space)
+    unknown = np.isnan(z) & (found.subjects > 0)
+    enhanced = None if found.p_tfce is None else found.p_tfce <= LEVEL
+    findings = Findings(found.p_fdr <= LEVEL, found.p_fwe <= LEVEL, enhanced, unknown, np.abs(z))
+    term = re.sub(r"\btime\b", lambda _: names.time, found.term)
+    title = f"{plain(names.y)}: {plain(term, 50)}, {plain(found.group, 50)}"
+    if style in ("slices", "mesh", "histogram"):
+        picture = Picture(title, z, "z", None, findings, average, found.peaks[0])
+        limit = max(np.nanmax(np.abs(z)), _LEAST_Z)
+    else:
+        slope = f"slope of {plain(names.y)} on {plain(names.time)}"
+        label = slope if found.term == "time" else f"estimate ({plain(names.y)})"
+        picture = Picture(title, found.estimate, label, (found.lower, found.upper), findings)
+        limit = np.nanmax(np.abs(found.estimate))
+    draw_pictures(path, found.space, [picture], limit=limit)
+
+
+def write_effect_maps(out: Path, common: CommonSpace, posterior: Posterior, names: Names) -> MapReport:
     (out / FOLDER).mkdir()
     tables = map_tables(common)
     for name, table in tables.items():
@@ -96,7 +119,17 @@ def write_effect_maps(
     if isinstance(common.space, ImageDomain):
         _write_images(out / FOLDER, common.space, common)
     noun = common.space.noun
-    overview = [["map of", "group", noun, "false discovery 5%", "family-wise 5%", "peak"]]
+    overview = [
+        [
+            "map of",
+            "group",
+            noun,
+            "false discovery 5%",
+            "family-wise 5%",
+            *["TFCE 5%"] * _enhanced(common),
+            "peak",
+        ]
+    ]
     drawn: list[dict[str, Any]] = []
     metrics: dict[str, float] = {}
     for found in _by_interest(common.maps, posterior)[:_LISTED]:
@@ -107,14 +140,14 @@ def write_effect_maps(
                 found.term,
                 found.group,
                 *(f"{n:,}" for n in counts.values()),
-                found.space.named(peaks(found)[0]),
+                found.space.named(found.peaks[0]),
             ]
         )
         metrics |= {f"map.{stem}.{name}": float(count) for name, count in counts.items()}
         if len(drawn) < _DRAWN:
             file = f"figures/map-{stem}.png"
-            kind = draw_map(out / file, found, common.mean_image.average, coordinates)
-            drawn.append({"map": found, "file": file, "kind": kind, "peaks": _peak_table(found)})
+            _draw(out / file, found, common.mean_image.average, names)
+            drawn.append({"map": found, "file": file, "peaks": _peak_table(found)})
     scratch = out / "section.html"
     write_html(
         scratch,
@@ -122,6 +155,8 @@ def write_effect_maps(
         out=out,
         common=common,
         noun=noun,
+        style=style_of(common.space),
+        enhanced=_enhanced(common),
         overview=overview,
         drawn=drawn,
         least=MIN_SUBJECTS,

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from ovb.base._types import Array
 from ovb.output._density import central_range
+from ovb.output._drawing import Picture, draw_pictures, fill, filled_size
 from ovb.output._effect_figures import (
     draw_cluster_courses,
     draw_courses,
@@ -19,12 +20,15 @@ from ovb.output._effect_figures import (
     group_colours,
     has_time,
 )
-from ovb.output._style import COLOURS, GREY, Margins, figure, plain
+from ovb.output._style import COLOURS, GREY, Margins, Names, canvas, figure, plain
 from ovb.output._tables import MAX_PANELS, Curves
 from ovb.output._wording import TITLES
 from ovb.posterior._posterior import Posterior
+from ovb.study._domain import Domain
+from ovb.study._regions import Regions
 
 _MAX_POINTS = 2000
+_COURSE_INCHES = 2.5
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,12 @@ class Example:
 
     name: str
     times: Array
-    locations: int
+    domain: Domain
+    place: int  # of the series
     residuals: Array  # a sample of y less its fit
     visit_residuals: Array  # (2, T): their mean and SD at each visit
     series: Array  # (2, T): y and its fit at a well observed location
-    fields: list[Array]  # each a 2-D slice, or a row where there is no grid
-    aspect: float
+    fields: list[Array]  # each (K,)
 
 
 _figure = partial(figure, margins=Margins())
@@ -122,7 +126,7 @@ def draw_stream(path: Path, posterior: Posterior) -> None:
             _counted(panel.xaxis)
 
 
-def draw_residuals(path: Path, posterior: Posterior, example: Example | None) -> None:
+def draw_residuals(path: Path, posterior: Posterior, example: Example | None, names: Names) -> None:
     with _figure(path, 3 if example else 1) as axes:
         step = 1 + len(posterior.misfit) // _MAX_POINTS
         freedom = posterior.observations[::step]
@@ -148,54 +152,59 @@ def draw_residuals(path: Path, posterior: Posterior, example: Example | None) ->
             axes[1].set(title=f"residuals of {plain(example.name, 20)}", xlabel="normal quantile")
             axes[2].axhline(0, color=GREY)
             axes[2].errorbar(example.times, *example.visit_residuals, fmt="o", markersize=3, linewidth=1)
-            axes[2].set(title="their mean \N{PLUS-MINUS SIGN} SD by visit", xlabel="time")
-
-
-def draw_example(path: Path, example: Example) -> None:
-    with _figure(path, 1 + len(example.fields), size=(3.6, 3) if example.fields else (7, 2.8)) as axes:
-        axes[0].plot(example.times, example.series[0], "o", color=GREY, markersize=3, label="observed")
-        axes[0].plot(example.times, example.series[1], ".-", markersize=2, label="fitted")
-        axes[0].set(
-            title=plain(example.name, 20) + ", at one location" * (example.locations > 1),
-            xlabel="time",
-            ylabel="y",
-        )
-        axes[0].legend()
-        for number, (panel, field) in enumerate(zip(axes[1:], example.fields, strict=True), 1):
-            panel.set_title("field" if len(example.fields) == 1 else f"field {number}")
-            if field.ndim < 2:
-                panel.axhline(0, color=GREY)
-                panel.plot(np.atleast_1d(field), ".")
-                panel.set_xlabel("location")
-                continue
-            reach = np.nanquantile(np.abs(field), 0.995) or 1.0
-            image = panel.imshow(
-                field, "RdBu_r", vmin=-reach, vmax=reach, origin="lower", aspect=example.aspect
+            axes[2].set(
+                title="their mean \N{PLUS-MINUS SIGN} SD by visit",
+                xlabel=plain(names.time),
+                ylabel=plain(names.y),
             )
-            panel.set(xticks=[], yticks=[], facecolor="#BBBBBB")
-            panel.spines[:].set_visible(False)
-            box = panel.get_position(original=True)
-            panel.set_position((box.x0 - 0.2 * box.width, box.y0, 0.98 * box.width, box.height))
-            panel.figure.colorbar(image, panel.inset_axes((1.04, 0, 0.04, 1)))
 
 
-def draw_all(folder: Path, posterior: Posterior, curves: Curves, example: Example | None) -> list[str]:
+def draw_example(path: Path, example: Example, names: Names) -> None:
+    """The subject's course at one location, above its fields. A single visit has no course to show."""
+    name, domain = f"subject {plain(example.name, 20)}", example.domain
+    if len(example.fields) == 1:
+        pictures = [Picture(f"field of {name}", example.fields[0], f"{plain(names.y)}, less the level")]
+    else:
+        pictures = [Picture(f"field {number}", field) for number, field in enumerate(example.fields, 1)]
+    if pictures and len(example.times) == 1:
+        draw_pictures(path, domain, pictures)
+        return
+    width, height = filled_size(domain, len(pictures)) if pictures else (7, 0)
+    with canvas(path, (width, _COURSE_INCHES + height)) as whole:
+        top = whole
+        if pictures:
+            top, bottom = whole.subfigures(2, height_ratios=(_COURSE_INCHES, height))
+            fill(bottom, domain, pictures)
+        panel = top.subplots()
+        panel.plot(example.times, example.series[0], "o", color=GREY, markersize=3, label="observed")
+        panel.plot(example.times, example.series[1], ".-", markersize=2, label="fitted")
+        where = plain(domain.named(example.place))
+        where = f"{plain(domain.headers[0])} {where}" if isinstance(domain, Regions) else where
+        panel.set_title(name + f", at {where}" * (len(domain) > 1))
+        panel.set(xlabel=plain(names.time), ylabel=plain(names.y))
+        panel.legend()
+
+
+def draw_all(
+    folder: Path, posterior: Posterior, curves: Curves, example: Example | None, names: Names | None = None
+) -> list[str]:
     """Write every figure that this fit has, and return their names."""
+    names = names or Names()
     drawings: dict[str, tuple[Any, ...]] = {}
     if posterior.effects:
         drawings["effects"] = draw_effects, posterior
     if has_time(posterior.courses):
-        drawings["courses"] = draw_courses, posterior
+        drawings["courses"] = draw_courses, posterior, names
     if posterior.coefficients:
         drawings["densities"] = draw_densities, posterior, curves
     drawings["clusters"] = draw_clusters, posterior
     if has_time(posterior.subject_courses):
-        drawings["cluster-courses"] = draw_cluster_courses, posterior
+        drawings["cluster-courses"] = draw_cluster_courses, posterior, names
     if len(posterior.history) > 1 and len(next(iter(posterior.history.values()))) > 1:
         drawings["stream"] = draw_stream, posterior
-    drawings["residuals"] = draw_residuals, posterior, example
+    drawings["residuals"] = draw_residuals, posterior, example, names
     if example:
-        drawings["example"] = draw_example, example
+        drawings["example"] = draw_example, example, names
     for name, (draw, *arguments) in drawings.items():
         draw(folder / f"{name}.png", *arguments)
     return list(drawings)

@@ -19,7 +19,8 @@ from ovb.data.tables._writing import append_table, write_table
 from ovb.output._figures import Example
 from ovb.posterior._prediction import Prediction
 from ovb.study._subject import Source, Subject
-from ovb.study._volume import Volume
+
+_DRAWN_FIELDS = 4
 
 Infer = Callable[[Subject], Prediction]
 
@@ -95,7 +96,9 @@ def write_maps(
         elif isinstance(study, LongTable):
             walks.add(name, rows, time=subject.times, unit=study.unit_names(index))
         else:
-            listing.append((name, study.domain(index).write(folder, f"{stem}_{kind}", rows, outside=0)))
+            listing.append(
+                (name, study.domain(index).write(folder, f"{stem}_{kind}", rows, outside=0, quantity=kind))
+            )
         del subject, found, rows
         advance(index + 1)
     fields.flush()
@@ -103,17 +106,6 @@ def write_maps(
     if listing:
         write_table(pd.DataFrame(listing, columns=["subject", "image"]), folder / "images.csv")
     return skipped
-
-
-def _slices(layout: Volume, fields: Array) -> tuple[list[Array], float]:
-    """The fullest slice across the shortest axis, nearest the middle, and its voxels' aspect."""
-    axis = int(np.argmin(layout.shape))
-    depth = layout.shape[axis]
-    filled = 0 if layout.mask is None else np.moveaxis(layout.mask, axis, 0).sum(axis=(1, 2))
-    place = np.argmax(filled - np.abs(np.arange(depth) / depth - 0.5))
-    height, width = np.delete(layout.spacing, axis)
-    pictures = [np.squeeze(layout.filled(field).take(place, axis)) for field in fields]
-    return pictures, height / width if height and width else 1.0
 
 
 def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
@@ -137,9 +129,9 @@ def example_of(study: Sequence[Source], infer: Infer) -> Example | None:
     with np.errstate(invalid="ignore"):
         mean, square = (np.sum(residuals**power, axis=1) / seen.sum(axis=1) for power in (1, 2))
     by_visit = np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])
-    fields, aspect = [] if found.fields is None else list(found.fields[:5]), 1.0
-    if isinstance(subject.locations, Volume) and found.fields is not None:
-        fields, aspect = _slices(subject.locations, found.fields[:5])
+    fields = [] if found.fields is None else list(found.fields[:_DRAWN_FIELDS])
     series = np.array([y[:, place], fitted[:, place]])
     name = subject.name or "the last subject"
-    return Example(name, subject.times, subject.y.shape[1], residuals[seen], by_visit, series, fields, aspect)
+    return Example(
+        name, subject.times, subject.domain, int(place) * stride, residuals[seen], by_visit, series, fields
+    )

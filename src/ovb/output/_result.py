@@ -13,7 +13,6 @@ import pandas as pd
 
 from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
-from ovb.data._long import LongTable
 from ovb.data._manifest import Manifest
 from ovb.data.tables._writing import write_table
 from ovb.output._checkpoint import OUTLINE_FILE, outline_document
@@ -23,6 +22,7 @@ from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
 from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
+from ovb.output._style import Names
 from ovb.output._tables import posterior_tables, predictive_curves
 from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Source
@@ -160,16 +160,16 @@ def write_result(
                 estimator.save(stage / "posterior.npz")
             if estimator._provenance is not None:
                 write_json(stage / OUTLINE_FILE, outline_document(estimator._provenance), indent=None)
+            names = Names(*study.axis_names()) if isinstance(study, Study) else Names()
             curves = predictive_curves(posterior)
             for name, table in posterior_tables(posterior, curves).items():
                 write_table(table, stage / name, digits=12 if name == "subjects.csv" else None)
             if common:
-                coordinates = study.unit_coordinates() if isinstance(study, LongTable) else None
-                mapped = write_effect_maps(stage, common, posterior, coordinates)
+                mapped = write_effect_maps(stage, common, posterior, names)
                 run = dataclasses.replace(run, metrics={**run.metrics, **mapped.metrics})
             shown = _read_in_this_run(study, optional) if study else None
             example = example_of(shown, estimator.infer) if shown else None
-            figures = draw_all(stage / "figures", posterior, curves, example)
+            figures = draw_all(stage / "figures", posterior, curves, example, names)
         for name, content in (extras or {}).items():
             write_json(stage / name, content, indent=None)
         record = write_record(

@@ -46,10 +46,31 @@ class Margins(NamedTuple):
     top: float = 0.3
 
 
+class Names(NamedTuple):
+    """What the user's table calls the values and the times, for the axes."""
+
+    y: str = "y"
+    time: str = "time"
+
+
 def plain(text: str, length: int = 40) -> str:
     """A user's name as a label: short, and never read as mathematics or hidden from a legend."""
     text = text if len(text) <= length else f"{text[: length - 1]}\N{HORIZONTAL ELLIPSIS}"
     return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+@contextmanager
+def canvas(path: Path, size: tuple[float, float], layout: Any = "constrained") -> Iterator[Any]:
+    """Yield an empty Matplotlib figure of `size` inches, then write it whole."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        whole = Figure(size, layout=layout)
+        yield whole
+        with atomic_path(path) as scratch:
+            whole.savefig(scratch)
 
 
 @contextmanager
@@ -66,23 +87,16 @@ def figure(
 
     Fixed `margins` halve the time that a figure takes; by default Matplotlib fits them to the labels.
     """
-    import matplotlib
-    from matplotlib.figure import Figure
-
     columns = min(columns, panels)
     rows = -(-panels // columns)
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure((size[0] * columns, size[1] * rows), layout=None if margins else "constrained")
-        axes = canvas.subplots(rows, columns, squeeze=False, **shared).ravel().tolist()
+    with canvas(path, (size[0] * columns, size[1] * rows), None if margins else "constrained") as whole:
+        axes = whole.subplots(rows, columns, squeeze=False, **shared).ravel().tolist()
         for spare in axes[panels:]:
             spare.remove()
         for place, panel in enumerate(axes[:panels] if margins else ()):
             panel.locator_params(nbins=6, steps=[1, 2, 5, 10])  # ticks are most of the cost
             _place(panel, divmod(place, columns), size, margins or Margins())
         yield axes[:panels]
-        with atomic_path(path) as scratch:
-            canvas.savefig(scratch)
 
 
 def _place(panel: Any, cell: tuple[int, int], size: tuple[float, float], margins: Margins) -> None:

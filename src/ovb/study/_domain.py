@@ -20,6 +20,11 @@ from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.study._graph import Graph
 
+NIFTI1_SIDE = 2**15  # its header holds a side in 16 signed bits
+# NIfTI's and GIFTI's intents, which tell a viewer what a map's numbers are.
+INTENTS: dict[str | None, str] = {"z": "z score", "estimate": "estimate"}
+INTENTS |= dict.fromkeys(("p", "p_fdr", "p_fwe", "p_tfce"), "p value")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Domain(ABC):
@@ -123,6 +128,11 @@ class Domain(ABC):
         renumbered[joined.places(self)] = numbers
         renumbered[renumbered < 0] = np.arange(len(self), len(joined))
         return joined, renumbered
+
+    @property
+    def touching(self) -> Graph | None:
+        """The graph in which a cluster is connected."""
+        return self.graph
 
     def local_maxima(self, values: Array) -> Array:
         """(K,) whether no value nearby is larger. Regions have none, since each is listed in any case."""

@@ -35,6 +35,7 @@ class Regions(Domain):
     names: Sequence[str]
     neighbours: Graph | None = None
     points: Array | None = None  # (names, 2) where each is drawn
+    headers: tuple[str, ...] = ("unit", "unit_x", "unit_y")  # the user's names for these columns
     numbered: bool = False  # locations without names are matched by their place, counted from 1
 
     @classmethod

@@ -77,7 +77,7 @@ class Glance:
         low, high = float(np.fmin.reduce(flat)), float(np.fmax.reduce(flat))
         return cls(low, high, float(np.isnan(y).mean()), len(y), found)
 
-    def doubt(self, name: str, times: list[str], masked: bool) -> str:
+    def doubt(self, name: str, times: list[str], masked: bool, noun: str) -> str:
         """The warning for a subject that has a background."""
         first = self.backgrounds[0]
         same = [one for one in self.backgrounds if one.value == first.value]
@@ -88,6 +88,6 @@ class Glance:
         if len(same) == len(self.backgrounds) and all(one.exact for one in same):
             fixes.append(f"give --missing image={first.value:.17g}")
         return (
-            f"{first.share:.0%} of the voxels of subject {name!r} are {first.value:.9g} {when}, and are "
+            f"{first.share:.0%} of the {noun} of subject {name!r} are {first.value:.9g} {when}, and are "
             f"fitted as data; if that is background, {', or '.join(fixes)}"
         )

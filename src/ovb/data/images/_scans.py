@@ -14,13 +14,16 @@ import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.data._neighbours import GraphFile
 from ovb.data._options import DataOptions
 from ovb.data.images._images import MAX_VALUES, Image, open_image
 from ovb.data.images._masks import Labelled, as_labels, as_mask
+from ovb.data.images._surfaces import label_names
 from ovb.data.tables._table import Table
 from ovb.data.tables._values import MissingCodes
 from ovb.kernels._reduce import has_infinity
 from ovb.study._domain import ImageDomain
+from ovb.study._surface import Surface
 from ovb.study._volume import Volume
 
 MaskFiles = tuple[tuple[str, str], ...]  # (mask, labels) files: one pair, or one for each visit
@@ -40,9 +43,10 @@ class _RegionError(Exception):
     """A fault in a cached mask, which does not know whose it is: (visit, column, file, cause)."""
 
 
-def _vagueness(frame: ImageDomain) -> tuple[bool, bool]:
+def _vagueness(image: Image) -> tuple[bool, bool]:
     """Least for a file that says where its voxels are, and most for one that gives not even their sides."""
-    return (not frame.oriented, frame.affine is None) if isinstance(frame, Volume) else (False, False)
+    frame = image.frame
+    return (not frame.oriented, frame.affine is None) if isinstance(frame, Volume) else (image.is_list, False)
 
 
 @dataclass(eq=False)
@@ -62,6 +66,7 @@ class Scans:
     files: dict[str, list[str]]  # by column and place
     stacks: list[str]  # the columns of y and the voxel covariates
     by_label: bool  # or labels only serve as a mask
+    graph: GraphFile | None
 
     def __post_init__(self) -> None:
         self.doubts: dict[str, str] = {}
@@ -108,16 +113,23 @@ class Scans:
                 self.rows[places[0]],
                 f"subject {self.names[index]!r} has no image to give its grid; name a mask",
             )
+        if self.graph or any(isinstance(image.frame, Surface) for image in opened.values()):
+            opened = {key: image.as_overlay() for key, image in opened.items()}
         order = sorted(opened, key=lambda key: (key[0] != "image", key))
         # The file that says most about its geometry is the one that the others must match.
-        first = min(order, key=lambda key: _vagueness(opened[key].frame))
+        first = min(order, key=lambda key: _vagueness(opened[key]))
         frame = opened[first].frame
+        with self.blaming(index, first[1], first[0], self.files[first[0]][first[1]]):
+            if opened[first].is_list and self.graph:
+                frame = replace(frame, stored=(self.graph.graph.size, 1, 1))
+            self._require_graph_size(frame)
         volumes = 1 if self._timed or order[0][0] != "image" else opened[order[0]].volumes
         for column, place in order:
             image = opened[column, place]
             with self.blaming(index, place, column, self.files[column][place]):
-                if cause := frame.difference(image.frame):
-                    raise InputError(f"not on the grid of {self.files[first[0]][first[1]]}: {cause}")
+                if cause := image.misfit(frame):
+                    shared = "mesh" if isinstance(frame, Surface) else "grid"
+                    raise InputError(f"not on the {shared} of {self.files[first[0]][first[1]]}: {cause}")
                 if image.volumes not in (1, volumes if column in self.stacks else 1):
                     advice = "; without a column 'time', the fourth axis is time" if self._timed else ""
                     wanted = f"1 or {volumes}" if volumes > 1 and column in self.stacks else "1"
@@ -127,6 +139,20 @@ class Scans:
         images = tuple(tuple(opened.get((column, place)) for column in self.stacks) for place in places)
         regions = tuple(zip(*(self.region_files(index, name) for name in ("mask", "labels")), strict=True))
         return Plan(frame, images, regions[:1] if len(set(regions)) == 1 else regions, volumes * len(places))
+
+    def _require_graph_size(self, frame: ImageDomain) -> None:
+        if self.graph and not isinstance(frame, Surface):
+            raise InputError("it is a volume, which takes --neighbours; --graph is for surfaces and tables")
+        if self.graph and len(frame) != self.graph.graph.size:
+            raise InputError(
+                f"it has {len(frame):,} vertices, but {self.graph.path.name} has {self.graph.graph.size:,}; "
+                "give --graph the mesh that the overlays were sampled on"
+            )
+
+    def label_names(self, index: int) -> dict[int, str]:
+        """The regions' names, where the subject's file of labels has them."""
+        file = self.region_files(index, "labels")[0]
+        return label_names(self._open("labels", file).file) if file else {}
 
     def region_files(self, index: int, column: str) -> list[str]:
         """A subject that names one mask, or one label image, may leave it blank at its other visits."""
@@ -141,6 +167,7 @@ class Scans:
 
     def _region(self, frame: ImageDomain, column: str, file: str) -> Array:
         image = self._open(column, file)
+        image = image.as_overlay() if isinstance(frame, Surface) else image
         if column == "labels":
             return as_labels(image.volume(frame), image.step)
         inside, doubt = as_mask(image.volume(frame), image.step)
@@ -165,6 +192,9 @@ class Scans:
             volumes += [] if volume is None else [volume]
         if isinstance(frame, Volume):
             frame = replace(frame, neighbours=self.options.neighbours, decay=self.options.decay)
+        elif isinstance(frame, Surface) and self.graph:
+            mesh = self.graph.mesh
+            frame = replace(frame, mesh=mesh, neighbours=None if mesh else self.graph.graph)
         return Labelled.of(frame, volumes)
 
     def labelled(self, index: int, plan: Plan) -> Labelled:
