@@ -108,10 +108,7 @@ def test_a_stopped_fit_resumes_and_a_grown_one_says_what_it_needs(monkeypatch, c
         patch.setattr("ovb.storage._checkpoints._CHECKPOINT_SECONDS", 0)
         patch.setattr(StructuredStream, "conclude", lambda self: 1 / 0)
         assert ovb(f"{FIT} --out stopped") == 1
-    assert {path.name for path in Path("stopped").rglob("*.*")} - {".lock"} == {
-        "checkpoint.npz",
-        "study.json",
-    }
+    assert {path.name for path in Path("stopped").rglob("*.*")} - {".lock"} == {"checkpoint.npz"}
     with monkeypatch.context() as patch:
         patch.delattr("ovb.common_space._common_space.take_survey")
         assert ovb(f"{FIT} --resume --out stopped") == 0

@@ -63,10 +63,9 @@ def _compared(
         try:
             study = open_study(data, options.model, reading, _unopened(saved, revision.unread), recipe=recipe)
         except InputError as error:
-            cause = revision.restart or f"{len(revision.changed):,} subject(s) have changed"
-            raise InputError(
-                f"{out}: cannot resume: {cause}, so their images are needed again. {error}"
-            ) from None
+            changed = f"{len(revision.changed):,} subject(s) have changed, so their images are needed again"
+            cause = revision.restart and f"it needs the earlier subjects' images, since {revision.restart}"
+            raise InputError(f"{out}: cannot resume: {cause or changed}. {error}") from None
         revision = compare(study)
     return Resumed(study, revision, options)
 

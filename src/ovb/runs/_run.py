@@ -138,6 +138,8 @@ def _plan(
     lines = described(estimator, study) | {"Resumed": revision.account()}
     lines |= _scratch(estimator, study) if revision.restart else {}
     remarks = [*earlier.remarks, *_implied(settings, resumes_plain)]
+    if revision.restart:
+        remarks.append(f"the fit starts again and reads every subject, since {revision.restart}")
     return _Plan(
         study,
         revision,

@@ -188,8 +188,8 @@ class Revision:
             raise OtherCodingError(f"cannot resume without reading the earlier subjects again, since {cause}")
         if self.absent and self.restart:
             raise InputError(
-                f"cannot resume without all the fit's subjects, since {self.restart}; {_some(self.absent)} "
-                "are absent: put them back, or fit afresh without them"
+                f"cannot resume without all the fit's subjects, since {self.restart}; "
+                f"{len(self.absent):,} are absent, such as {self.absent[0]!r}: put them back, or fit afresh"
             )
         if self.absent and self.saved.identity.get("nested_in") != identity.get("nested_in"):
             raise InputError(f"cannot resume with another --nested-in, since {_some(self.absent)} are absent")
@@ -218,8 +218,7 @@ class Revision:
         counts = f"{len(self.added):,} subject(s) added, {len(self.changed):,} changed, "
         counts += f"{len(self.kept) + len(self.absent):,} kept"
         counts += f", of which {len(self.regrouped):,} in another group or nest" * bool(self.regrouped)
-        counts += f"; {len(self.removed):,} removed, who have nothing left to fit" * bool(self.removed)
-        return counts + (f"; all are read again, since {self.restart}" if self.restart else "")
+        return counts + f"; {len(self.removed):,} removed, who have nothing left to fit" * bool(self.removed)
 
     def warnings(self) -> list[str]:
         found = []
