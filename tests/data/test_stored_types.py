@@ -1,9 +1,11 @@
 """What formats, value labels and stored formulas mean in files of Stata, SPSS, SAS and spreadsheets."""
 
+import datetime
 import re
 import zipfile
 from pathlib import Path
 
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -94,3 +96,12 @@ def test_strict_open_xml_is_read(clean, check):
     usual = r"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
     said = check(edited(clean, (usual, r"http://purl.oclc.org/ooxml/\1/"), str))
     assert said.read | {"Data": ""} == check(clean).read | {"Data": ""}
+
+
+def test_a_workbooks_durations_are_days(clean, check):
+    book = openpyxl.Workbook()
+    book.active.append(["subject", "time", "y"])
+    for row in clean.itertuples():
+        book.active.append([row.subject, datetime.timedelta(hours=2 * row.time), row.y])
+    book.save("data.xlsx")
+    assert check("data.xlsx").read["Times"] == "numbers: 0, 0.5, 1, 1.5, 2"
