@@ -108,6 +108,7 @@ def test_the_arms_of_a_trial_get_the_same_times(clean, check, form, events, time
         ([5, 10, 20], "5"),
         (pd.Categorical(["placebo", "low", "high"], ["placebo", "low", "high"]), "placebo"),
         (["placebo", "low", "high"], None),
+        (["5mg", "10mg", "20mg"], "5mg"),
         ([1, 2, 10], None),
     ],
 )
@@ -152,3 +153,10 @@ def test_a_fit_with_the_faulty_exp10_does_not_forecast(clean):
     del recipe["columns"]["fixed"]["mended"]
     with pytest.raises(InputError, match="computed exp10 wrongly; fit again"):
         opened(clean, recipe)
+
+
+def test_a_summary_among_subjects_or_units_is_pointed_out(clean, check):
+    table = clean.assign(lh_insula=clean.y, lh_cuneus=clean.y + 1, lh_MeanThickness=clean.y + 0.5)
+    said = check(table.drop(columns="y"), "--wide 'lh_{unit}'").follow("--wide")
+    assert said.read["Locations"] == "2 units"
+    assert "'Total' was read as a subject" in check(clean.replace({"subject": {"s23": "Total"}})).message

@@ -94,3 +94,13 @@ def test_any_other_option_given_twice_says_that_the_last_counts(visits, check, c
     ]
     assert ovb("manifest '{subject}.nii' --out a.csv --out b.csv") == 2
     assert "--out is given 2 times" in capsys.readouterr().err
+
+
+def test_visits_match_by_a_column_that_both_tables_have(visits, check):
+    table = visits.assign(VISCODE="m" + visits.time.astype(str), time=visits.time + visits.age / 100)
+    table[["subject", "VISCODE", "motion"]].to_csv("other.csv", index=False)
+    said = check(
+        table[["subject", "VISCODE", "time", "y"]],
+        "--join other.csv --column join_time=VISCODE --fixed motion",
+    )
+    assert (said.message, said.read["Covariates"]) == ("", "motion: numbers, 0 to 6")

@@ -105,3 +105,7 @@ def test_a_workbooks_durations_are_days(clean, check):
         book.active.append([row.subject, datetime.timedelta(hours=2 * row.time), row.y])
     book.save("data.xlsx")
     assert check("data.xlsx").read["Times"] == "numbers: 0, 0.5, 1, 1.5, 2"
+    for cell in book.active["B"]:
+        cell.number_format = "h:mm"  # which shows 36 hours as 12:00
+    book.save("data.xlsx")
+    assert check("data.xlsx").follow("--times").read["Times"] == "by --times: 0, 12, 24, 36, 48"

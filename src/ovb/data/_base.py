@@ -18,13 +18,19 @@ import pandas as pd
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data import _digests
-from ovb.data._names import file_named, header_key, listed, near_duplicates, span
+from ovb.data._names import file_named, header_key, listed, natural_key, near_duplicates, span
 from ovb.data._options import DataOptions
 from ovb.data._recipe import Recipe
 from ovb.data.formulas._columns import Columns
 from ovb.data.formulas._formula import DesignFormula, RowError
 from ovb.data.formulas._identification import Identification
-from ovb.data.tables._doubts import distinguishing_column, rounded_names, stray_codes, unused_columns
+from ovb.data.tables._doubts import (
+    distinguishing_column,
+    rounded_names,
+    stray_codes,
+    summaries,
+    unused_columns,
+)
 from ovb.data.tables._parts import WHOLE
 from ovb.data.tables._rows import WRITTEN_TIME, Rows, missing_codes
 from ovb.data.tables._table import Table, as_text
@@ -211,7 +217,9 @@ class Study(LazySubjects):
         self._gaps = rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
         self._unobserved, self._incomplete, self.left_out = rows.unobserved, rows.incomplete, rows.left_out
         self.names, self._subjects = rows.subjects()
-        self.notes += near_duplicates(self.names, "subject") + rounded_names(self.names)
+        self.notes += (
+            near_duplicates(self.names, "subject") + rounded_names(self.names) + summaries(self.names)
+        )
         self.groups = (None,) * len(self)
         if "group" in text:
             cells = rows.cells["group"]
@@ -248,8 +256,8 @@ class Study(LazySubjects):
         names = sorted(filter(None, set(self.groups)))
         order = [name for name in self._table.orders.get("group", ()) if name in names]
         numbers = {name: number for name in names if (number := plain_number(name)) is not None}
-        if not order and len(numbers) == len(names):
-            order = sorted(names, key=numbers.__getitem__)
+        if not order:
+            order = sorted(names, key=numbers.__getitem__ if len(numbers) == len(names) else natural_key)
         if reference is not None or order[:1] in ([], names[:1]):
             return []
         return [

@@ -100,7 +100,7 @@ class Identification:
             return
         fix = "Its columns must vary independently within a subject, so take out a term"
         splines = [one.text for one in self.own.factors if one.functions & {"cr", "cs", "cc"}]
-        if self.gaps and self.visits < len(columns.names):
+        if self.gaps and self.visits < len(columns.names) and (self.visits == 1 or not traits):
             fix = f"Too few visits remain, since ovb {self.gaps}"
         elif traits:
             own, shared = self.own.split(traits)

@@ -21,6 +21,8 @@ _CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,})(\.9+)?|-?9+[78]|-32768|3
 _FILLER = 1e19  # from about here on: 1e20, netCDF's 9.97e36, and the limits of single precision
 _ROUNDED_NAME = re.compile(r"\d[.,]\d+E\+\d\d")
 _PART = re.compile("eye|ear|side|later|hemi|limb|knee|hip|hand|twin", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|std\.? ?dev\.?):?", re.IGNORECASE)
+_LAST_ROWS = 10
 _MOST_PARTS = 4  # limbs
 _LEAST_VALUES = 6  # from which a unit's constancy says anything
 
@@ -86,6 +88,15 @@ def rounded_names(names: Sequence[str]) -> list[str]:
         f"the subject's name {name!r} looks like a long number that a spreadsheet rounded, which can merge "
         "subjects; export the column as text"
         for name in found[:1]
+    ]
+
+
+def summaries(names: Sequence[str]) -> list[str]:
+    """A spreadsheet's last rows often sum up the others."""
+    return [
+        f"{name!r} was read as a subject; if its row sums up the others, delete the row"
+        for name in names[-_LAST_ROWS:]
+        if _SUMMARY.fullmatch(name)
     ]
 
 

@@ -27,6 +27,12 @@ def _find(table: Table, names: Collection[str]) -> str | None:
     return next((own for name in names for own in table.names if header_key(own) == name), None)
 
 
+def _headed(table: Table, names: Collection[str]) -> str | None:
+    """As `_find`, but by the file's own header."""
+    pairs = list(zip(table.names, table.header, strict=True))
+    return next((own for name in names for own, header in pairs if header_key(header) == name), None)
+
+
 def _keys(cells: list[str], visit: bool, freesurfer: bool) -> list[str]:
     """BIDS writes sub-01 and ses-02 in its tables for the labels 01 and 02. Times match as numbers.
 
@@ -42,8 +48,8 @@ def _subject_key(inner: Table, other: Table) -> str:
     """The column of `other` that holds the subjects of `inner`."""
     if key := _find(other, SUBJECT_KEYS):
         return key
-    subjects = set(inner.head("subject"))
-    shared = {name: len(subjects.intersection(other.head(name))) for name in other.names}
+    subjects = set(loose_keys(inner.head("subject")))
+    shared = {name: len(subjects.intersection(loose_keys(other.head(name)))) for name in other.names}
     likely = max(shared, key=shared.__getitem__)
     option = shlex.quote(f"join_subject={other.spelled(likely) if shared[likely] else 'YOURS'}")
     raise other.lacks("subject", "participant_id", advice=f"; --column {option} gives your name for it")
@@ -57,11 +63,14 @@ class JoinedTable(Table):
         self.files += other.files
         subject = _subject_key(inner, other)
         self._pairs = {"subject": subject}  # the keys: ours, theirs
-        self._person = None if subject in _PERSON else _find(other, _PERSON)
+        person = None if subject in _PERSON else _headed(other, _PERSON)
+        self._person = None if person == subject else person
         mapped = other.naming.mapped(other.header).keys() - inner.naming.mapped(inner.header).keys()
         theirs = _find(other, _VISIT_KEYS)
         both_timed = "time" in inner.names and "time" in other.names and theirs != "join_time"
-        if both_timed and not ("time" in mapped and theirs):
+        if theirs == "join_time" and (ours := _headed(inner, [header_key(other.spelled(theirs))])):
+            self._pairs[ours] = theirs
+        elif both_timed and not ("time" in mapped and theirs):
             self._pairs["time"] = "time"
         elif theirs and (ours := _find(inner, (*_VISIT_KEYS, "time"))):
             self._pairs[ours] = theirs

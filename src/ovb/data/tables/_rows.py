@@ -77,6 +77,7 @@ class Rows:
     ) -> None:
         self._table, self._value, self._missing = table, value, missing
         self.left_out: dict[str, str] = {}
+        self._written_on: dict[str, dict[str, Any]] = {}  # by covariate with blanks, a row for each level
         self._varying: dict[str, str] = {}  # by covariate, why its blanks were not filled
         self.unobserved = self.incomplete = 0
         readers = {name: self._reader(name) for name in sorted(numbers)}
@@ -212,19 +213,21 @@ class Rows:
         values = getattr(cells, "codes", cells)
         subjects = self.cells["subject"].codes
         present = ~self.absent(column)
-        counted = present & ~self.absent(self._value)
+        speaking = present & ~self.absent(self._value)
         spoken = np.zeros(len(self.cells["subject"].categories), bool)
-        spoken[subjects[counted]] = True
-        places = np.flatnonzero(counted | (present & ~spoken[subjects]))
-        first = np.full(len(spoken), -1)
-        first[subjects[places[::-1]]] = places[::-1]
-        source = first[subjects]
-        if (differs := values[source[places]] != values[places]).any():
-            return source[places[differs.argmax()]], places[differs.argmax()]
-        values = np.where(source < 0, values, values[source])
-        self.cells[column] = (
-            values if isinstance(cells, np.ndarray) else used_levels(values, cells.categories)
-        )
+        spoken[subjects[speaking]] = True
+        speaking |= present & ~spoken[subjects]
+        chosen = np.empty(len(spoken), values.dtype)
+        chosen[subjects] = values  # a blank, for those who have nothing else
+        chosen[subjects[speaking][::-1]] = values[speaking][::-1]
+        spread = chosen[subjects]
+        if (differs := speaking & (spread != values)).any():
+            place = int(differs.argmax())
+            return int((speaking & (subjects == subjects[place])).argmax()), place
+        if not speaking.all():
+            self.cells[column] = (
+                spread if isinstance(cells, np.ndarray) else used_levels(spread, cells.categories)
+            )
         return None
 
     def require_one(self, column: str, kind: str, fix: str) -> None:
@@ -246,6 +249,9 @@ class Rows:
         """Whether no subject has two values of a covariate, whose blanks are then filled."""
         name = self._table.spelled(column)
         blank = self.absent(column)
+        if blank.any() and not isinstance(self.cells[column], np.ndarray):
+            levels = self._table.levels(column, self.cells[column], self.numbers)
+            self._written_on[column] = dict(zip(levels, levels.index, strict=True))
         if places := self._spread(column):
             self._varying[column] = (
                 f"; {name} varies within subject {self.cells['subject'][places[0]]!r} (rows "
@@ -289,6 +295,8 @@ class Rows:
         if isinstance(cells, np.ndarray):
             return cells
         levels, name = self._table.levels(column, cells, self.numbers), self._table.spelled(column)
+        if column in self._written_on:
+            levels.index = pd.Index(list(map(self._written_on[column].get, levels)))
         if isinstance(known, list):
             for row, level in levels[~levels.isin(known)].items():
                 raise InputError(

@@ -33,7 +33,7 @@ _BOUND = re.compile(
     r"|[\d.,]*\d ?(\+|(years )?(or|and) (more|less|older|over|above|under|below|younger))",
     re.IGNORECASE,
 )
-_WITH_UNIT = re.compile(r"[+-]?[\d.,]*\d ?(%|\*+|[^\W\d_]{1,8}(/\w+)?)")
+_WITH_UNIT = re.compile(r"(~|about|approx\.?|ca\.?)? ?[+-]?[\d.,]*\d ?(%|\*+|[^\W\d_]{1,8}(/\w+)?)?")
 SCOPED_CODE = re.compile(r"([^\W\d][^=]*)=(.*)")
 
 

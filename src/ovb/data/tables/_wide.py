@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from ovb.data.tables._labels import is_first_visit, looks_like_time
 from ovb.data.tables._table import Table, as_text, categories
 
 _FIELDS = re.compile(r"\{time\}|\{unit\}|\*")
+_TOTAL = re.compile("total|sum|mean|average|MeanThickness|WhiteSurfArea", re.IGNORECASE)
 _STEM = re.compile(r".*[_. -]")  # score_ in score_m6
 
 
@@ -89,14 +91,18 @@ def suggested_patterns(table: Table) -> list[str]:
 
 
 class WideTable(Table):
-    """`patterns`, separated by commas, choose the columns. Without a field, a column's name is its label."""
+    """`patterns`, separated by commas, choose the columns, and those that start with ! leave some out.
+
+    Without a field, a column's name is its label.
+    """
 
     def __init__(self, inner: Table, patterns: str) -> None:
         super().__init__(inner.path, inner.naming)
         self._follow(inner)
         self._inner = inner
         self._labels: dict[str, dict[str, str]] = {}  # by column, its time and unit
-        for pattern in filter(None, map(clean, patterns.split(","))):
+        self._unwanted: set[str] = set()
+        for pattern in sorted(filter(None, map(clean, patterns.split(","))), key=lambda one: one[0] == "!"):
             self._match(pattern)
         fields = {tuple(sorted(labels)) for labels in self._labels.values()}
         if len(fields) != 1:
@@ -119,9 +125,17 @@ class WideTable(Table):
         added = [*self._fields, self._value]
         self.names = [inner.names[place] for place in kept] + added
         self.header = [inner.header[place] for place in kept] + added
-        self._note_columns()
+        self._note_columns(patterns)
 
     def _match(self, pattern: str) -> None:
+        if pattern.startswith("!"):
+            unwanted = Pattern(pattern[1:]).match(self._inner.header)
+            if not unwanted:
+                raise self._inner.lacks(pattern[1:], user="--wide")
+            for name in [name for name in self._labels if self._inner.spelled(name) in unwanted]:
+                del self._labels[name]
+            self._unwanted |= unwanted.keys()
+            return
         if pattern.count("{time}") > 1 or pattern.count("{unit}") > 1 or pattern.count("*") > 2:
             raise InputError(f"--wide {pattern!r}: {{time}} and {{unit}} may each stand once, and * twice")
         free = _free(self._inner)
@@ -134,16 +148,28 @@ class WideTable(Table):
         self._labels |= {name: found[own] or {whole: own} for name, own in free.items() if own in found}
         self.notes += parsed.notes
 
-    def _note_columns(self) -> None:
+    def _note_columns(self, patterns: str) -> None:
         used = [self._inner.spelled(name) for name in self._labels]
         self.remarks.append(f"{self._value} from the {len(used)} columns {listed(used, 6)}")
-        if self._fields == ("time",) and (first := list(filter(is_first_visit, self.header))):
+        rest = [name for name in self.header if name not in self._unwanted]
+        totals = [
+            self._inner.spelled(name)
+            for name, labels in self._labels.items()
+            if _TOTAL.fullmatch(labels.get("unit", ""))
+        ]
+        if 0 < len(totals) < len(used):
+            narrower = shlex.quote(",!".join([patterns, *totals]))
+            self.notes.append(
+                f"{listed(totals, 3)} counts as one more unit; if it sums up the others, "
+                f"give --wide {narrower}"
+            )
+        if self._fields == ("time",) and (first := list(filter(is_first_visit, rest))):
             self.notes.append(
                 f"--wide leaves out the column(s) {listed(first)}; if they are visits, add them to --wide, "
                 "with commas between"
             )
         stem = _STEM.match(os.path.commonprefix(used))  # noqa: RUF071
-        if stem and (others := [name for name in self.header if name.startswith(stem[0])]):
+        if stem and (others := [name for name in rest if name.startswith(stem[0])]):
             self.notes.append(
                 f"--wide leaves out the column(s) {listed(others)}; "
                 f"to read them too, give --wide '{stem[0]}{{{self._fields[0]}}}'"

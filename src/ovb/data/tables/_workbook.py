@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import datetime
 import io
 import re
 import warnings
@@ -46,6 +47,13 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _cell_text(cell: Any) -> str:
+    if isinstance(cell.value, datetime.datetime) and re.fullmatch(r"h+:mm(:ss)?(;@)?", cell.number_format):
+        # A time past 24 hours, which openpyxl takes for a date in the calendar's first days.
+        from openpyxl.utils.datetime import to_excel
+
+        seconds = round(to_excel(cell.value, cell.parent.parent.epoch) * 86_400)
+        if seconds < 1000 * 3600:
+            return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
     text = cell.value if isinstance(cell.value, str) else as_text(cell.value)
     if text.isdecimal() and cell.data_type == "n" and re.fullmatch("00+", cell.number_format or ""):
         return text.zfill(len(cell.number_format))  # 7, shown as 007
