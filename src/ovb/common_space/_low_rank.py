@@ -39,22 +39,33 @@ class Images:
     Args:
         information: (n,) the weight of each subject's values where it has no gap. Subjects with 0 are left out.
         locations: how many will be added.
+        step: of which one in so many is kept.
     """
 
-    def __init__(self, file: IO[bytes], information: Array, locations: int) -> None:
+    def __init__(self, file: IO[bytes], information: Array, locations: int, step: int = 1) -> None:
         self.subjects = np.flatnonzero(information > 0)
         self.roots = np.sqrt(information[self.subjects] / information.max(initial=1e-300))
-        self.locations = locations
+        self.locations = -(-locations // step)
+        self._step = step
+        self._offered = 0
         self._information = information[self.subjects]
         self._file = file
         self._blocks: list[tuple[slice, int, int, int]] = []  # places, stretch, offset, rows of weights
         self._added = 0
         self._unit = 0.0
 
+    @property
+    def empty(self) -> bool:
+        """Whether the subjects are all alike."""
+        return not self._unit
+
     def add(self, values: Array, weights: Array) -> None:
         """The next L locations: (L, all subjects) centred values, and weights of that shape or one row."""
+        kept = slice(-self._offered % self._step, None, self._step)
+        self._offered += len(values)
+        weights = weights[kept] if len(weights) == len(values) else weights
         weights = (weights[:, self.subjects] / self._information).astype(np.float32)
-        values = values[:, self.subjects] * self.roots
+        values = values[kept][:, self.subjects] * self.roots
         self._unit = self._unit or float(np.abs(values).max(initial=0))  # keeps single precision in range
         values = (values * (weights > 0) / (self._unit or 1)).astype(np.float32)
         stretches = np.arange(self._added, self._added + len(values)) * _STRETCHES // self.locations
@@ -111,13 +122,17 @@ class _Sums(NamedTuple):
         size = 1 + rank
         prior = np.diag([1e-6] + [variance] * rank)  # the level's is flat, but for a subject without values
         inverse = np.linalg.inv(self.grams[:, :size, :size] + prior)
-        return np.matvec(inverse, self.products[:, :size]), variance * inverse
+        return _times(inverse, self.products[:, :size]), variance * inverse
 
     def errors(self, scores: Array) -> Array:
         """(n,) the weighted sums of squares that these scores leave."""
         size = scores.shape[1]
-        explained = 2 * self.products[:, :size] - np.matvec(self.grams[:, :size, :size], scores)
+        explained = 2 * self.products[:, :size] - _times(self.grams[:, :size, :size], scores)
         return np.asarray(self.squares - np.vecdot(scores, explained))
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.asarray((matrices @ vectors[..., None])[..., 0])
 
 
 def _weighted_sums(weights: Array, matrices: Array) -> Array:
@@ -156,7 +171,7 @@ def principal_images(
         """The M step for a block's locations, and what they then add to the next E step."""
         inverse = np.linalg.inv(_weighted_sums(block.weights, moments) + ridge)
         products = ((block.values - levels) * block.weights) @ regressors.astype(np.float32)
-        loadings[block.places] = products @ inverse[0] if len(inverse) == 1 else np.matvec(inverse, products)
+        loadings[block.places] = products @ inverse[0] if len(inverse) == 1 else _times(inverse, products)
         return _Sums.of(block, loadings, roots)
 
     for _ in range(rounds):

@@ -59,7 +59,7 @@ def _round(survey: Survey, levels: Array, fences: Fences) -> tuple[Array, Array,
     return pattern, subjects, missed / np.maximum(counts, 1), max(squares, 0) / freedom if freedom else np.inf
 
 
-def _beyond_design(pattern: Array, weights: Array, design: Array) -> Array:
+def beyond_design(pattern: Array, weights: Array, design: Array) -> Array:
     """The residual of a weighted regression on a constant and the columns of `design`."""
     pattern, design = pattern - weights @ pattern, design - weights @ design
     lengths = np.sqrt(weights @ design**2)
@@ -68,8 +68,8 @@ def _beyond_design(pattern: Array, weights: Array, design: Array) -> Array:
     return pattern - design @ np.linalg.pinv(weighted @ design, _FAINT_DIRECTION**2) @ (weighted @ pattern)
 
 
-def mean_image(survey: Survey, fences: Fences) -> MeanImage:
-    """From the values within the fences."""
+def mean_image(survey: Survey, fences: Fences) -> tuple[MeanImage, Array]:
+    """From the values within the fences. The visits' levels come with it."""
     levels = survey.levels
     for _ in range(_MAX_ROUNDS):
         pattern, subjects, step, departure = _round(survey, levels, fences)
@@ -79,10 +79,11 @@ def mean_image(survey: Survey, fences: Fences) -> MeanImage:
     weights, seen = subjects / max(subjects.sum(), 1), subjects > 0
     level = np.mean(survey.visits.total(levels) / survey.visits.counts)
     average = np.where(seen, level + pattern, np.nan)
-    pattern = _beyond_design(pattern, weights, survey.mean_design)
+    pattern = beyond_design(pattern, weights, survey.mean_design)
     errors = departure / np.maximum(subjects, 1)
     spread = max(float(weights[seen] @ (pattern**2 - errors)[seen]), 0)
     trust = seen * spread / (spread + errors) if spread else np.zeros(len(pattern))
-    pattern = seen * _beyond_design(trust * pattern, weights, survey.mean_design)
+    pattern = seen * beyond_design(trust * pattern, weights, survey.mean_design)
     order = survey.order
-    return MeanImage(pattern[order], (1 - trust[order]) * spread, spread, average[order], subjects[order])
+    image = MeanImage(pattern[order], (1 - trust[order]) * spread, spread, average[order], subjects[order])
+    return image, levels

@@ -1,0 +1,307 @@
+"""The template of a common space, learnt from the survey's scratch file without reading a subject again.
+
+Each subject gives two images: its mean at each location, and its least-squares slope in time. Their means over
+the subjects give the template's offsets, and their principal images the patterns. Patterns never see the groups.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ovb.base._options import FitOptions
+from ovb.base._types import Array
+from ovb.common_space._low_rank import Images, held_out_errors, principal_images
+from ovb.common_space._mean_image import beyond_design, mean_image
+from ovb.common_space._patterns import Patterns
+from ovb.common_space._template import Template, TypicalDesign
+from ovb.models._pooled import Fences
+from ovb.population.maps._survey import Survey
+from ovb.posterior._shrinkage import shrunk
+
+_MOST_CHOSEN = 4  # patterns of each kind, by `auto`
+_PRIOR_DEGREES = 4  # with which a location's variance is drawn towards that of all locations
+_MOST_GROUPS = 8  # that get images of their own
+_FEWEST_SUBJECTS = 5  # for a group's images, and for patterns
+# A fit without patterns looks for them in a sample, and names them if they would cut the error by this share.
+_SAMPLED_SUBJECTS = 256
+_SAMPLED_LOCATIONS = 2048
+_STRONG = 0.1
+
+
+class _Lines(NamedTuple):
+    """Each subject's line at each of L locations, as (L, n). Counts and `spans` have one row without gaps."""
+
+    counts: Array
+    means: Array
+    spans: Array  # the sum of squares of the times about their mean
+    slopes: Array
+    squares: Array  # (L,) of all subjects' values about their own means
+
+
+def _lines(survey: Survey, levels: Array, fences: Fences) -> Iterator[_Lines]:
+    """Of the values less their visit's level, for one block of locations after another."""
+    visits = survey.visits
+    times = survey.times - visits.repeat(visits.total(survey.times) / visits.counts)
+    screened = fences.reach and (np.abs(survey.extremes - fences.centre) > fences.reach).any()
+    for start, stop in survey.spans:
+        y = survey.block(start, stop).y
+        if screened:
+            y[np.abs(y - fences.centre) > fences.reach] = np.nan
+        y -= levels
+        absent = np.isnan(y)
+        if absent.any():
+            y[absent] = 0
+        seen = (~absent[:1] if (absent == absent[:1]).all() else ~absent).astype(float)
+        counts = visits.total(seen)
+        if not visits.repeated:
+            yield _Lines(counts, y, 0 * counts, y[:, :0], np.zeros(len(y)))
+            continue
+        means = visits.total(y) / np.maximum(counts, 1)
+        centred = seen * (times - visits.repeat(visits.total(seen * times) / np.maximum(counts, 1)))
+        spans = visits.total(centred**2) * (counts > 1)
+        slopes = visits.total(y * centred) / np.where(spans > 0, spans, np.inf)
+        squares = np.vecdot(y, y) - np.vecdot(counts * means, means)
+        yield _Lines(counts, means, spans, slopes, squares.clip(0))
+
+
+def _moderated(squares: Array, degrees: Array) -> Array:
+    """Each location's variance, drawn towards that of all."""
+    pooled = squares.sum() / degrees.sum() if degrees.any() else np.inf
+    return np.asarray((squares + _PRIOR_DEGREES * pooled) / (degrees + _PRIOR_DEGREES))
+
+
+class _Average:
+    """The weighted mean of the subjects' images, over everyone and within each group.
+
+    Args:
+        members: (n, 1 + groups), whose first column is everyone.
+    """
+
+    def __init__(self, members: Array) -> None:
+        self._members = members
+        self._parts: list[Array] = []
+
+    def add(self, values: Array, weights: Array) -> Array:
+        """Take in the next locations, and return their values less the mean over everyone."""
+        totals = np.broadcast_to(weights @ self._members, (len(values), self._members.shape[1]))
+        divisors = np.where(totals > 0, totals, np.inf)
+        means = (weights * values) @ self._members / divisors
+        centred = values - means[:, :1]
+        squares = np.vecdot(weights * centred, weights * centred) / divisors[:, 0] ** 2
+        self._parts.append(np.column_stack([squares, means, weights**2 @ self._members / divisors**2]))
+        return np.asarray(centred)
+
+    def _columns(self) -> tuple[Array, Array, Array]:
+        """Each location's variance of one subject; the means; and one over the subjects that each is worth."""
+        table = np.concatenate(self._parts)
+        means, inverses = np.split(table[:, 1:], 2, axis=1)
+        subjects = 1 / np.where(inverses[:, 0] > 0, inverses[:, 0], np.inf)
+        return _moderated(table[:, 0] * subjects**2, (subjects - 1).clip(0).round(6)), means, inverses
+
+    def variances(self) -> Array:
+        return self._columns()[0]
+
+    def image(self, group: int = 0) -> Array:
+        """Everyone's mean, or a group's difference from it, shrunk by its sampling error."""
+        variances, means, inverses = self._columns()
+        known = (inverses[:, group] > 0) & np.isfinite(variances)
+        estimates = means[:, group] - (means[:, 0] if group else 0)
+        shares = np.abs(inverses[:, group] - (inverses[:, 0] if group else 0))
+        image = np.zeros(len(means))
+        image[known] = shrunk(estimates[known], variances[known] * shares[known])
+        return image
+
+
+def _changes_in_time(survey: Survey) -> bool:
+    """Whether the design lets a subject's values change. Without that, no image of change is sought."""
+    rows = np.add.reduceat(survey.table, survey.table_rows)
+    firsts = survey.visits.counts.cumsum() - survey.visits.counts
+    return bool((rows != rows[firsts].repeat(survey.visits.counts, axis=0)).any())
+
+
+def _typical_design(survey: Survey, levels: Array, times: Array, model: str) -> TypicalDesign:
+    """`times` are counted from each subject's own mean."""
+    tabled = survey.table.shape[1] - len(survey.fixed)
+    labels = np.diff(survey.table_rows, append=len(survey.table))
+    rows = np.zeros((len(times), len(survey.own)))
+    rows[:, :tabled] = np.add.reduceat(survey.table[:, :tabled], survey.table_rows) / labels[:, None]
+    seen = ~np.isnan(survey.extremes[0])
+    levels = np.where(seen, levels, survey.visits.repeat(_own_means(survey, levels, seen)))
+    span = float(times @ times) or 1.0
+    return TypicalDesign(
+        model, survey.own, survey.fixed, rows.mean(axis=0), times @ rows / span, float(times @ levels) / span
+    )
+
+
+def _own_means(survey: Survey, values: Array, seen: Array) -> Array:
+    """(n,) each subject's mean over the visits that have data."""
+    return survey.visits.total(values * seen) / np.maximum(survey.visits.total(seen.astype(float)), 1)
+
+
+def _gains(images: Images, most: int, units: Array, seed: int) -> tuple[int, float]:
+    """The number of patterns that held-out data support, and the share of the error that they remove.
+
+    It is the smallest number within one standard error of the best, and must beat none by two.
+    """
+    units = np.unique(units[images.subjects], return_inverse=True)[1]
+    by_subject = held_out_errors(images, most, units, seed)
+    errors = np.column_stack([np.bincount(units, column) for column in by_subject.T])
+
+    def excess(worse: int, better: int) -> float:
+        """In standard errors, paired within units."""
+        differences = errors[:, worse] - errors[:, better]
+        return float(differences.mean() * np.sqrt(len(errors) - 1) / (differences.std() or np.inf))
+
+    best = int(errors.sum(axis=0).argmin())
+    count = next(count for count in range(best + 1) if excess(count, best) <= 1)
+    if excess(0, count) <= 2:
+        return 0, 0.0
+    return count, float(1 - errors[:, count].sum() / errors[:, 0].sum())
+
+
+class _Learner:
+    def __init__(self, survey: Survey, options: FitOptions, subjects: Array) -> None:
+        """`subjects` counts those at each location, by the locations' numbers."""
+        self._survey = survey
+        self._options = options
+        self._weights = subjects / max(subjects.sum(), 1)
+        nests = getattr(survey, "nests", None) or [None] * len(survey.names)
+        keys = [f"subject {i}" if nest is None else f"nest {nest}" for i, nest in enumerate(nests)]
+        self._units = np.unique(keys, return_inverse=True)[1]
+
+    def beyond_design(self, image: Array) -> Array:
+        """The image less what the design can express, such as a level for each label."""
+        return (self._weights > 0) * beyond_design(image, self._weights, self._survey.mean_design)
+
+    def _room(self, images: Images, wanted: int) -> int:
+        """Patterns of both kinds, and the design, must leave the noise half of the locations."""
+        if len(images.subjects) < _FEWEST_SUBJECTS or images.empty:
+            return 0
+        free = np.count_nonzero(self._weights) - 1 - np.linalg.matrix_rank(self._design_gram())
+        return int(max(min(wanted, len(images.subjects) - 2, (free + 1) // 4, images.locations - 2), 0))
+
+    def _design_gram(self) -> Array:
+        centred = self._survey.mean_design - self._survey.mean_design.mean(axis=0)
+        return np.pad(centred.T @ centred, (0, 1))
+
+    def patterns(self, images: Images) -> tuple[Array, Array]:
+        """(count, K) by the locations' numbers, and their shares of the variance."""
+        wanted = self._options.patterns
+        count = self._room(images, _MOST_CHOSEN if wanted == "auto" else wanted)
+        if count and wanted == "auto":
+            count = _gains(images, count, self._units, self._options.seed)[0]
+        if not count:
+            return np.empty((0, images.locations)), np.empty(0)
+        fit = principal_images(images, count, self._options.seed)
+        found = np.column_stack([self.beyond_design(pattern) for pattern in fit.loadings[:, 1:].T])
+        seen = self._weights > 0
+        found[seen] -= found[seen].mean(axis=0)
+        basis, triangle = np.linalg.qr(found)
+        # What is left of a pattern that the design explains, or of one past the data's rank, is rounding.
+        sizes = np.linalg.norm(fit.loadings[:, 1:], axis=0)
+        kept = (np.abs(triangle.diagonal()) > 0.1 * sizes) & (fit.shares > 1e-6)
+        basis = basis[:, kept].T * seen * np.sqrt(len(found))
+        return basis * np.where((basis**3).sum(axis=1) < 0, -1, 1)[:, None], fit.shares[kept]
+
+    def strength(self, images: Images) -> float:
+        """The share of the held-out error that patterns would remove."""
+        count = self._room(images, _MOST_CHOSEN // 2)
+        return _gains(images, count, self._units, self._options.seed)[1] if count else 0.0
+
+
+def _groups(survey: Survey) -> tuple[list[str], Array]:
+    """The groups that get images of their own, and the (n, 1 + groups) members that `_Average` takes."""
+    names = sorted({name for name in survey.groups if name is not None})
+    names = names if len(names) <= _MOST_GROUPS else []
+    names = [name for name in names if _FEWEST_SUBJECTS <= survey.groups.count(name) < len(survey.groups)]
+    members = [[True] * len(survey.groups), *([group == name for group in survey.groups] for name in names)]
+    return names, np.array(members, float).T
+
+
+def learn_template(
+    survey: Survey, fences: Fences, options: FitOptions, scratch: Path | None = None
+) -> tuple[Template, tuple[str, ...]]:
+    """The template, and what to tell the user of the patterns."""
+    image, levels = mean_image(survey, fences)
+    visits = survey.visits
+    seen = ~np.isnan(survey.extremes[0])
+    centres = _own_means(survey, survey.times, seen)
+    times = seen * (survey.times - visits.repeat(centres))
+    spans = visits.total(times**2) * _changes_in_time(survey)
+    if spans.any():  # so that one subject who was followed far longer than the rest does not decide alone
+        cap = np.quantile(spans[spans > 0], 0.9)
+        scales = np.minimum(1, cap / np.where(spans > 0, spans, np.inf))
+
+    sampled = np.ones(len(spans), bool)
+    step = 1
+    if not options.patterns:
+        sampled = np.random.default_rng(options.seed).permutation(len(spans)) < _SAMPLED_SUBJECTS
+        step = -(-len(survey.space) // _SAMPLED_LOCATIONS)
+    names, members = _groups(survey)
+    of_level = _Average(members)
+    of_change = _Average(members)
+    squares, degrees = [], []
+    by_number = np.argsort(survey.order)
+    learner = _Learner(survey, options, image.subjects[by_number])
+
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        level_images = Images(file, sampled.astype(float), len(survey.space), step)
+        change_images = Images(file, sampled * spans * (scales if spans.any() else 0), len(survey.space), step)
+        for lines in _lines(survey, levels, fences):
+            present = (lines.counts > 0).astype(float)
+            level_images.add(of_level.add(lines.means, present), present)
+            if spans.any():
+                weights = lines.spans * scales
+                change_images.add(of_change.add(lines.slopes, weights), weights)
+            squares.append(lines.squares)
+            degrees.append(np.broadcast_to((lines.counts - present).sum(axis=1), len(lines.means)))
+        if options.patterns:
+            level, level_shares = learner.patterns(level_images)
+            change, change_shares = learner.patterns(change_images)
+        else:
+            strength = learner.strength(level_images)
+
+    order = survey.order
+    template = Template(survey.space, image, float(centres.mean()))
+    if spans.any():
+        template = replace(template, change=learner.beyond_design(of_change.image())[order])
+    noise = _moderated(np.concatenate(squares), np.concatenate(degrees))
+    if np.isfinite(noise).all() and noise.all():
+        template = replace(template, noise=(noise / noise.mean())[order])
+    if np.isfinite(spread := of_level.variances()).all():
+        template = replace(template, spread=(spread - spread.mean())[order])
+
+    notes: tuple[str, ...] = ()
+    basis = np.empty((0, len(order)))
+    if not options.patterns:
+        notes = (_suggestion(strength),) if strength >= _STRONG else ()
+    elif len(level) or len(change):
+        origin = float(np.median(survey.times[visits.counts.cumsum() - visits.counts]))
+        patterns = Patterns(level[:, order], change[:, order], np.append(level_shares, change_shares), origin)
+        design = _typical_design(survey, levels, times, options.model)
+        template = replace(template, patterns=patterns, design=design)
+        basis = patterns.basis
+    elif options.patterns == "auto":
+        notes = ("--patterns auto chose none: no pattern helps to predict subjects that were held out",)
+    else:
+        notes = (f"there are no patterns: they need {_FEWEST_SUBJECTS} subjects who differ, and 4 locations",)
+
+    groups = {}
+    for group, name in enumerate(names, 1):
+        both = [of_level.image(group), of_change.image(group) if spans.any() else np.zeros(len(order))]
+        images = np.array([learner.beyond_design(each)[order] for each in both])
+        groups[name] = images - images @ basis.T @ basis / len(order)  # the group's scores hold the rest
+    return replace(template, groups=groups), notes
+
+
+def _suggestion(strength: float) -> str:
+    return (
+        f"subjects differ by patterns that explain {strength:.0%} of the variation within held-out images, "
+        "but clusters see only the formula's coefficients; add --patterns auto to find subtypes by them"
+    )
