@@ -165,6 +165,13 @@ def _gains(images: Images, most: int, units: Array, seed: int) -> tuple[int, flo
     return count, float(1 - errors[:, count].sum() / errors[:, 0].sum())
 
 
+class _Found(NamedTuple):
+    patterns: Array  # (count, K)
+    shares: Array
+    loadings: Array
+    variance: float
+
+
 class _Learner:
     def __init__(self, survey: Survey, options: FitOptions, subjects: Array) -> None:
         """`subjects` counts those at each location, by the locations' numbers."""
@@ -190,24 +197,28 @@ class _Learner:
         centred = self._survey.mean_design - self._survey.mean_design.mean(axis=0)
         return np.pad(centred.T @ centred, (0, 1))
 
-    def patterns(self, images: Images) -> tuple[Array, Array]:
-        """(count, K) by the locations' numbers, and their shares of the variance."""
+    def patterns(self, images: Images) -> _Found:
+        """By the locations' numbers."""
         wanted = self._options.patterns
         count = self._room(images, _MOST_CHOSEN if wanted == "auto" else wanted)
         if count and wanted == "auto":
             count = _gains(images, count, self._units, self._options.seed)[0]
         if not count:
-            return np.empty((0, images.locations)), np.empty(0)
+            none = np.empty((0, images.locations))
+            return _Found(none, np.empty(0), none, 1.0)
         fit = principal_images(images, count, self._options.seed)
-        found = np.column_stack([self.beyond_design(pattern) for pattern in fit.loadings[:, 1:].T])
+        loadings = fit.loadings[:, 1:].T
+        shares = fit.shares[:count]
+        found = np.column_stack([self.beyond_design(pattern) for pattern in loadings[:count]])
         seen = self._weights > 0
         found[seen] -= found[seen].mean(axis=0)
         basis, triangle = np.linalg.qr(found)
         # What is left of a pattern that the design explains, or of one past the data's rank, is rounding.
-        sizes = np.linalg.norm(fit.loadings[:, 1:], axis=0)
-        kept = (np.abs(triangle.diagonal()) > 0.1 * sizes) & (fit.shares > 1e-6)
+        sizes = np.linalg.norm(loadings[:count], axis=1)
+        kept = (np.abs(triangle.diagonal()) > 0.1 * sizes) & (shares > 1e-6)
         basis = basis[:, kept].T * seen * np.sqrt(len(found))
-        return basis * np.where((basis**3).sum(axis=1) < 0, -1, 1)[:, None], fit.shares[kept]
+        basis *= np.where((basis**3).sum(axis=1) < 0, -1, 1)[:, None]
+        return _Found(basis, shares[kept], loadings * images.unit, fit.variance * images.unit**2)
 
     def strength(self, images: Images) -> float:
         """The share of the held-out error that patterns would remove."""
@@ -262,8 +273,8 @@ def learn_template(
             squares.append(lines.squares)
             degrees.append(np.broadcast_to((lines.counts - present).sum(axis=1), len(lines.means)))
         if options.patterns:
-            level, level_shares = learner.patterns(level_images)
-            change, change_shares = learner.patterns(change_images)
+            level = learner.patterns(level_images)
+            change = learner.patterns(change_images)
         else:
             strength = learner.strength(level_images)
 
@@ -281,9 +292,10 @@ def learn_template(
     basis = np.empty((0, len(order)))
     if not options.patterns:
         notes = (_suggestion(strength),) if strength >= _STRONG else ()
-    elif len(level) or len(change):
+    elif len(level.shares) or len(change.shares):
         origin = float(np.median(survey.times[visits.counts.cumsum() - visits.counts]))
-        patterns = Patterns(level[:, order], change[:, order], np.append(level_shares, change_shares), origin)
+        patterns = Patterns(
+ level.patterns[:, order], change.patterns[:, order], np.append(level.shares, change.shares), origin, level.loadings[:, order], level.variance)
         design = _typical_design(survey, levels, times, options.model)
         template = replace(template, patterns=patterns, design=design)
         basis = patterns.basis

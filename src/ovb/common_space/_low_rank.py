@@ -17,7 +17,7 @@ import numpy as np
 
 from ovb.base._types import Array
 
-_SPARE = 4  # more patterns than are wanted, with which the wanted ones converge faster
+_SPARE = 6  # more patterns than are wanted, with which the wanted ones converge faster and gaps are filled
 _MAX_ROUNDS = 20
 _TOLERANCE = 1e-4  # on the relative change of the wanted patterns' variances
 _FOLDS = 4
@@ -52,12 +52,12 @@ class Images:
         self._file = file
         self._blocks: list[tuple[slice, int, int, int]] = []  # places, stretch, offset, rows of weights
         self._added = 0
-        self._unit = 0.0
+        self.unit = 0.0
 
     @property
     def empty(self) -> bool:
         """Whether the subjects are all alike."""
-        return not self._unit
+        return not self.unit
 
     def add(self, values: Array, weights: Array) -> None:
         """The next L locations: (L, all subjects) centred values, and weights of that shape or one row."""
@@ -66,8 +66,8 @@ class Images:
         weights = weights[kept] if len(weights) == len(values) else weights
         weights = (weights[:, self.subjects] / self._information).astype(np.float32)
         values = values[kept][:, self.subjects] * self.roots
-        self._unit = self._unit or float(np.abs(values).max(initial=0))  # keeps single precision in range
-        values = (values * (weights > 0) / (self._unit or 1)).astype(np.float32)
+        self.unit = self.unit or float(np.abs(values).max(initial=0))  # keeps single precision in range
+        values = (values * (weights > 0) / (self.unit or 1)).astype(np.float32)
         stretches = np.arange(self._added, self._added + len(values)) * _STRETCHES // self.locations
         for stretch in np.unique(stretches):
             rows = slice(*np.searchsorted(stretches, [stretch, stretch + 1]))
@@ -157,7 +157,7 @@ class LowRank(NamedTuple):
 def principal_images(
     images: Images, rank: int, seed: int, chosen: Array | None = None, rounds: int = _MAX_ROUNDS
 ) -> LowRank:
-    """The first `rank` patterns, which must be at least 2 fewer than the subjects and the locations."""
+    """`rank` patterns and some spare ones. The subjects and the locations must be 2 more than `rank`."""
     roots = images.roots if chosen is None else images.roots[chosen]
     size = min(rank + _SPARE, len(roots) - 2, images.locations - 2)
     scores = np.random.default_rng(seed).standard_normal((len(roots), size))
@@ -204,7 +204,7 @@ def principal_images(
         if (np.abs(sizes - earlier) <= _TOLERANCE * sizes)[:rank].all():
             break
     sizes = sizes.clip(0) / images.locations
-    return LowRank(loadings[:, : 1 + rank], variance + sizes[rank:].sum(), sizes[:rank] / (sizes.sum() + variance))
+    return LowRank(loadings, variance, sizes / (sizes.sum() + variance))
 
 
 def held_out_errors(images: Images, most: int, units: Array, seed: int) -> Array:
@@ -226,6 +226,7 @@ def held_out_errors(images: Images, most: int, units: Array, seed: int) -> Array
         fit = principal_images(images, rank, seed, ~held, _MAX_ROUNDS // 4)
         roots = images.roots[held]
         sizes = np.mean(fit.loadings[:, 1:] ** 2, axis=0)
+        fit = fit._replace(loadings=fit.loadings[:, : 1 + rank])
         whole = _total(_Sums.of(block, fit.loadings, roots) for block in images.blocks(held))
         for _, blocks in groupby(images.blocks(held), lambda block: block.stretch):
             hidden = _total(_Sums.of(block, fit.loadings, roots) for block in blocks)

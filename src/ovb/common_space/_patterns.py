@@ -27,6 +27,9 @@ class Patterns:
     change: Array  # (b, K) v, orthogonal
     shares: Array  # (a + b,) each one's, of the variance between subjects' images of level or of change
     origin: float  # the time at which the scores of level hold: that of the median first visit
+    # An image is about N(level, loadings' loadings + variance I), which fills gaps. It has more rows than u.
+    loadings: Array
+    variance: float
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,22 +50,53 @@ class Patterns:
         return basis
 
     @cached_property
-    def _loadings(self) -> Array:
+    def _coordinates(self) -> Array:
         """(a + b, b): v in that basis."""
         return self.basis @ self.change.T / self.level.shape[1]
 
-    def lasting(self, y: Array, basis: Array) -> Array:
-        """(K,) the subject's mean image along w. `basis` is at its own locations, as in `added_to`."""
+    @cached_property
+    def _principal(self) -> Array:
+        """The loadings in that basis."""
+        return self.basis @ self.loadings.T / self.level.shape[1]
+
+    def expected(self, image: Array, loadings: Array) -> tuple[Array, Array, Array]:
+        """Given an image with gaps: the posterior mean of its level, and the law of its principal scores.
+
+        `loadings` are `self.loadings` at the image's locations.
+        """
+        seen = ~np.isnan(image)
+        columns = np.vstack([np.ones(np.count_nonzero(seen)), loadings[:, seen]])
+        prior = self.variance * np.diag([0.0] + [1.0] * len(loadings))
+        inverse = np.linalg.inv(columns @ columns.T + prior)
+        mean = inverse @ (columns @ image[seen])
+        return mean[0], mean[1:], self.variance * inverse[1:, 1:]
+
+    def lasting(self, y: Array, basis: Array, loadings: Array) -> Array:
+        """(K,) what must come off every visit: the subject's mean along w, and what its gaps do to its scores.
+
+        Least squares on a part of an image mistakes other smooth variation for the patterns. So the gaps are
+        filled by their expectation, and the scores are moved to those of the whole image.
+        `basis` and `loadings` are at the subject's own locations.
+        """
         counts = np.count_nonzero(~np.isnan(y), axis=0)
-        if not len(self.change) or not counts.any():
-            return np.zeros(y.shape[1])
-        columns = np.vstack([np.ones(y.shape[1]), basis])
-        gram = (columns * counts) @ columns.T
-        # A hundredth of a whole image's information holds an image that the subject hardly has.
-        gram[1:, 1:] += 0.01 * counts.sum() * np.eye(len(basis))
-        level = np.nansum(y, dtype=float) / counts.sum()
-        fitted = np.linalg.solve(gram, columns @ np.nansum(y - level, axis=0, dtype=float))
-        return np.asarray(fitted[1 + len(self.level) :] @ basis[len(self.level) :])
+        seen = counts > 0
+        size = self.level.shape[1]
+        levels = len(self.level)
+        if not seen.any():
+            return np.zeros(len(seen))
+        image = np.nansum(y, axis=0, dtype=float) / np.where(seen, counts, np.nan)
+        if np.count_nonzero(seen) == size == len(seen):
+            return np.asarray((basis[levels:] @ image / size) @ basis[levels:])
+
+        level, scores, _ = self.expected(image, loadings)
+        columns = np.vstack([np.ones(np.count_nonzero(seen)), basis[:, seen]])
+        whole = columns @ (image - level - scores @ loadings)[seen] / size
+        whole += np.append(level, self._principal @ scores)
+        whole[1 + levels :] = 0
+        partial = np.linalg.lstsq(columns.T, image[seen])[0]
+        offset = np.zeros(len(seen))
+        offset[seen] = (partial - whole) @ columns
+        return offset
 
     def added_to(self, design: Design, times: Array, centre: float, basis: Array) -> Design:
         """The design with a column for each pattern.
@@ -74,8 +108,8 @@ class Patterns:
         levels = len(self.level)
         rows = np.zeros((len(times), len(basis), len(basis)))
         rows[:, :levels, :levels] = np.eye(levels)
-        rows[:, :levels, levels:] = (times - self.origin)[:, None, None] * self._loadings[:levels]
-        rows[:, levels:, levels:] = (times - centre)[:, None, None] * self._loadings[levels:]
+        rows[:, :levels, levels:] = (times - self.origin)[:, None, None] * self._coordinates[:levels]
+        rows[:, levels:, levels:] = (times - centre)[:, None, None] * self._coordinates[levels:]
         voxel = np.ascontiguousarray(rows.transpose(2, 0, 1), basis.dtype) @ basis
         return replace(
             design,

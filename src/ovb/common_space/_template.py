@@ -84,7 +84,7 @@ class Template:
         design = load(subject, 0, model, roster).design
         assert design is not None
         basis = np.ascontiguousarray(self.at(subject, self.patterns.basis), subject.y.dtype)
-        lasting = self.patterns.lasting(subject.y, basis)
+        lasting = self.patterns.lasting(subject.y, basis, self.at(subject, self.patterns.loadings))
         counts = np.count_nonzero(~np.isnan(subject.y), axis=1)
         centre = float(np.average(subject.times, weights=counts)) if counts.any() else self.centre
         subject.y -= lasting
