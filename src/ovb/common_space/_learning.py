@@ -218,7 +218,9 @@ class _Learner:
         kept = (np.abs(triangle.diagonal()) > 0.1 * sizes) & (shares > 1e-6)
         basis = basis[:, kept].T * seen * np.sqrt(len(found))
         basis *= np.where((basis**3).sum(axis=1) < 0, -1, 1)[:, None]
-        return _Found(basis, shares[kept], loadings * images.unit, fit.variance * images.unit**2)
+        # What the loadings leave is smooth too, and along a smooth image it varies about as much as their last.
+        remainder = max(fit.variance, float(loadings[-1] @ loadings[-1]))
+        return _Found(basis, shares[kept], loadings * images.unit, remainder * images.unit**2)
 
     def strength(self, images: Images) -> float:
         """The share of the held-out error that patterns would remove."""

@@ -115,5 +115,5 @@ class Patterns:
             design,
             names=design.names + self.names,
             voxel=voxel if design.voxel is None else np.concatenate([design.voxel, voxel]),
-            images=ImageBasis(basis, rows, levels),
+            basis=ImageBasis(basis, rows, levels),
         )

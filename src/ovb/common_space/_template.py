@@ -21,7 +21,7 @@ from ovb.common_space._mean_image import MeanImage
 from ovb.common_space._patterns import Patterns
 from ovb.inference._reading import Roster, load
 from ovb.models._model import model_of
-from ovb.study._space import Space
+from ovb.study._domain import Domain
 from ovb.study._subject import Subject
 
 
@@ -40,7 +40,7 @@ class TypicalDesign(NamedTuple):
 class Template:
     """Each image is (K,). All but the mean image are None in a fit of format 2."""
 
-    space: Space
+    space: Domain
     mean_image: MeanImage
     centre: float = 0.0  # the subjects' mean time, at which the mean image holds
     change: Array | None = None  # c; None where the design is the same at every visit
@@ -52,7 +52,8 @@ class Template:
 
     def at(self, subject: Subject, images: Array, elsewhere: float = 0.0) -> Array:
         """Images (..., K) at the subject's own locations."""
-        places = self.space.places(subject)
+        self.space.require_common(subject.domain, subject.name)
+        places = self.space.places(subject.domain)
         if isinstance(places, slice):
             return images[..., places]
         return np.where(places < 0, elsewhere, images[..., places])
@@ -63,16 +64,22 @@ class Template:
             return self.mean_image.pattern[None]
         return self.mean_image.pattern + np.outer(times - self.centre, self.change)
 
-    def split(self, subject: Subject, *, by_group: bool = False) -> tuple[Subject, Array]:
-        """The subject as the model sees it, and what has come off its values.
-
-        A fit takes off what all subjects share. A forecast knows the subject's group too.
-        """
+    def offset_of(self, subject: Subject, *, by_group: bool) -> Array:
+        """At its own visits and locations. A fit uses what all share; a forecast knows the group too."""
         offset = self.offset(subject.times)
         if by_group and subject.group in self.groups:
             level, change = self.groups[subject.group]
             offset = offset + level + np.outer(subject.times - self.centre, change)
-        offset = self.at(subject, offset)
+        return self.at(subject, offset)
+
+    def centre_of(self, subject: Subject) -> float:
+        """The mean time of the subject's values."""
+        counts = np.count_nonzero(~np.isnan(subject.y), axis=1)
+        return float(np.average(subject.times, weights=counts)) if counts.any() else self.centre
+
+    def split(self, subject: Subject, *, by_group: bool = False) -> tuple[Subject, Array]:
+        """The subject as the model sees it, and what has come off its values."""
+        offset = self.offset_of(subject, by_group=by_group)
         subject = copy.copy(subject)
         subject.y = subject.y - offset.astype(subject.y.dtype)
         if self.patterns is None:
@@ -85,10 +92,8 @@ class Template:
         assert design is not None
         basis = np.ascontiguousarray(self.at(subject, self.patterns.basis), subject.y.dtype)
         lasting = self.patterns.lasting(subject.y, basis, self.at(subject, self.patterns.loadings))
-        counts = np.count_nonzero(~np.isnan(subject.y), axis=1)
-        centre = float(np.average(subject.times, weights=counts)) if counts.any() else self.centre
         subject.y -= lasting
-        subject.design = self.patterns.added_to(design, subject.times, centre, basis)
+        subject.design = self.patterns.added_to(design, subject.times, self.centre_of(subject), basis)
         subject.fixed = None
         return subject, offset + lasting
 
@@ -119,7 +124,7 @@ class Template:
         }
 
     @classmethod
-    def parse(cls, space: Space, mean_image: MeanImage, document: Mapping[str, Any] | None) -> Template:
+    def parse(cls, space: Domain, mean_image: MeanImage, document: Mapping[str, Any] | None) -> Template:
         if document is None:
             return cls(space, mean_image)
         template = cls(space, mean_image, **{**document, "groups": dict(document["groups"])})
