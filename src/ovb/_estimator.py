@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
+from ovb.common_space._individuals import Individuals
 from ovb.inference._methods import fit_whole_study, new_stream
 from ovb.inference._predict import Predictor
 from ovb.inference._reading import Progress, in_reading_order
@@ -252,8 +253,11 @@ class OnlineVB:
         tables = posterior_tables(self.posterior_)
         if self._common:
             from ovb.output._map_tables import map_tables
+            from ovb.output._patterns import pattern_table
 
             tables |= map_tables(self._common)
+            if (patterns := pattern_table(self._common.template, self.posterior_)) is not None:
+                tables["patterns"] = patterns
         return {Path(name).stem: table for name, table in tables.items()}
 
     def _departure(self, subject: Source) -> Source:
@@ -284,18 +288,14 @@ class OnlineVB:
 
     def infer(self, subject: Source) -> Prediction:
         """The subject's cluster probabilities, coefficients, fields, walks and fitted values."""
-        if self._common:
-            return self._common.infer(subject, self._predictor())
-        return self._predictor().infer(subject)
+        return individuals(self).infer(subject)
 
     def forecast(self, subject: Source) -> Forecast:
         """The law of a new observation at each of the subject's visits and locations, from its other values.
 
         Give NaN for a later visit, a missing location, or all of a new subject.
         """
-        if self._common:
-            return self._common.forecast(subject, self._predictor())
-        return self._predictor().forecast(subject)
+        return individuals(self).forecast(subject)
 
     def predictive_density(self, coefficient: str | int, x: ArrayLike, group: str = "all") -> Array:
         """The density at `x` of one coefficient, by name or index, for a new subject of `group`."""
@@ -393,6 +393,12 @@ def make_first_pass(
         estimator._common = CommonSpace.of(
             subjects, estimator._options, estimator._threads, progress, scratch
         )
+
+
+def individuals(estimator: OnlineVB) -> Individuals:
+    """What the fit says of one subject at a time."""
+    template = estimator._common.template if estimator._common else None
+    return Individuals(estimator.posterior_, model_of(estimator._options), estimator._predictor(), template)
 
 
 def departures(estimator: OnlineVB, subjects: Sequence[Source]) -> Sequence[Source]:

@@ -23,6 +23,7 @@ def predict(
     gaps: Annotated[
         bool, typer.Option("--gaps", help="Also predict the units or voxels that a visit lacks.")
     ] = False,
+    maps: Annotated[bool, typer.Option("--maps", help="Also write each subject's change maps.")] = False,
     config: Annotated[Path | None, option("YAML of a fit, for its ways to read DATA.", "FILE")] = None,
     track: Annotated[
         str | None, option("Log the run to MLflow: sqlite:///FILE.db or a server.", "URI")
@@ -42,7 +43,7 @@ def predict(
         }
     with tracked(out, track):
         with progress_bar(quiet) as progress:
-            found = _predict.predict(fit, data, out, gaps=gaps, progress=progress, **reading)
+            found = _predict.predict(fit, data, out, gaps=gaps, maps=maps, progress=progress, **reading)
         if not quiet:
             subjects, rows = counted(len(found.subjects), "subject"), counted(found.count, "row")
             typer.echo(
@@ -50,5 +51,7 @@ def predict(
                 f"{out / 'predictions.csv'} has the mean, SD and 95% interval of a new observation at each.\n"
                 f"{out / 'subjects.csv'} has each subject's cluster and coefficients."
             )
+            if maps and (out / "maps").exists():
+                typer.echo(f"{out / 'maps'} has each subject's slope at each location.")
         for note in found.notes:
             typer.echo(f"warning: {note}", err=True)

@@ -82,13 +82,15 @@ def validate(
         settings.pop(name, None)
 
     from ovb.forecasts import _validate
-    from ovb.forecasts._report import closing_summary
+    from ovb.forecasts._report import closing_summary, coverage_summary
 
     with tracked(out, uri):
         with progress_bar(quiet) as progress:
             found = _validate.validate(data, candidates, out, progress=progress)
         if not quiet:
             typer.echo(closing_summary(found.table))
+            if detail := coverage_summary(found.coverage, found._best):
+                typer.echo(f"\n{detail}")
             typer.echo(f"\nThe table is {out / _validate.TABLE}, and the figure {out / _validate.FIGURE}")
         for note in found.notes:
             typer.echo(f"warning: {note}", err=True)

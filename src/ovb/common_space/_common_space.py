@@ -6,10 +6,9 @@ model knows of it.
 
 from __future__ import annotations
 
-import copy
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,9 @@ import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
-from ovb.base._types import Array
-from ovb.common_space._mean_image import MeanImage, mean_image
-from ovb.inference._predict import Predictor
+from ovb.common_space._learning import learn_template
+from ovb.common_space._mean_image import MeanImage
+from ovb.common_space._template import Template
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
 from ovb.models._model import Model, model_of
@@ -29,7 +28,6 @@ from ovb.population.maps._map import EffectMap
 from ovb.population.maps._mapping import MIN_SUBJECTS, effect_maps
 from ovb.population.maps._rows import regressions
 from ovb.population.maps._survey import Survey, take_survey
-from ovb.posterior._prediction import Forecast, Prediction
 from ovb.study._documents import domain_document, parse_domain
 from ovb.study._domain import Domain
 from ovb.study._sources import require_one_grid
@@ -78,8 +76,7 @@ def _warnings(maps: Sequence[EffectMap], empty: Sequence[EffectMap]) -> tuple[st
 
 @dataclass(frozen=True, eq=False)
 class CommonSpace:
-    space: Domain
-    mean_image: MeanImage
+    template: Template
     maps: tuple[EffectMap, ...]
     names: Sequence[str]  # of the subjects that it was made from
     reference: str | None
@@ -108,10 +105,10 @@ class CommonSpace:
                 threads=threads,
                 advance=lambda done: progress("effect maps", done, len(survey.space)),
             )
-            image = mean_image(survey, _fences(survey))
+            template, notes = learn_template(survey, _fences(survey), options, scratch)
         empty = [each for each in found if np.isnan(each.estimate).all()]
         maps = tuple(each for each in found if each not in empty)
-        return cls(survey.space, image, maps, _names(sources), options.reference, _warnings(maps, empty))
+        return cls(template, maps, _names(sources), options.reference, _warnings(maps, empty) + notes)
 
     def serves(self, sources: Sequence[Source], reference: str | None) -> bool:
         """Whether a resumed fit can keep it. If not, the fit must start again, with every earlier subject."""
@@ -124,50 +121,27 @@ class CommonSpace:
             )
         return len(names) == len(set(self.names)) and reference == self.reference
 
-    def _at(self, subject: Subject, values: Array, elsewhere: float = 0.0) -> Array:
-        own = subject.domain
-        self.space.require_common(own, subject.name)
-        places = self.space.places(own)
-        return (
-            values[places] if isinstance(places, slice) else np.where(places < 0, elsewhere, values[places])
-        )
+    @property
+    def space(self) -> Domain:
+        return self.template.space
+
+    @property
+    def mean_image(self) -> MeanImage:
+        return self.template.mean_image
 
     def departure(self, source: Source) -> Subject:
-        """The subject less the mean image."""
-        subject = copy.copy(source() if callable(source) else source)
-        if isinstance(subject, Subject):  # anything else is refused by its reader
-            subject.y = subject.y - self._at(subject, self.mean_image.pattern).astype(subject.y.dtype)
-        return subject
+        """The subject as the model sees it. Anything that is no subject is refused by its reader."""
+        subject = source() if callable(source) else source
+        return self.template.split(subject)[0] if isinstance(subject, Subject) else subject
 
     def departures(self, sources: Sequence[Source]) -> list[Source]:
         return [_Departure(self, source, getattr(source, "name", None)) for source in sources]
-
-    def infer(self, source: Source, predictor: Predictor) -> Prediction:
-        """The mean image joins the fitted values, and the field or the walks if they alone vary in space."""
-        subject = self.departure(source)
-        found, pattern = predictor.infer(subject), self._at(subject, self.mean_image.pattern)
-        found = replace(found, fitted=found.fitted + pattern)
-        if found.fields is not None and found.walks is None:
-            return replace(found, fields=found.fields + pattern)
-        if found.walks is not None and found.fields is None:
-            return replace(found, walks=found.walks + pattern)
-        return found
-
-    def forecast(self, source: Source, predictor: Predictor) -> Forecast:
-        """The mean image's error adds to the variance where the subject has no value.
-
-        Elsewhere it is part of the subject's own departure, which the model has seen.
-        """
-        subject, image = self.departure(source), self.mean_image
-        found = predictor.forecast(subject)
-        error = self._at(subject, image.variance, image.spread) * np.isnan(subject.y).all(axis=0)
-        mean = found.mean + self._at(subject, image.pattern)
-        return replace(found, mean=mean, sd=np.sqrt(found.sd**2 + error))
 
     def document(self) -> dict[str, Any]:
         return {
             "space": domain_document(self.space),
             "mean_image": {key: getattr(self.mean_image, key) for key in _MEAN_IMAGE},
+            "template": self.template.document(),
             "maps": [{key: getattr(each, key) for key in _MAP} for each in self.maps],
             "names": list(self.names),
             "reference": self.reference,
@@ -178,8 +152,7 @@ class CommonSpace:
     def parse(cls, document: Mapping[str, Any]) -> CommonSpace:
         space = parse_domain(document["space"])
         return cls(
-            space,
-            MeanImage(**document["mean_image"]),
+            Template.parse(space, MeanImage(**document["mean_image"]), document.get("template")),
             tuple(EffectMap(space=space, **each) for each in document["maps"]),
             document["names"],
             document["reference"],

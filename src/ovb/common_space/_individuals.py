@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.common_space._template import Template
 from ovb.inference._changes import ChangeMap, change_maps
 from ovb.inference._local_noise import with_local_noise
 from ovb.inference._predict import Predictor
@@ -19,6 +18,9 @@ from ovb.models._model import Model
 from ovb.posterior._posterior import Posterior
 from ovb.posterior._prediction import Forecast, Prediction
 from ovb.study._subject import Source, Subject
+
+if TYPE_CHECKING:
+    from ovb.common_space._template import Template
 
 _LEAST_SHARE = 0.25  # of a new subject's variance that any one location keeps
 
@@ -42,16 +44,21 @@ class Individuals:
     def _split(self, source: Source, *, by_group: bool = False) -> _Split:
         roster = Roster(coefficients=self._posterior.coefficients, fixed=self._posterior.fixed)
         subject = load(source, len(self._posterior.subjects), self._model, roster)
-        return _Split(*self._template.split(subject, by_group=by_group)) if self._template else _Split(subject, 0.0)
+        return (
+            _Split(*self._template.split(subject, by_group=by_group))
+            if self._template
+            else _Split(subject, 0.0)
+        )
 
     def _values(self, split: _Split) -> Array:
         """The subject's own values, with NaN for those that the outlier rule sets aside."""
         return np.asarray(split.departure.y + split.offset, split.departure.y.dtype)
 
     def _filled(self, split: _Split, beta: Array) -> tuple[Array, Array, Array] | None:
-        """Locations that the subject never had: which they are, and their mean and added variance by patterns.
+        """The locations that the subject never had, with their mean and added variance under the patterns.
 
-        The principal images carry what is far from the subject's values, and the model what they leave nearby.
+        The principal images carry what is far from the subject's values, and the model what they leave
+        nearby.
         """
         patterns = self._template and self._template.patterns
         subject = copy.copy(split.departure)
@@ -66,7 +73,9 @@ class Individuals:
         offset = offset + np.outer(subject.times - self._template.centre_of(subject), slopes)
         values = self._values(split) - offset
         loadings = self._template.at(subject, patterns.loadings)
-        _, principal, cov = patterns.expected(np.nansum(values, axis=0) / np.where(counts, counts, np.nan), loadings)
+        _, principal, cov = patterns.expected(
+            np.nansum(values, axis=0) / np.where(counts, counts, np.nan), loadings
+        )
         subject.y = (values - principal @ loadings).astype(subject.y.dtype)
         voxel = design.voxel.copy()
         voxel[-len(patterns.names) :] = 0
@@ -105,7 +114,9 @@ class Individuals:
         if not self._posterior.local_noise or split.departure.y.shape[1] == 1:
             return found
         noise = None if self._template is None else self._template.noise
-        expected = 1.0 if self._template is None or noise is None else self._template.at(split.departure, noise, 1.0)
+        expected = (
+            1.0 if self._template is None or noise is None else self._template.at(split.departure, noise, 1.0)
+        )
         return with_local_noise(found, self._values(split), split.departure.times, expected)
 
     def _with_template(self, found: Forecast, split: _Split, template: Template) -> Forecast:

@@ -1,7 +1,8 @@
 """The template of a common space, learnt from the survey's scratch file without reading a subject again.
 
-Each subject gives two images: its mean at each location, and its least-squares slope in time. Their means over
-the subjects give the template's offsets, and their principal images the patterns. Patterns never see the groups.
+Each subject gives two images: its mean at each location, and its least-squares slope in time. Their means
+over the subjects give the template's offsets, and their principal images the patterns. Patterns never see the
+groups.
 """
 
 from __future__ import annotations
@@ -98,7 +99,7 @@ class _Average:
         return np.asarray(centred)
 
     def _columns(self) -> tuple[Array, Array, Array]:
-        """Each location's variance of one subject; the means; and one over the subjects that each is worth."""
+        """A subject's variance at each location; the means; and one over the subjects that each is worth."""
         table = np.concatenate(self._parts)
         means, inverses = np.split(table[:, 1:], 2, axis=1)
         subjects = 1 / np.where(inverses[:, 0] > 0, inverses[:, 0], np.inf)
@@ -218,7 +219,7 @@ class _Learner:
         kept = (np.abs(triangle.diagonal()) > 0.1 * sizes) & (shares > 1e-6)
         basis = basis[:, kept].T * seen * np.sqrt(len(found))
         basis *= np.where((basis**3).sum(axis=1) < 0, -1, 1)[:, None]
-        # What the loadings leave is smooth too, and along a smooth image it varies about as much as their last.
+        # What the loadings leave is smooth too: along a smooth image it varies about as much as the last.
         remainder = max(fit.variance, float(loadings[-1] @ loadings[-1]))
         return _Found(basis, shares[kept], loadings * images.unit, remainder * images.unit**2)
 
@@ -242,6 +243,8 @@ def learn_template(
 ) -> tuple[Template, tuple[str, ...]]:
     """The template, and what to tell the user of the patterns."""
     image, levels = mean_image(survey, fences)
+    if not options.patterns:
+        return Template(survey.space, image), ()
     visits = survey.visits
     seen = ~np.isnan(survey.extremes[0])
     centres = _own_means(survey, survey.times, seen)
@@ -265,7 +268,9 @@ def learn_template(
 
     with tempfile.TemporaryFile(dir=scratch) as file:
         level_images = Images(file, sampled.astype(float), len(survey.space), step)
-        change_images = Images(file, sampled * spans * (scales if spans.any() else 0), len(survey.space), step)
+        change_images = Images(
+            file, sampled * spans * (scales if spans.any() else 0), len(survey.space), step
+        )
         for lines in _lines(survey, levels, fences):
             present = (lines.counts > 0).astype(float)
             level_images.add(of_level.add(lines.means, present), present)
@@ -297,7 +302,13 @@ def learn_template(
     elif len(level.shares) or len(change.shares):
         origin = float(np.median(survey.times[visits.counts.cumsum() - visits.counts]))
         patterns = Patterns(
- level.patterns[:, order], change.patterns[:, order], np.append(level.shares, change.shares), origin, level.loadings[:, order], level.variance)
+            level.patterns[:, order],
+            change.patterns[:, order],
+            np.append(level.shares, change.shares),
+            origin,
+            level.loadings[:, order],
+            level.variance,
+        )
         design = _typical_design(survey, levels, times, options.model)
         template = replace(template, patterns=patterns, design=design)
         basis = patterns.basis

@@ -37,7 +37,8 @@ class Images:
     """One image for each subject, kept in a scratch file.
 
     Args:
-        information: (n,) the weight of each subject's values where it has no gap. Subjects with 0 are left out.
+        information: (n,) the weight of each subject's values where it has no gap. Subjects with 0 are left
+            out.
         locations: how many will be added.
         step: of which one in so many is kept.
     """
@@ -210,8 +211,9 @@ def principal_images(
 def held_out_errors(images: Images, most: int, units: Array, seed: int) -> Array:
     """(n, 1 + most): each subject's error in stretches that are hidden in turn, under 0 to `most` patterns.
 
-    The patterns come from other subjects, and the scores from the rest of the subject's image: Owen and Perry's
-    bi-cross-validation. A stretch is a run of locations, since neighbours would give away single ones.
+    The patterns come from other subjects, and the scores from the rest of the subject's image: Owen and
+    Perry's bi-cross-validation. A stretch is a run of locations, since neighbours would give away single
+    ones.
 
     Args:
         units: (n,) the number of each subject's independent unit, which stays in one fold.
@@ -220,7 +222,7 @@ def held_out_errors(images: Images, most: int, units: Array, seed: int) -> Array
     errors = np.zeros((len(units), 1 + most))
     for fold in np.unique(folds):
         held = folds == fold
-        rank = min(most, np.count_nonzero(~held) - 2)
+        rank = min(most, int(np.count_nonzero(~held)) - 2)
         if rank < 1:
             continue
         fit = principal_images(images, rank, seed, ~held, _MAX_ROUNDS // 4)

@@ -2,12 +2,12 @@
 
     y[t, k] = ... + sum_j a_j u_j[k] + (t - origin) sum_j b_j v_j[k]
 
-u are the patterns of level and v those of change. Each has mean 0 and root mean square 1 over the locations, so
-the scores a and b are in the unit of y, and of y per unit of time.
+u are the patterns of level and v those of change. Each has mean 0 and root mean square 1 over the locations,
+so the scores a and b are in the unit of y, and of y per unit of time.
 
-A subject also has a level along each v. The part within the span of the u's is in its scores a. The rest, along
-orthogonal images w, has no coefficient, and must not be read as change. So the subject's mean along w comes off
-its values, and there its times are counted from their own mean: the within-subject estimator.
+A subject also has a level along each v. The part within the span of the u's is in its scores a. The rest,
+along orthogonal images w, has no coefficient, and must not be read as change. So the subject's mean along w
+comes off its values, and there its times are counted from their own mean: the within-subject estimator.
 """
 
 from __future__ import annotations
@@ -72,7 +72,7 @@ class Patterns:
         return mean[0], mean[1:], self.variance * inverse[1:, 1:]
 
     def lasting(self, y: Array, basis: Array, loadings: Array) -> Array:
-        """(K,) what must come off every visit: the subject's mean along w, and what its gaps do to its scores.
+        """(K,) what comes off every visit: the subject's mean along w, and what its gaps do to its scores.
 
         Least squares on a part of an image mistakes other smooth variation for the patterns. So the gaps are
         filled by their expectation, and the scores are moved to those of the whole image.

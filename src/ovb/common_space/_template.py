@@ -2,8 +2,9 @@
 
     y[t, k] = m[k] + (t - centre) c[k] + patterns + what the model fits
 
-The mean image m and the mean image of change c are an offset. It comes off each subject as it is read and goes
-back on what is predicted, so no model knows of it. Both have mean 0, so the coefficients keep their meaning.
+The mean image m and the mean image of change c are an offset. It comes off each subject as it is read and
+goes back on what is predicted, so no model knows of it. Both have mean 0, so the coefficients keep their
+meaning.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ class Template:
     def offset_of(self, subject: Subject, *, by_group: bool) -> Array:
         """At its own visits and locations. A fit uses what all share; a forecast knows the group too."""
         offset = self.offset(subject.times)
-        if by_group and subject.group in self.groups:
+        if by_group and subject.group is not None and subject.group in self.groups:
             level, change = self.groups[subject.group]
             offset = offset + level + np.outer(subject.times - self.centre, change)
         return self.at(subject, offset)
@@ -112,7 +113,9 @@ class Template:
 
     def document(self) -> dict[str, Any]:
         """Without the space and the mean image, which are stored beside it."""
-        patterns = self.patterns and {each.name: getattr(self.patterns, each.name) for each in fields(Patterns)}
+        patterns = self.patterns and {
+            each.name: getattr(self.patterns, each.name) for each in fields(Patterns)
+        }
         return {
             "centre": self.centre,
             "change": self.change,

@@ -20,6 +20,9 @@ from ovb.forecasts._holdout import Earlier
 from ovb.models import MODELS
 from ovb.runs._run import parse_settings
 
+# Only forecasts are wanted, and no contrast or test of a map.
+_NO_FINDINGS = {"resamples": 19, "tfce": False, "map_terms": (), "contrast": ()}
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -44,7 +47,7 @@ def _forecasting_default(data: Path | pd.DataFrame, model: str, options: DataOpt
 
 def prepare(data: Path | pd.DataFrame, settings: Mapping[str, Any]) -> Candidate:
     """Check the settings, which are the keys of a config file, and open the study under them."""
-    estimator, options, _ = parse_settings({**settings, "resamples": 19})  # the least: no map is wanted
+    estimator, options, _ = parse_settings({**settings, **_NO_FINDINGS})
     model, notes = estimator.get_params()["model"], []
     if options.formula is None and MODELS[model].default_formula is None:
         study = _forecasting_default(data, model, options)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ovb._estimator import OnlineVB
+from ovb._estimator import OnlineVB, individuals
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._base import Study
@@ -23,10 +23,12 @@ from ovb.data.tables._writing import append_table, write_table
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._rows import open_like
 from ovb.inference._reading import Progress
+from ovb.output._change_maps import ChangeWriter
 from ovb.output._maps import file_stems
 from ovb.output._record import Run, timed, write_record
 from ovb.output._staging import files_in
 from ovb.output._tables import subject_estimates
+from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Subject
 
 COMMAND = "ovb predict"
@@ -61,6 +63,7 @@ def predict(
     out: str | os.PathLike[str] | None = None,
     *,
     gaps: bool = False,
+    maps: bool = False,
     progress: Progress | None = None,
     **reading: Any,
 ) -> Predictions:
@@ -71,6 +74,7 @@ def predict(
         data: a long table or manifest, of subjects that the fit saw or did not see.
         out: the folder to write, one subject at a time. Images need one.
         gaps: also predict what a visit lacks: units without a row, and missing voxels inside the mask.
+        maps: also write each subject's change maps, to the folder maps in `out`.
         **reading: the arguments of `read_study` that concern the file, such as `graph` or `columns`.
             The design is the fit's.
 
@@ -80,26 +84,34 @@ def predict(
     for name in reading.keys() & _BINDING:
         raise InputError(f"option {name!r} is the fit's own, and cannot be changed for a prediction")
     table = data if isinstance(data, pd.DataFrame) else Path(data)
-    folder, options = None if out is None else Path(out), DataOptions.parse(reading)
-    if folder:
-        check_folder(folder, COMMAND, table, ("subjects.csv", "predictions.csv"))
+    options = DataOptions.parse(reading)
     estimator = fit if isinstance(fit, OnlineVB) else _load(Path(fit))
     study = open_like(estimator, table, options)
-    if folder is None:
-        if isinstance(study, Manifest):
-            raise InputError(f"{study.path}: predicted images are written to files; give `out`")
+    if out is None:
+        if isinstance(study, Manifest) or maps:
+            raise InputError(
+                f"{study.path}: predicted images and change maps are written to files; give `out`"
+            )
         parts: list[pd.DataFrame] = []
         subjects, count, notes = _forecast_all(estimator, study, gaps, None, parts.append, progress)
         return Predictions(subjects, pd.concat(parts, ignore_index=True), count, notes)
-    with writing(folder) as stage:
+
+    folder = Path(out)
+    check_folder(folder, COMMAND, study.inputs, ("subjects.csv", "predictions.csv"))
+    with writing(folder, study.inputs) as stage:
 
         def append(rows: pd.DataFrame) -> None:
             append_table(rows, stage / "predictions.csv", digits=12)
 
         with timed() as seconds:
-            subjects, count, notes = _forecast_all(estimator, study, gaps, stage, append, progress)
+            subjects, count, notes = _forecast_all(estimator, study, gaps, stage, append, progress, maps=maps)
         write_table(subjects, stage / "subjects.csv")
-        parameters = {"model": estimator.posterior_.model, "data": study.path.name, "gaps": gaps}
+        parameters = {
+            "model": estimator.posterior_.model,
+            "data": study.path.name,
+            "gaps": gaps,
+            "maps": maps,
+        }
         metrics = {"subjects": len(study), "predictions": count}
         run = Run(parameters=parameters, metrics=metrics, seconds=seconds, notes=notes, command=COMMAND)
         write_record(stage, run, files=files_in(stage), home=folder)
@@ -113,6 +125,32 @@ def _load(path: Path) -> OnlineVB:
     return OnlineVB.load(saved)
 
 
+@dataclass
+class _Remarks:
+    """What turned up while the subjects were forecast."""
+
+    unobserved: list[str] = field(default_factory=list)  # subjects without any value
+    blank: list[str] = field(default_factory=list)  # subjects with a row that the fit cannot estimate
+
+    def notes(self, posterior: Posterior, study: Study) -> list[str]:
+        notes = []
+        fitted = set(posterior.subjects) if self.unobserved else set()
+        if seen := [name for name in self.unobserved if name in fitted]:
+            notes.append(
+                f"{len(seen):,} subject(s) of the fit, such as {seen[0]!r}, have no value in "
+                f"{study.path.name}, and were predicted as new subjects; a fit keeps no observations, so add "
+                "their earlier rows"
+            )
+        if self.blank:
+            notes.append(
+                f"{len(self.blank):,} subject(s), such as {self.blank[0]!r}, have rows left blank: the "
+                "fit cannot estimate their mean, as at a later visit in a group that was seen only once"
+            )
+        if not posterior.converged:
+            notes.append("the fit did not converge, so these forecasts are in doubt")
+        return notes
+
+
 def _forecast_all(
     estimator: OnlineVB,
     study: Study,
@@ -120,50 +158,61 @@ def _forecast_all(
     folder: Path | None,
     emit: Callable[[pd.DataFrame], object],
     progress: Progress | None,
+    *,
+    maps: bool = False,
 ) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
     """Pass the predictions to `emit` in batches. Return the subjects' table, their count and the notes."""
-    stems = file_stems(study.names) if isinstance(study, Manifest) else []
+    fit = individuals(estimator)
+    stems = file_stems(study.names)
+    changes = ChangeWriter(folder / "maps", fit.changes) if maps and folder else None
+    remarks = _Remarks()
     batch: list[Rows] = []
-    beliefs, unobserved, count, emitted = [], [], 0, 0
+    beliefs = []
+    listing = []
+    count = emitted = 0
     for index, name in enumerate(study.names):
         subject = study.read(index)
-        forecast = estimator.forecast(subject)
+        forecast = fit.forecast(subject)
         wanted = _wanted(study, index, subject, gaps)
         values = {quantity: getattr(forecast, quantity) for quantity in QUANTITIES}
-        if not all(np.isfinite(each[wanted]).all() for each in values.values()):
+        estimable = ~np.isnan(forecast.mean).all(axis=1, keepdims=True)
+        if not all(np.isfinite(each[wanted & estimable]).all() for each in values.values()):
             raise ArithmeticError(f"the forecasts of subject {name!r} are not finite, so nothing was written")
-        beliefs.append((forecast.membership, forecast.beta_mean, forecast.beta_sd, forecast.noise_sd))
-        unobserved += [name] if np.isnan(subject.y).all() else []
+        remarks.blank += [name] if (wanted & ~estimable).any() else []
+        remarks.unobserved += [name] if np.isnan(subject.y).all() else []
+        own = np.full((3, len(forecast.beta_mean)), np.nan) if forecast.own is None else forecast.own
+        beliefs.append((forecast.membership, forecast.beta_mean, forecast.beta_sd, forecast.noise_sd, own))
         if isinstance(study, LongTable):
             batch.append(_table_rows(study, index, values, wanted))
         elif isinstance(study, Manifest) and folder:
             batch.append(_image_rows(study, index, values, wanted, folder, stems[index]))
+        if changes and (files := changes.add(subject, stems[index])):
+            listing.append({"subject": name} | files)
         del subject, forecast, values, wanted
         count += len(batch[-1]["subject"])
         if count - emitted >= _BATCH or index == len(study) - 1:
             emit(pd.DataFrame({key: np.concatenate([rows[key] for rows in batch]) for key in COLUMNS}))
-            batch, emitted = [], count
+            batch = []
+            emitted = count
         if progress:
             progress("subjects", index + 1, len(study))
-    columns = (np.array(column) for column in zip(*beliefs, strict=True))
-    subjects = subject_estimates(study.names, estimator.posterior_.coefficients, *columns)
-    return subjects, count, (*study.notes, *_notes(estimator, study, unobserved, count))
 
-
-def _notes(estimator: OnlineVB, study: Study, unobserved: list[str], count: int) -> list[str]:
-    posterior, notes = estimator.posterior_, []
-    if not count:
+    notes = [*study.notes, *remarks.notes(estimator.posterior_, study)]
+    if changes and folder:
+        changes.flush()
+        if listing:
+            write_table(pd.DataFrame(listing), folder / "maps/images.csv")
+        if not changes.subjects:
+            notes.append("there are no change maps: they need a slope in the formula, and two visits")
+    elif not count:
         value = "image" if isinstance(study, Manifest) else "y"
         notes.append(f"every row has its {value}, so nothing was predicted; add rows with a blank {value}")
-    fitted = set(posterior.subjects) if unobserved else set()
-    if seen := [name for name in unobserved if name in fitted]:
-        notes.append(
-            f"{len(seen):,} subject(s) of the fit, such as {seen[0]!r}, have no value in {study.path.name}, "
-            "and were predicted as new subjects; a fit keeps no observations, so add their earlier rows"
-        )
-    if not posterior.converged:
-        notes.append("the fit did not converge, so these forecasts are in doubt")
-    return notes
+    membership, means, sds, noise_sd, own = (np.array(column) for column in zip(*beliefs, strict=True))
+    coefficients = estimator.posterior_.coefficients
+    subjects = subject_estimates(
+        study.names, coefficients, membership, means, sds, noise_sd, own.swapaxes(0, 1)
+    )
+    return subjects, count, tuple(notes)
 
 
 def _wanted(study: Study, index: int, subject: Subject, gaps: bool) -> Array:

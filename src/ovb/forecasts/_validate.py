@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,22 @@ from ovb.data._base import Study
 from ovb.data._options import DataOptions
 from ovb.data.tables._writing import write_table
 from ovb.forecasts._candidates import Candidate, prepare
+from ovb.forecasts._coverage import Tally, coverage_table, unit_of
 from ovb.forecasts._folder import check_folder, writing
 from ovb.forecasts._holdout import BASELINES, Earlier, baselines, first_visits, last_visit
-from ovb.forecasts._report import draw_validation
+from ovb.forecasts._report import draw_coverage, draw_validation
 from ovb.forecasts._scores import SCORES, compare
 from ovb.inference._reading import Progress
 from ovb.output._record import Run, timed, write_record
+from ovb.output._staging import files_in
+from ovb.study._domain import ImageDomain
+from ovb.study._subject import Subject
 
 COMMAND = "ovb validate"
-TABLE, FIGURE = "validation.csv", "validation.png"
+TABLE = "validation.csv"
+FIGURE = "validation.png"
+COVERAGE = "coverage.csv"
+_COVERAGE_FIGURE = "coverage.png"
 _OWN = ["values", "squared_error", "coverage", "log_score"]
 
 
@@ -37,11 +44,14 @@ class Validation:
         table: the rows of validation.csv: the models from best to worst, then the baselines.
         subjects: each subject's `values`, mean `squared_error`, `coverage` and `log_score`, under each model.
         notes: what was left out or assumed, and the fits' warnings.
+        coverage: the rows of coverage.csv: each model's coverage by the forecast's level, and by unit.
     """
 
     table: pd.DataFrame
     subjects: pd.DataFrame
     notes: tuple[str, ...]
+    coverage: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _best: Tally = field(default_factory=Tally, repr=False)
 
 
 def validate(
@@ -65,11 +75,13 @@ def validate(
         models = {name: {"model": name} for name in ([models] if isinstance(models, str) else models)}
     if not models or models.keys() & set(BASELINES):
         raise InputError(f"give one model or more, under other names than {' and '.join(BASELINES)}")
-    if folder:
-        check_folder(folder, COMMAND, table, (TABLE,))
     settings = {name: options | dict(own) for name, own in models.items()}
     with timed() as seconds:
-        found = _compare({name: prepare(table, own) for name, own in settings.items()}, progress)
+        candidates = {name: prepare(table, own) for name, own in settings.items()}
+        inputs = {path for candidate in candidates.values() for path in candidate.study.inputs}
+        if folder:
+            check_folder(folder, COMMAND, inputs, (TABLE, COVERAGE))
+        found = _compare(candidates, progress)
     if folder:
         source = table.name if isinstance(table, Path) else "DataFrame"
         _write(
@@ -77,47 +89,68 @@ def validate(
             found,
             {"data": source} | {name: _recorded(own) for name, own in settings.items()},
             seconds,
+            inputs,
         )
     return found
 
 
+def _scored(
+    estimator: OnlineVB, subject: Subject, last: int, tally: Tally | None
+) -> tuple[float, ...] | None:
+    """The count of the last visit's values, their mean scores, and the baselines' errors.
+
+    None where the fit cannot estimate that visit's mean.
+    """
+    subject = first_visits(subject, last + 1)
+    whole = subject.y
+    subject.y = whole.copy()
+    subject.y[last] = np.nan
+    forecast = estimator.forecast(subject)
+    if np.isnan(forecast.mean[last]).all():
+        return None
+    held = ~np.isnan(whole[last])
+    y = whole[last, held].astype(float)
+    inside = (forecast.lower[last, held] <= y) & (y <= forecast.upper[last, held])
+    scores = (
+        (y - forecast.mean[last, held]) ** 2,
+        inside,
+        forecast.log_density(whole)[last, held],
+        *(y - baselines(whole[:last])[:, held]) ** 2,
+    )
+    means = [each.mean() for each in scores]
+    if not np.isfinite(means).all():
+        raise ArithmeticError(f"the forecasts of subject {subject.name!r} are not finite")
+    if tally:
+        tally.add(subject, held, forecast.mean[last, held], inside)
+    return len(y), *means
+
+
 def score_last_visits(
-    estimator: OnlineVB, study: Study, advance: Callable[[int], object] = lambda _: None
+    estimator: OnlineVB,
+    study: Study,
+    advance: Callable[[int], object] = lambda _: None,
+    tally: Tally | None = None,
 ) -> pd.DataFrame:
     """Score a fit to `Earlier(study)`. Each subject gets a row, with its scores and the baselines' errors."""
     rows = []
     for index in range(len(study)):
         subject = study.read(index)
-        if (last := last_visit(subject.y)) is not None:
-            subject = first_visits(subject, last + 1)
-            whole, subject.y = subject.y, subject.y.copy()
-            subject.y[last] = np.nan
-            forecast = estimator.forecast(subject)
-            held = ~np.isnan(whole[last])
-            y = whole[last, held].astype(float)
-            scores = (
-                (y - forecast.mean[last, held]) ** 2,
-                (forecast.lower[last, held] <= y) & (y <= forecast.upper[last, held]),
-                forecast.log_density(whole)[last, held],
-                *(y - baselines(whole[:last])[:, held]) ** 2,
-            )
-            means = [each.mean() for each in scores]
-            if not np.isfinite(means).all():
-                raise ArithmeticError(f"the forecasts of subject {subject.name!r} are not finite")
-            rows.append((subject.name, study.time_labels(index)[last], len(y), *means))
-            del whole, forecast, scores
+        last = last_visit(subject.y)
+        if last is not None and (scores := _scored(estimator, subject, last, tally)):
+            rows.append((subject.name, unit_of(subject), study.time_labels(index)[last], *scores))
         del subject
         advance(index + 1)
-    return pd.DataFrame(rows, columns=["subject", "time", *_OWN, *BASELINES])
+    return pd.DataFrame(rows, columns=["subject", "unit", "time", *_OWN, *BASELINES])
 
 
-def _score(name: str, candidate: Candidate, progress: Progress) -> pd.DataFrame:
+def _score(name: str, candidate: Candidate, tally: Tally, progress: Progress) -> pd.DataFrame:
     """Fit the earlier visits, and score the last."""
-    study, estimator = candidate.study, candidate.estimator
+    study = candidate.study
+    estimator = candidate.estimator
     try:
         estimator.fit(Earlier(study), progress=lambda stage, *count: progress(f"{name}: {stage}", *count))
         return score_last_visits(
-            estimator, study, lambda done: progress(f"{name}: forecasts", done, len(study))
+            estimator, study, lambda done: progress(f"{name}: forecasts", done, len(study)), tally
         )
     except (InputError, ArithmeticError) as error:
         raise type(error)(f"{study.path}: {name}, fitted without the last visits: {error}") from None
@@ -128,8 +161,9 @@ def _compare(candidates: Mapping[str, Candidate], progress: Progress | None) -> 
     for candidate in () if usable else candidates.values():
         raise InputError(f"{candidate.study.path}: {candidate.obstacle}")
     scores, said = {}, {name: [f"left out: {each.obstacle}"] for name, each in candidates.items()}
+    tallies = {name: Tally() for name in usable}
     for name, candidate in usable.items():
-        scores[name] = _score(name, candidate, progress or (lambda *_: None))
+        scores[name] = _score(name, candidate, tallies[name], progress or (lambda *_: None))
         said[name] = [*candidate.notes, *unsaid(candidate.estimator.posterior_.warnings, candidate.notes)]
         said[name] += [] if candidate.estimator.posterior_.converged else ["the fit did not converge"]
         candidate.estimator.set_params()  # forgets the fit, so that one is in memory at a time
@@ -144,7 +178,9 @@ def _compare(candidates: Mapping[str, Candidate], progress: Progress | None) -> 
             f"{scored - len(first):,} subject(s) were not scored, since the models read other rows for them"
         )
     if len(study) > scored:
-        notes.append(f"{len(study) - scored:,} subject(s) have one visit, and were fitted but not scored")
+        single = sum(visits == 1 for visits in study.outline.visits.values()) >= len(study) - scored
+        cause = "one visit" if single else "one visit, or a last one whose mean the fit cannot estimate"
+        notes.append(f"{len(study) - scored:,} subject(s) have {cause}, and were fitted but not scored")
     for name in BASELINES:
         scores[name] = first.assign(squared_error=first[name], coverage=np.nan, log_score=np.nan)
     table = compare(scores)
@@ -152,7 +188,9 @@ def _compare(candidates: Mapping[str, Candidate], progress: Progress | None) -> 
         1, "formula", table["model"].map({name: each.study.formula for name, each in usable.items()})
     )
     subjects = pd.concat(scores, names=["model"]).reset_index("model").reset_index(drop=True)
-    return Validation(table, subjects[["model", "subject", "time", *_OWN]], tuple(notes))
+    coverage = coverage_table({name: tallies[name] for name in table["model"] if name in tallies})
+    subjects = subjects[["model", "subject", "time", *_OWN]]
+    return Validation(table, subjects, tuple(notes), coverage, tallies[table["model"][0]])
 
 
 def _shared_visits(scores: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -182,13 +220,25 @@ def _recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key != "track"} | files
 
 
-def _write(out: Path, found: Validation, parameters: Mapping[str, Any], seconds: Mapping[str, float]) -> None:
+def _write(
+    out: Path,
+    found: Validation,
+    parameters: Mapping[str, Any],
+    seconds: Mapping[str, float],
+    inputs: set[Path],
+) -> None:
     columns = [name + suffix for name in SCORES for suffix in ("", "_se")]
     scores = found.table.set_index("model")[columns]
     metrics = {f"{model}.{name}": value for model, row in scores.iterrows() for name, value in row.items()}
     tags = {"best": found.table["model"][0]}
-    with writing(out) as stage:
+    with writing(out, inputs) as stage:
         write_table(found.table, stage / TABLE, digits=8)
         draw_validation(stage / FIGURE, found.table)
+        write_table(found.coverage, stage / COVERAGE, digits=6)
+        draw_coverage(stage / _COVERAGE_FIGURE, found.coverage, found._best)
+        if isinstance(domain := found._best.domain, ImageDomain):
+            domain.write(stage, "coverage", found._best.by_location)
         run = Run(None, tags, parameters, metrics, seconds, found.notes, COMMAND)
-        write_record(stage, run, figures=[FIGURE, TABLE], home=out)
+        write_record(
+            stage, run, figures=[FIGURE, TABLE, _COVERAGE_FIGURE, COVERAGE], files=files_in(stage), home=out
+        )

@@ -2,10 +2,11 @@
 
     y[t, k] = level[k] + (common + local[k]) x[t] + shift[t] + noise[t, k]
 
-The estimate is least squares at each location, with a moderated variance (`_local_noise.py`). Whole visits also
-shift, which tilts every location's line alike. The fit says how large such shifts are, and how large true common
-slopes are, and the part of the common tilt that is thereby put down to shifts comes off. Nothing is drawn towards
-the population's slope or towards other locations, so a test is not swayed by how many others change.
+The estimate is least squares at each location, with a moderated variance (`_local_noise.py`). Whole visits
+also shift, which tilts every location's line alike. The fit says how large such shifts are, and how large
+true common slopes are, and the part of the common tilt that is thereby put down to shifts comes off. Nothing
+is drawn towards the population's slope or towards other locations, so a test is not swayed by how many others
+change.
 
 `shrunk` does borrow: the subject's slope under the model, plus empirical Bayes over its locations.
 """

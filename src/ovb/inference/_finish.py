@@ -9,6 +9,7 @@ from scipy.special import polygamma
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.inference._findings import with_findings
+from ovb.inference._own import own_estimates
 from ovb.inference._reading import Roster
 from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Mixture, Problem
@@ -94,6 +95,9 @@ def finish(
     warnings += [*intervals.warnings, *posterior.warnings]
     return replace(
         posterior,
+        own=own_estimates(
+            problem.evidence, fit.mixture.shared, fit.mixture.thetas, problem.priors, fit.membership
+        ),
         converged=not failures,
         warnings=tuple(warnings),
         history={name: np.array([row[name] for row in history]) for name in history[-1]},

@@ -2,10 +2,10 @@
 
     variance[k] = f(level[k]) expected[k] r[k],    r[k] ~ scaled inverse chi-square with mean 1
 
-This is limma's moderated variance with a trend (Smyth 2004; Law and others 2014). f is a smooth function of the
-location's level, as in a visual field, whose damaged locations are noisier. `expected` is the population's map
-of noise, where there is one. Both the roughness of f and the spread of r are estimated, so that even noise is
-found to be even.
+This is limma's moderated variance with a trend (Smyth 2004; Law and others 2014). f is a smooth function of
+the location's level, as in a visual field, whose damaged locations are noisier. `expected` is the
+population's map of noise, where there is one. Both the roughness of f and the spread of r are estimated, so
+that even noise is found to be even.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ def _hats(levels: Array, knots: Array) -> Array:
 
 
 def _log_trend(hats: Array, variances: Array, weights: Array) -> tuple[Array, Array]:
-    """A Gamma regression with a log link: its mean and covariance, over penalties by their Laplace evidence."""
+    """A Gamma regression with a log link: its mean and covariance, averaged over the penalties."""
     steps = np.diff(np.eye(_KNOTS), axis=0)
     penalties = _PENALTIES[:, None, None] * (steps.T @ steps)
     information = (hats.T * weights) @ hats + penalties
@@ -113,8 +113,8 @@ class LocalNoise:
             log_trend, cov = _log_trend(hats, variances[sample], weights)
             prior = _prior_degrees(variances[sample] * np.exp(-hats @ log_trend), degrees[sample])
 
-        # f is itself estimated. A log variance of d degrees of freedom has the variance 2 / d, and a location's
-        # own degrees must not count twice.
+        # f is itself estimated. A log variance of d degrees of freedom has the variance 2 / d, and a
+        # location's own degrees must not count twice.
         hats = _hats(np.nan_to_num(levels), knots)
         others = (2 / np.vecdot(hats @ cov, hats) - degrees / (1 + degrees / prior) / redundancy).clip(0)
         worth = prior * others / (prior + others)
@@ -155,7 +155,7 @@ def _drift(residuals: Array, times: Array, levels: Array, expected: Array | floa
 
 
 def with_local_noise(forecast: Forecast, y: Array, times: Array, expected: Array | float = 1.0) -> Forecast:
-    """The forecast with the subject's noise shared out over the locations, by their visits and forecast levels.
+    """The forecast with the subject's noise shared out over the locations, by their visits and levels.
 
     The model has said how noisy the subject is on average, and that stands.
     """
@@ -165,7 +165,9 @@ def with_local_noise(forecast: Forecast, y: Array, times: Array, expected: Array
     levels = np.nansum(y, axis=0, dtype=float) / divisors
     residuals = y - forecast.mean
     residuals -= np.nansum(residuals, axis=0) / divisors
-    noise = LocalNoise.of(residuals, degrees, levels, expected) if np.count_nonzero(degrees) >= _FEWEST else None
+    noise = (
+        LocalNoise.of(residuals, degrees, levels, expected) if np.count_nonzero(degrees) >= _FEWEST else None
+    )
     typical = forecast.noise_sd**2
     tails = 1 / forecast.degrees
     relative = expected

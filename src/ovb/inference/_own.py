@@ -1,4 +1,4 @@
-"""Each subject's coefficients from its own data alone, with no shrinkage: the estimate for a test of one subject.
+"""Each subject's coefficients from its own data alone, with no shrinkage, for a test of that one subject.
 
 A subject's visits are reduced to cells, c_t = A_t beta + error (`models/_cells.py`). Least squares gives
 beta = sum_t G_t c_t. The errors are independent between visits, with one covariance S of any form, so
@@ -15,6 +15,9 @@ import numpy as np
 from scipy.special import ndtr, stdtr
 
 from ovb.base._types import Array
+from ovb.models._evidence import Evidence
+from ovb.models._parameters import Shared
+from ovb.models._priors import Priors
 from ovb.models._summaries import Ragged
 
 _RANK = 1e-7  # the least singular value of columns of length 1 that is not rounding
@@ -22,7 +25,7 @@ _CHUNK = 2**21  # values of the subjects that are worked on together
 
 
 def _decomposed(x: Array) -> tuple[Array, Array, Array]:
-    """For a stack of designs: orthonormal bases of their columns, least-squares solvers, and what they determine."""
+    """For each design of a stack: an orthonormal basis, a least-squares solver, and what it determines."""
     if len(x) > 1 and (x == x[0]).all():
         x = x[:1]
     lengths = np.linalg.norm(x, axis=1)
@@ -35,7 +38,7 @@ def _decomposed(x: Array) -> tuple[Array, Array, Array]:
 
 
 def _regressions(rows: Array, cells: Array, visits: Array) -> Array:
-    """(3, n, g), for `rows` (n, T, p, g) and `cells` (n, T, p), both 0 at a visit that is not among `visits`."""
+    """(3, n, g), for `rows` (n, T, p, g) and `cells` (n, T, p), both 0 at a visit that does not count."""
     count, length, size, own = rows.shape
     basis, solver, determined = _decomposed(rows.reshape(count, length * size, own))
     estimates = (solver @ cells.reshape(count, -1, 1))[..., 0]
@@ -54,7 +57,7 @@ def _regressions(rows: Array, cells: Array, visits: Array) -> Array:
 
 
 def own_regressions(cells: Ragged, kept: Array, own: int, fixed: int) -> Array:
-    """(3, n, own): the estimates, their standard errors and two-sided p-values; NaN where a subject cannot tell.
+    """(3, n, own): estimates, standard errors and two-sided p-values; NaN where a subject cannot tell.
 
     Args:
         cells: each subject's (T, p, .) rows: the own and the fixed columns of A_t, and then c_t.
@@ -71,8 +74,8 @@ def own_regressions(cells: Ragged, kept: Array, own: int, fixed: int) -> Array:
     return found
 
 
-def own_from_likelihood(origin: Array, linear: Array, precision: Array) -> Array:
-    """The same from each subject's likelihood under the fit's variances, for models without independent visits."""
+def _from_likelihood(origin: Array, linear: Array, precision: Array) -> Array:
+    """The same from each subject's likelihood under the fit's variances: for walks, and plain fits."""
     if not origin.shape[1]:
         return np.empty((3, *origin.shape))
     scales = np.sqrt(precision.diagonal(axis1=1, axis2=2).clip(0))
@@ -84,3 +87,15 @@ def own_from_likelihood(origin: Array, linear: Array, precision: Array) -> Array
     estimates = origin + (inverse @ linear[..., None])[..., 0]
     errors = np.sqrt(np.where(determined, inverse.diagonal(axis1=1, axis2=2), np.nan))
     return np.where(determined, [estimates, errors, 2 * ndtr(-np.abs(estimates / errors))], np.nan)
+
+
+def own_estimates(
+    evidence: Evidence, shared: Shared, thetas: Array, priors: Priors, membership: Array
+) -> Array:
+    """(3, n, g), as `own_regressions`. `membership` is (clusters, n)."""
+    if found := evidence.kept_cells():
+        fixed = len(evidence.pooled.fixed) if evidence.pooled else 0
+        return own_regressions(*found, evidence.origin.shape[1], fixed)
+    messages = evidence.messages(shared, thetas, priors)
+    own = (membership.argmax(axis=0) if len(messages.precision) > 1 else 0, np.arange(len(evidence)))
+    return _from_likelihood(evidence.origin, messages.linear[own], messages.precision[own])

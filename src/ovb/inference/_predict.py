@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ovb.base._types import Array
+from ovb.inference._own import own_estimates
 from ovb.inference._reading import Entry, Roster, load
 from ovb.mixture._belief import Population
 from ovb.models._context import Context
@@ -95,4 +96,17 @@ class Predictor:
         belief = belief._replace(beta_cov=law.cov[: len(belief.beta_mean), : len(belief.beta_mean)])
         mean, variance, noise, degrees = self._model.forecast(subject, belief, law, self._context)
         found = belief.membership, belief.beta_mean, _sds(belief)
-        return Forecast(mean, np.sqrt(variance), max(degrees, 3.0), *found, float(np.sqrt(noise)))
+        return Forecast(
+            mean,
+            np.sqrt(variance),
+            max(degrees, 3.0),
+            *found,
+            float(np.sqrt(noise)),
+            self._own(belief, evidence),
+        )
+
+    def _own(self, belief: Belief, evidence: Evidence | None) -> Array | None:
+        fit = self._population
+        if evidence is None:
+            return None
+        return own_estimates(evidence, fit.shared, fit.thetas, fit.priors, belief.membership[:, None])[:, 0]

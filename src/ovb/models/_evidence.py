@@ -15,6 +15,7 @@ from ovb.models._quadratic import Quadratic
 
 if TYPE_CHECKING:
     from ovb.models._outliers import Visits
+    from ovb.models._summaries import Ragged
 
 NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
@@ -132,6 +133,10 @@ class Evidence(ABC):
         forms[:, :-1, :-1] = messages.precision[lanes, np.arange(len(self))]
         forms[:, :-1, -1] = forms[:, -1, :-1] = messages.linear[lanes, np.arange(len(self))]
         return Forms(self.origin, forms)
+
+    def kept_cells(self) -> "tuple[Ragged, Array] | None":
+        """Where visits are independent given beta: the subjects' cells, and the visits that count."""
+        return None
 
     def findings(self, shared: Shared) -> Findings | None:
         return None

@@ -49,7 +49,7 @@ from ovb.models._parameters import NOISE, Shared
 from ovb.models._pooled import Fences, NoiseLaw, Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
-from ovb.models._summaries import Summaries, Summary
+from ovb.models._summaries import Ragged, Summaries, Summary
 from ovb.models._visits import (
     CellTable,
     cell_noise,
@@ -400,6 +400,9 @@ class CellEvidence(Evidence):
     def forms(self, shared: Shared, messages: Quadratic, membership: Array, priors: Priors) -> Forms:
         origin, forms = equal_noise_forms(self._table, self._kept, self.pooled)
         return Forms(origin, forms * self._factor(shared))
+
+    def kept_cells(self) -> tuple[Ragged, Array]:
+        return self._summaries["cells"], self._kept
 
     def _visit_sd(self) -> float:
         """Of a typical class's level."""

@@ -50,7 +50,7 @@ class ChangeWriter:
         """Return the subject's files, by their columns in images.csv. Units go to the table instead."""
         maps = self._changes_of(subject)
         domain = subject.domain
-        files = {}
+        files: dict[str, str] = {}
         for changes in maps:
             self._folder.mkdir(exist_ok=True)
             self._remember(str(subject.name), domain, changes)

@@ -16,6 +16,7 @@ from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._long import LongTable
 from ovb.data.tables._writing import append_table, write_table
+from ovb.output._change_maps import ChangeWriter
 from ovb.output._figures import Example
 from ovb.posterior._prediction import Prediction
 from ovb.study._subject import Source, Subject
@@ -66,7 +67,13 @@ class _LongWriter:
 
 
 def write_maps(
-    folder: Path, study: Any, model: str, infer: Infer, optional: set[str], advance: Callable[[int], object]
+    folder: Path,
+    study: Any,
+    model: str,
+    infer: Infer,
+    changes: ChangeWriter,
+    optional: set[str],
+    advance: Callable[[int], object],
 ) -> list[str]:
     """Write the maps of a study, and return the subjects of `optional` whose images could not be read."""
     folder.mkdir()
@@ -79,6 +86,11 @@ def write_maps(
             if name not in optional:
                 raise
             skipped.append(name)
+            continue
+        files = changes.add(subject, stem)
+        if model == "regression":  # which has nothing else to map
+            listing += [{"subject": name} | files] if files else []
+            advance(index + 1)
             continue
         found = infer(subject)
         require_finite(
@@ -96,15 +108,15 @@ def write_maps(
         elif isinstance(study, LongTable):
             walks.add(name, rows, time=subject.times, unit=study.unit_names(index))
         else:
-            listing.append(
-                (name, study.domain(index).write(folder, f"{stem}_{kind}", rows, outside=0, quantity=kind))
-            )
+            image = study.domain(index).write(folder, f"{stem}_{kind}", rows, outside=0, quantity=kind)
+            listing.append({"subject": name, "image": image} | files)
         del subject, found, rows
         advance(index + 1)
     fields.flush()
     walks.flush()
+    changes.flush()
     if listing:
-        write_table(pd.DataFrame(listing, columns=["subject", "image"]), folder / "images.csv")
+        write_table(pd.DataFrame(listing), folder / "images.csv")
     return skipped
 
 

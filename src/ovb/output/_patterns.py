@@ -50,16 +50,18 @@ def _images(template: Template, posterior: Posterior) -> list[_Image]:
     return found
 
 
-def pattern_tables(template: Template, posterior: Posterior) -> dict[str, pd.DataFrame]:
-    """patterns/units.csv, by its path in the result folder, where the patterns are of units."""
+def pattern_table(template: Template, posterior: Posterior) -> pd.DataFrame | None:
+    """patterns/units.csv, where the patterns are of units."""
     if template.patterns is None or isinstance(template.space, ImageDomain):
-        return {}
+        return None
     units = template.space.columns(np.arange(len(template.space)))
     parts = [
-        pd.DataFrame({"term": each.term, "group": each.group, **units, "estimate": each.values, "share": each.share})
+        pd.DataFrame(
+            {"term": each.term, "group": each.group, **units, "estimate": each.values, "share": each.share}
+        )
         for each in _images(template, posterior)
     ]
-    return {f"{FOLDER}/units.csv": pd.concat(parts, ignore_index=True)}
+    return pd.concat(parts, ignore_index=True)
 
 
 def _write_files(out: Path, template: Template, posterior: Posterior, images: list[_Image]) -> None:
@@ -72,8 +74,8 @@ def _write_files(out: Path, template: Template, posterior: Posterior, images: li
             for stem, each in zip(stems, images, strict=True)
         ]
     write_table(index, out / FOLDER / "index.csv")
-    for name, table in pattern_tables(template, posterior).items():
-        write_table(table, out / name)
+    if (table := pattern_table(template, posterior)) is not None:
+        write_table(table, out / FOLDER / "units.csv")
 
 
 def _draw_scores(path: Path, posterior: Posterior, kinds: list[list[str]]) -> None:
@@ -117,12 +119,17 @@ def write_patterns(out: Path, template: Template, posterior: Posterior) -> Secti
     remark = "Scores are often a continuum. Clusters are subtypes only where a dip separates them."
     figures.append(("The subjects' scores", file, remark))
 
-    for term, kind, label in ((_MEAN, "level", "y, less everyone's mean"), (_CHANGE, "change", "slope in time")):
+    for term, kind, label in (
+        (_MEAN, "level", "y, less everyone's mean"),
+        (_CHANGE, "change", "slope in time"),
+    ):
         own = [each for each in images if each.term == term]
         if own and len(posterior.clusters) > 1:
             file = f"figures/clusters-{kind}.png"
             base = own[0].values if term == _MEAN else 0
-            titled = {f"{each.group}: {each.share:.0%} of subjects": each.values - base for each in own[1:][:_DRAWN]}
+            titled = {
+                f"{each.group}: {each.share:.0%} of subjects": each.values - base for each in own[1:][:_DRAWN]
+            }
             draw_images(out / file, template.space, titled, label=label, columns=3)
             figures.append((f"Each cluster's image of {kind}", file, ""))
     html = rendered(out, "patterns.html", figures=figures)

@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ovb._estimator import individuals
 from ovb.base._errors import InputError, unsaid
 from ovb.data._base import Study
 from ovb.data._manifest import Manifest
 from ovb.data.tables._writing import write_table
+from ovb.output._change_maps import ChangeWriter
 from ovb.output._checkpoint import OUTLINE_FILE, outline_document
 from ovb.output._effect_maps import MapReport, write_effect_maps
 from ovb.output._figures import draw_all
 from ovb.output._maps import example_of, require_finite, write_maps
 from ovb.output._page import write_page
+from ovb.output._patterns import write_patterns
 from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
 from ovb.output._style import Names
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 Progress = Callable[[str, int, int | None], None]
 
+_NO_MAPS = "the regression model has no fields or walks, so there are no maps without a slope in the formula"
 _LISTED = 10  # outliers
 _OUTLIER = "gross outlier"  # how the engine's warning starts
 
@@ -138,20 +142,22 @@ def write_result(
                 if study.left_out:
                     left_out = pd.DataFrame(study.left_out.items(), columns=["subject", "reason"])
                     write_table(left_out, stage / "left-out.csv")
-            if maps and posterior.model == "regression":
-                notes.append("the regression model has no fields or walks, so there are no maps")
-            elif maps and study is not None:
+            changes = ChangeWriter(stage / "maps", lambda subject: individuals(estimator).changes(subject))
+            if maps and study is not None:
                 gone = write_maps(
                     stage / "maps",
                     study,
                     posterior.model,
                     estimator.infer,
+                    changes,
                     set(optional),
                     lambda done: report("maps", done, len(study)),
                 )
                 notes += (
                     [f"no maps for {len(gone)} earlier subject(s), whose images are gone"] if gone else []
                 )
+                if posterior.model == "regression" and not changes.subjects:
+                    notes.append(_NO_MAPS)
             report("writing", 0, None)
             posterior = dataclasses.replace(posterior, warnings=(*unsaid(posterior.warnings, notes), *notes))
             for name, source in (written or {}).items():
@@ -170,6 +176,8 @@ def write_result(
             shown = _read_in_this_run(study, optional) if study else None
             example = example_of(shown, estimator.infer) if shown else None
             figures = draw_all(stage / "figures", posterior, curves, example, names)
+            patterns = write_patterns(stage, common.template, posterior) if common else None
+            sections = [each for each in (patterns, changes.section(stage)) if each]
         for name, content in (extras or {}).items():
             write_json(stage / name, content, indent=None)
         record = write_record(
@@ -177,13 +185,19 @@ def write_result(
             run,
             posterior=posterior,
             options=estimator.get_params(),
-            figures=[f"figures/{name}.png" for name in figures] + (mapped.files if mapped else []),
+            figures=[f"figures/{name}.png" for name in figures]
+            + (mapped.files if mapped else [])
+            + [file for each in sections for file in each.files],
             files=[*files_in(stage), "report.html", "summary.json"],
             writing=writing,
             home=out,
         )
         write_page(
-            stage / "report.html", posterior, record, read=read, sections=[mapped.section] if mapped else []
+            stage / "report.html",
+            posterior,
+            record,
+            read=read,
+            sections=([mapped.section] if mapped else []) + [each.html for each in sections],
         )
         seconds = {name: round(record["seconds"][name], 3) for name in writing}
         write_json(stage / "summary.json", posterior.summary() | {"seconds": seconds})

@@ -41,8 +41,9 @@ def subject_estimates(
     means: Array,
     sds: Array,
     noise_sd: Array | float,
+    own: Array | None,
 ) -> pd.DataFrame:
-    """Each subject's most probable cluster, its coefficients with their SDs, and its noise level."""
+    """Each subject's most probable cluster, coefficients with SDs, noise level, and `Posterior.own`."""
     names = ["subject", "cluster", "probability"]
     columns = [subjects, membership.argmax(axis=1), membership.max(axis=1)]
     for place, name in enumerate(coefficients):
@@ -50,7 +51,14 @@ def subject_estimates(
             name += "_"
         names += [name, f"{name}_sd"]
         columns += [means[:, place], sds[:, place]]
-    return pd.DataFrame(dict(zip(names, columns, strict=True))).assign(noise_sd=noise_sd)
+    table = pd.DataFrame(dict(zip(names, columns, strict=True))).assign(noise_sd=noise_sd)
+    own = np.full((3, *means.shape), np.nan) if own is None else own
+    unshrunk = {
+        name + suffix + "_" * (name + suffix in names): values[:, place]
+        for place, name in enumerate(names[3::2])
+        for suffix, values in zip(("_own", "_own_se", "_p"), own, strict=True)
+    }
+    return table.join(pd.DataFrame(unshrunk, table.index))
 
 
 def subjects_table(posterior: Posterior) -> pd.DataFrame:
@@ -62,6 +70,7 @@ def subjects_table(posterior: Posterior) -> pd.DataFrame:
         posterior.beta_mean,
         posterior.beta_sd,
         common if posterior.noise_sd is None else posterior.noise_sd,
+        posterior.own,
     )
 
 

@@ -54,6 +54,8 @@ class Posterior:
     fixed: tuple[str, ...] = ()  # the names of the columns whose coefficients all subjects share
     pooled: Pooled | None = None  # what a new subject is read under
     nests: tuple[str | None, ...] = ()  # each subject's `nested_in`; empty where subjects are independent
+    own: Array | None = None  # (3, n, g) estimate, standard error and p, from each subject's data alone
+    local_noise: bool = False  # forecasts let the noise vary by location and level; not so before format 3
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, less the timings."""

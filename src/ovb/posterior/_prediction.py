@@ -31,6 +31,7 @@ class Forecast:
     beta_mean: Array  # (g,)
     beta_sd: Array
     noise_sd: float
+    own: Array | None = None  # (3, g) estimate, standard error and p from its data alone; None without data
 
     @property
     def _scale(self) -> Array:

@@ -2,8 +2,9 @@
 
     estimate_k ~ N(theta_k, variance_k),    theta_k ~ sum_j weight_j N(knot_j, width_j^2)
 
-The knots lie at quantiles of the estimates, and the weights maximise the likelihood: a smoothed form of Kiefer
-and Wolfowitz's estimate. A Gaussian prior would flatten a small patch of large values; this one keeps it.
+The knots lie at quantiles of the estimates, and the weights maximise the likelihood: a smoothed form of
+Kiefer and Wolfowitz's estimate. A Gaussian prior would flatten a small patch of large values; this one keeps
+it.
 """
 
 import numpy as np

@@ -66,6 +66,8 @@ _POSTERIOR = record(
     subject_courses=each(COURSE),
     outliers=each(OUTLIER),
     nests=added(TUPLE),
+    own=added(AS_IS),
+    local_noise=added(AS_IS),
 )
 _ROSTER = Codec(
     lambda roster: {
