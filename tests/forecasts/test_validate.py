@@ -67,8 +67,9 @@ def test_the_command_compares_models_and_configs(lines, capsys):
 
 
 def test_models_are_compared_on_the_same_visits(lines):
-    lines.loc[[4, 9], "site"] = None
-    found = validate(lines, {"all": {}, "some": {"fixed": "site"}}, model="regression")
+    lines["dose"] = np.random.default_rng(0).random(len(lines))
+    lines.loc[[4, 9], "dose"] = None
+    found = validate(lines, {"all": {}, "some": {"fixed": "dose"}}, model="regression")
     assert set(found.table.subjects) == {38} and "2 subject(s) were not scored" in found.notes[-1]
 
 

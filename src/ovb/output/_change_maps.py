@@ -119,7 +119,9 @@ def _picture(name: str, changes: ChangeMap) -> Picture:
     none = np.zeros(len(changes.p), bool)
     findings = Findings(changes.p_fdr <= _LEVEL, none, None, none, np.abs(changes.estimate / changes.se))
     label = f"slope in {plain(changes.term)}"
-    return Picture(plain(name), changes.estimate, label, (changes.lower, changes.upper), findings)
+    return Picture(
+        f"subject {plain(name)}", changes.estimate, label, (changes.lower, changes.upper), findings
+    )
 
 
 def _draw(path: Path, examples: list[_Example]) -> None:

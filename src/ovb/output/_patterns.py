@@ -19,6 +19,7 @@ from ovb.study._domain import ImageDomain
 
 FOLDER = "patterns"
 _DRAWN = 6  # patterns of each kind, or clusters
+_FEWEST = 5  # members of a cluster that is drawn. A smaller one's extremes would leave the others pale.
 _DOTS = 5000  # subjects in the figure of scores
 _MEAN = "mean image"
 _CHANGE = "image of change"
@@ -119,16 +120,18 @@ def write_patterns(out: Path, template: Template, posterior: Posterior) -> Secti
     remark = "Scores are often a continuum. Clusters are subtypes only where a dip separates them."
     figures.append(("The subjects' scores", file, remark))
 
+    shown = min(sum(cluster.size >= _FEWEST for cluster in posterior.clusters), _DRAWN)
     for term, kind, label in (
         (_MEAN, "level", "y, less everyone's mean"),
         (_CHANGE, "change", "slope in time"),
     ):
         own = [each for each in images if each.term == term]
-        if own and len(posterior.clusters) > 1:
+        if own and shown > 1:
             file = f"figures/clusters-{kind}.png"
             base = own[0].values if term == _MEAN else 0
             titled = {
-                f"{each.group}: {each.share:.0%} of subjects": each.values - base for each in own[1:][:_DRAWN]
+                f"{each.group}: {each.share:.0%} of subjects": each.values - base
+                for each in own[1 : 1 + shown]
             }
             draw_images(out / file, template.space, titled, label=label, columns=3)
             figures.append((f"Each cluster's image of {kind}", file, ""))
