@@ -138,6 +138,47 @@ def tables(rng, folder):
     return path, rng.choice(["regression", "temporal"]), options
 
 
+def layouts(rng, folder):
+    """Sound cells with blanks and absent rows, spread over tables in the ways that options undo."""
+    frame = TABLE.assign(unit=TABLE.unit.map({1001: "hip_l", 1002: "hip_r"}), site=TABLE.age % 3).astype(
+        object
+    )
+    frame = frame.sample(frac=rng.choice([1, 1, 0.8, 0.3]), random_state=rng.randrange(99))
+    for name in rng.sample(list(frame), rng.randint(0, 3)):
+        frame.loc[[rng.random() < 0.5 * (name != "subject") + 0.02 for _ in frame.index], name] = ""
+    options = {"formula": rng.choice(["1", "1 + time", None]), "columns": {}}
+    options |= some(
+        rng, nested_in=["site", "subject", "group", "dose"], time_origin=["subject"], missing=[1, 40]
+    )
+    options["fixed"] = rng.choice([None, "age", "sex * C(site)", "sex:C(time) + dose", "group * sex"])
+    if rng.random() < 0.3:
+        keys = rng.choice([["subject"], ["subject", "time"], ["subject", "time", "unit"]])
+        other = frame[[*keys, "age", "sex"]]
+        frame = frame.drop(columns=["age", "sex"])
+        options["join"] = [folder / "b.csv"] * rng.randint(1, 2)
+        other.rename(columns={"subject": rng.choice(["subject", "fsid", "ID"])}).to_csv(folder / "b.csv")
+        options["columns"] |= some(rng, join_subject=["ID", "age"], join_time=["time", "unit"])
+        if rng.random() < 0.4:
+            options["join"] = folder / "b-{subject}.csv"
+            for name in TABLE.subject.unique():
+                other[other.subject == name].drop(columns="subject").to_csv(folder / f"b-{name}.csv")
+    kind = rng.choice(["long", "long", "parts", "untimed", "wide"])
+    if kind == "parts":
+        frame = frame.rename(columns={"unit": "side"})
+        options["columns"] |= {"subject_part": "side"} if rng.random() < 0.8 else {}
+    elif kind == "untimed":
+        frame = frame.drop_duplicates(["subject", "unit"]).drop(columns="time")
+    elif kind == "wide":
+        names = frame.unit + "_" + frame.time.astype(str)
+        values = frame.groupby(["subject", names]).y.first().unstack()
+        frame = frame.drop(columns=["time", "unit", "y"]).drop_duplicates("subject").join(values, "subject")
+        options["wide"] = rng.choice(
+            ["{unit}_{time}", "hip_{unit}", "*_{time}", "{unit}_{time},!*_0", "!", "!*"]
+        )
+    frame.to_csv(folder / "a.csv", index=False)
+    return folder / "a.csv", "regression", options
+
+
 def dates(rng, folder):
     start = pd.Timestamp(rng.choice([1700, 1900, 1968, 1999, 2020, 2020, 2020, 2200]), 1, rng.randint(1, 31))
     step, form = pd.Timedelta(hours=rng.choice([1, 24, 745, 9000])), rng.choice(DATE_FORMS)
@@ -190,7 +231,7 @@ def formulas(rng, folder):
     return TABLE, "regression", rng.choice([{"formula": text}, {"formula": "1 + time", "fixed": text}])
 
 
-READERS = {"tables": tables, "dates": dates, "graphs": graphs, "formulas": formulas}
+READERS = {"tables": tables, "layouts": layouts, "dates": dates, "graphs": graphs, "formulas": formulas}
 
 
 class Hang(BaseException):
