@@ -54,8 +54,9 @@ def read_study(
             independent.
         voxel_covariates: manifest columns that name images, each one more column of X.
         neighbours, decay: the graph of an image: `face` or `window:R`, with weights distance ** -decay.
-        graph: a GAL file with the neighbours of a long table's units.
-        columns: the table's own names for ours, such as {"subject": "Patient ID"}.
+        graph: a GAL file or a surface's mesh, with the neighbours of the units or vertices.
+        columns: the table's own names for ours, such as {"subject": "Patient ID"}. With
+            {"subject_part": "eye"}, each eye is a subject, nested in its person.
         encoding: the table's code page, where it is not Unicode or Windows-1252.
         sheet: the name of a workbook's sheet.
         wide: the columns that each hold a visit or unit, such as "score_m{time}".

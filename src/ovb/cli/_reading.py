@@ -31,7 +31,7 @@ _DESIGN: dict[str, Any] = {
     ],
 }
 _FILES: dict[str, Any] = {
-    "graph": Annotated[Path | None, option("A GAL file: the neighbours of a table's units.", "FILE")],
+    "graph": Annotated[Path | None, option("The neighbours: a GAL file or a surface's mesh.", "FILE")],
     "column": Annotated[list[str] | None, option("Your name for a column; repeat for more.", "OURS=YOURS")],
     "encoding": Annotated[str | None, option("The code page of DATA, such as cp1251.", "NAME")],
     "sheet": Annotated[str | None, option("The sheet of a workbook.", "NAME")],

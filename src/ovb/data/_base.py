@@ -149,7 +149,7 @@ class Study(LazySubjects):
         ours = {header_key(theirs): ours for ours, theirs in self._options.columns.items()}
         matches = [column for column in self._table.names if header_key(column) == header_key(name)]
         matches = [name] if name in matches else matches
-        if not matches and header_key(name) in ours:
+        if not matches and ours.get(header_key(name)) in self._table.names:
             return ours[header_key(name)]
         if not matches:
             raise self._table.lacks(name, user=user)
