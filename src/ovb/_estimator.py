@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ovb._methods import fit_whole_study, new_stream
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
 from ovb.common_space._individuals import Individuals
-from ovb.inference._methods import fit_whole_study, new_stream
 from ovb.inference._predict import Predictor
 from ovb.inference._reading import Progress, in_reading_order
 from ovb.inference._stream import Stream

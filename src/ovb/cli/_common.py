@@ -14,7 +14,7 @@ import typer
 
 from ovb.base._errors import InputError
 
-_COMPILING = "compiling the numerical code for this machine: about 20 s, and only the first time it is needed"
+_COMPILING = "compiling the numerical code for this machine: up to 20 s, and it is kept for later runs"
 
 
 def option(text: str, metavar: str | None = None, default: object = None) -> Any:

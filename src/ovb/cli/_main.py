@@ -13,6 +13,7 @@ import ovb
 from ovb.base._errors import InputError
 from ovb.cli._fit import fit
 from ovb.cli._manifest import manifest
+from ovb.cli._memory import out_of_memory
 from ovb.cli._predict import predict
 from ovb.cli._repeats import Command
 from ovb.cli._segment import segment
@@ -77,6 +78,6 @@ def main(arguments: list[str] | None = None) -> None:
         unusable |= error.errno in (errno.EROFS, errno.ENOENT, errno.ENAMETOOLONG)
         _stop(2 if unusable else 1, f"{where}{error.strerror or error}")
     except MemoryError as error:
-        _stop(1, f"out of memory ({error}); try fewer --threads, or a mask")
+        _stop(1, out_of_memory(error))
     except ArithmeticError as error:
         _stop(1, error)

@@ -174,7 +174,3 @@ def layout_of(graph: Graph | None, *, double: bool = False) -> GraphLayout:
         if dtype not in layouts:
             layouts[dtype] = GraphLayout(graph, dtype)
         return layouts[dtype]
-
-
-Field = GraphLayout  # ALIAS
-field_of = layout_of  # ALIAS

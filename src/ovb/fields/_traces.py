@@ -111,6 +111,3 @@ class DenseTable:
     def variances(self, scale: float) -> tuple[Array, bool]:
         """The diagonal of ratio A^-1, and success."""
         return self._layout.embed(self._vectors**2 @ (1 / (1 + scale * self._values))), True
-
-
-Sums = TraceSums  # ALIAS

@@ -313,6 +313,3 @@ class TableTracer(ProbingTracer):
         change = np.diag([0, 0, abs(probed.partial_rho_information(observations)) - partial])
         solved = traces.solved and probed.solved
         return replace(traces, information=traces.information + change, solved=solved)
-
-
-Leeway = ScoreScatter  # ALIAS

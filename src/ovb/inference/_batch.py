@@ -48,9 +48,8 @@ class Reader:
     def sample(self) -> list[Subject]:
         """Enough subjects for a warm-up, from all over the study."""
         subjects: list[Subject] = []
-        for position in (
-            np.random.default_rng(self.model.options.seed).permutation(len(self.sources)).tolist()
-        ):
+        order = np.random.default_rng(self.model.options.seed).permutation(len(self.sources))
+        for position in order.tolist():
             subjects.append(load(self.sources[position], position, self.model, self.roster))
             if enough_to_warm_up(subjects) or held_bytes(subjects) >= WARM_UP_BYTES:
                 break
@@ -58,6 +57,7 @@ class Reader:
 
 
 def fit_batch(read: Reader) -> Posterior:
+    """One pass where the summaries are exact; otherwise a warm-up, and passes until the anchor settles."""
     model = read.model
     history: list[Row] = []
 

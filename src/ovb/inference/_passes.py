@@ -33,11 +33,15 @@ from ovb.models._summaries import Summaries
 from ovb.population._population import Groups
 from ovb.study._subject import Subject
 
-TRUST_RADIUS = 1.5
-_STALLED = 0.5  # a gain in the bound that is one posterior standard deviation away
-_CLOSE = 0.2  # a step in the shared parameters' coordinates
-_VAGUE = 0.2  # their posterior standard deviation
-_SETTLED = 0.05  # a warm-up ends when its step, squared, is this small in posterior standard deviations
+TRUST_RADIUS = 1.5  # in the shared parameters' coordinates, which are logarithms
+_CLOSE = 0.2  # a step below which the anchor is near enough to size the probes for good
+_VAGUE = 0.2  # a posterior SD of a coordinate, beyond which the warm-up needs more subjects
+_SETTLED = 0.05  # a warm-up ends when its step, squared, is this small in posterior SDs,
+_SETTLED_STEP = 0.1  # and no coordinate moves by more than this
+_STALLED = 0.5  # the gain in the bound from a step of one posterior SD
+_PROBING_SDS = 4  # by which probing may lower the bound between two passes
+_SEARCH_BELOW = 10  # times the tolerance: a gain so small that batch VB searches the clusters again
+_STOP_BELOW = 20  # and one so small, after that search, that it stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,7 @@ class Anchor:
         return cls(fit.mixture, problem.priors, problem.evidence.pooled)
 
     def context(self, model: Model, **settings: Any) -> Context:
+        """The `settings` are those of `FieldWork`."""
         clusters = FixedClusters.of_mixture(self.mixture, self.priors)
         return Context(
             model.options, self.mixture.shared, self.priors, clusters.believe, self.pooled, **settings
@@ -60,6 +65,7 @@ class Anchor:
 
 
 def _anchored(model: Model) -> Array:
+    """For each shared parameter, whether summaries hold only near its value at the anchor."""
     return np.array([parameter in model.anchored for parameter in model.parameters])
 
 
@@ -97,6 +103,7 @@ def problem_of(
 
 
 def _information(problem: Problem, step: Array) -> float:
+    """The step's squared length in posterior SDs."""
     return abs(float(step @ problem.evidence.information() @ step))
 
 
@@ -109,17 +116,18 @@ def _settled(problem: Problem, step: Array, scatter: ScoreScatter) -> bool:
     """Where the subjects' scores scatter, the precisions are less sure than their information says."""
     precisions = [isinstance(parameter, Precision) for parameter in problem.model.parameters]
     discounted = step / np.where(precisions, math.sqrt(scatter.tau_dispersion), 1)
-    return _information(problem, discounted) < _SETTLED and np.abs(step).max() < 0.1
+    return _information(problem, discounted) < _SETTLED and np.abs(step).max() < _SETTLED_STEP
 
 
-class _Region:
-    """The trust region. Where the model fits badly Fisher scoring overshoots, and steps swing back."""
+class _TrustRegion:
+    """Where the model fits badly Fisher scoring overshoots, and steps swing back."""
 
     def __init__(self) -> None:
         self.radius = TRUST_RADIUS
         self._last: Array | None = None
 
     def follow(self, step: Array) -> None:
+        """Shrink after a step that undoes half of the last, and grow after one that reaches the edge."""
         if self._last is not None and step @ self._last < -0.5 * (self._last @ self._last):
             self.radius = float(np.abs(step).max()) / 2
         elif np.abs(step).max() > 0.999 * self.radius:
@@ -136,6 +144,7 @@ class WarmUp:
 
 
 def _vague(problem: Problem) -> bool:
+    """Whether some combination of the anchored coordinates is too uncertain to anchor later subjects."""
     axes = _anchored(problem.model)
     return bool(np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0] < _VAGUE**-2)
 
@@ -157,15 +166,14 @@ def warm_up(
     sharers = Counter(filter(None, map(model.structure, subjects)))
     context = Context(model.options, shared, sharers=sharers, rough=True, earlier={}, held=held)
     mixture = None
-    region = _Region()
+    region = _TrustRegion()
     clustered = model.anchor_needs_clusters
     for number in range(model.options.max_passes):
         work = partial(model.summarise, context=context)
         summaries = model.stacked([made for _, made in in_order(work, subjects, 0, model, workers)])
         problem = near(problem_of(summaries, model, shared), shared, region.radius)
-        fit = _refit.refresh(
-            problem, _refit.start(problem, mixture, shared), moves=clustered and number % 3 == 1
-        )
+        moves = clustered and number % 3 == 1  # a search is costly, and the next pass moves little
+        fit = _refit.refresh(problem, _refit.start(problem, mixture, shared), moves=moves)
         step = _step(model, fit, shared)
         if not context.rough and _settled(problem, step, context.scatter):
             fit = _refit.polish(problem, fit)[0] if clustered else fit
@@ -178,14 +186,14 @@ def warm_up(
         region.follow(step)
         rough = context.rough
         probe_rho = context.probe_rho
-        leeway = model.score_scatter(summaries, shared, anchor.pooled) if rough else context.scatter
+        scatter = model.score_scatter(summaries, shared, anchor.pooled) if rough else context.scatter
         if rough and np.abs(step).max() < _CLOSE:
             if may_give_up and _vague(problem):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
             # From here the probes stay the same, or a change in their number could keep passes from settling.
             rough = False
             probe_rho = shared.get("rho")
-            region = _Region()
+            region = _TrustRegion()
         context = anchor.context(
             model,
             sharers=sharers,
@@ -193,7 +201,7 @@ def warm_up(
             probe_rho=probe_rho,
             earlier=context.earlier,
             held=context.held,
-            scatter=leeway,
+            scatter=scatter,
         )
     return WarmUp(summaries, anchor, converged=False)
 
@@ -215,7 +223,7 @@ def batch_passes(
 ) -> tuple[Pass, bool]:
     """Batch VB with anchored parameters. `read` makes one pass; a pass that lowers the bound is not kept."""
     anchor = first.anchor
-    region = _Region()
+    region = _TrustRegion()
     best = None
     settings: dict[str, Any] = {
         "sharers": sharers,
@@ -225,9 +233,8 @@ def batch_passes(
     }
     if anchor.pooled is not None:  # bounds compare only once every subject's noise level is known
         shared = anchor.mixture.shared
-        problem = near(
-            problem_of(read(anchor.context(model, **settings)), model, shared), shared, TRUST_RADIUS
-        )
+        summaries = read(anchor.context(model, **settings))
+        problem = near(problem_of(summaries, model, shared), shared, TRUST_RADIUS)
         anchor = Anchor.of(problem, _refit.refresh(problem, _refit.start(problem, None, shared), moves=False))
     for number in range(model.options.max_passes):
         shared = anchor.mixture.shared
@@ -238,11 +245,9 @@ def batch_passes(
         fit, _ = climb(held, _refit.start(held, anchor.mixture if best else None, shared), tolerance)
         error = 0.0
         if best and not problem.evidence.exact:
-            # Each trace's error is a known share of the score's noise. Allow four standard deviations.
-            moved = _information(
-                problem, fit.mixture.shared.coordinates - best.fit.mixture.shared.coordinates
-            )
-            error = 4 * math.sqrt(TRACE_VARIANCE_SHARE * moved)
+            # A trace's error adds a known share of the score's variance.
+            step = fit.mixture.shared.coordinates - best.fit.mixture.shared.coordinates
+            error = _PROBING_SDS * math.sqrt(TRACE_VARIANCE_SHARE * _information(problem, step))
         if best is None or fit.bound >= best.fit.bound - error:
             if best:
                 region.follow(_step(model, fit, best.fit.mixture.shared))
@@ -252,16 +257,14 @@ def batch_passes(
             region.radius = float(np.abs(_step(model, best.fit, shared)).max()) / 3
         around = near(best.problem, best.fit.mixture.shared, region.radius)
         # A full search at the start, and again before stopping.
-        proposal = (
-            _refit.polish(around, best.fit)[0] if number == 0 else climb(around, best.fit, tolerance)[0]
-        )
-        if proposal.bound - best.fit.bound < 10 * tolerance:
+        proposal, _ = _refit.polish(around, best.fit) if number == 0 else climb(around, best.fit, tolerance)
+        if proposal.bound - best.fit.bound < _SEARCH_BELOW * tolerance:
             proposal, _ = _refit.polish(around, proposal)
-            if proposal.bound - best.fit.bound < 20 * tolerance:
+            if proposal.bound - best.fit.bound < _STOP_BELOW * tolerance:
                 # The region may have closed in only because passes kept failing.
                 wide = near(best.problem, best.fit.mixture.shared, TRUST_RADIUS)
                 left = climb(wide, proposal, tolerance)[0].bound - best.fit.bound
-                return best, left < _STALLED + 20 * tolerance
+                return best, left < _STALLED + _STOP_BELOW * tolerance
         anchor = Anchor.of(best.problem, proposal)
     assert best is not None
     return best, False

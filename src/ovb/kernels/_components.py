@@ -10,6 +10,8 @@ from ovb.base._types import Array
 from ovb.kernels._jit import inner_kernel, kernel
 from ovb.kernels._small import invert_sized
 
+_LARGEST_UNROLLED = 5
+
 
 @inner_kernel
 def _differs(precision: Array, lane: int, i: int, other: int, size: int) -> bool:
@@ -27,9 +29,22 @@ def condition(
     precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array
 ) -> tuple[Array, Array]:
     """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
-    # A tuple's length is part of its type, so a level and a slope get a copy whose loops are unrolled.
-    unrolled = (0, 0) if origin.shape[1] == 2 else ()
-    return _condition(precision, linear, origin, means, covs, cluster_precisions, unrolled)
+    return _condition(precision, linear, origin, means, covs, cluster_precisions, _unrolled(precision))
+
+
+def conditional_covariances(
+    precision: Array, cluster_precisions: Array, weights: Array, by_subject: bool
+) -> Array:
+    """Weighted sums of Cov[beta | cluster]: for each cluster, or for each subject. `weights` is (R, n)."""
+    out = np.zeros((weights.shape[by_subject], *precision.shape[2:]))
+    _add_covariances(precision, cluster_precisions, weights, by_subject, out, _unrolled(precision))
+    return out
+
+
+def _unrolled(precision: Array) -> tuple[int, ...]:
+    """A tuple's length is part of its type, so each small size gets a kernel whose loops are unrolled."""
+    size = precision.shape[2]
+    return (0,) * size if size <= _LARGEST_UNROLLED else ()
 
 
 @kernel
@@ -49,7 +64,7 @@ def _condition(
     cov = np.empty((size, size))
     offset = np.empty(size)
     point = np.empty(size)
-    pull = np.empty(size)
+    natural = np.empty(size)
     atoms = len(cluster_precisions) == 0
     for r in range(len(means)):
         lane = min(r, len(precision) - 1)
@@ -72,11 +87,11 @@ def _condition(
                     value = linear[lane, i, a]
                     for b in range(size):
                         value += cluster_precisions[r, a, b] * offset[b]
-                    pull[a] = value
+                    natural[a] = value
                 for a in range(size):
                     value = 0.0
                     for b in range(size):
-                        value += cov[a, b] * pull[b]
+                        value += cov[a, b] * natural[b]
                     point[a] = value
                     deviations[r, i, a] = value - offset[a]
                 for a in range(size):
@@ -91,13 +106,16 @@ def _condition(
 
 
 @kernel
-def conditional_covariances(
-    precision: Array, cluster_precisions: Array, weights: Array, by_subject: bool
-) -> Array:
-    """Weighted sums of Cov[beta | cluster]: for each cluster, or for each subject. `weights` is (R, n)."""
+def _add_covariances(
+    precision: Array,
+    cluster_precisions: Array,
+    weights: Array,
+    by_subject: bool,
+    out: Array,
+    unrolled: tuple[int, ...],
+) -> None:
     clusters, subjects = weights.shape
-    size = precision.shape[2]
-    out = np.zeros((subjects if by_subject else clusters, size, size))
+    size = len(unrolled) if len(unrolled) else precision.shape[2]
     cov = np.empty((size, size))
     for r in range(clusters):
         lane = min(r, len(precision) - 1)
@@ -114,4 +132,3 @@ def conditional_covariances(
             for a in range(size):
                 for b in range(size):
                     out[i if by_subject else r, a, b] += weights[r, i] * cov[a, b]
-    return out

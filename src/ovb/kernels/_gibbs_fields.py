@@ -39,11 +39,11 @@ def sweep_fields(
         for k in range(size):
             images[j, k] = moved[j, k]
     rest = np.empty(size)
-    pull = np.empty(size)
+    linear = np.empty(size)
     precision = np.empty(size)
     for j in range(factors):
         for k in range(size):
-            pull[k] = 0.0
+            linear[k] = 0.0
             precision[k] = tau * degree[k]
         for t in range(visits):
             for k in range(size):
@@ -56,16 +56,16 @@ def sweep_fields(
             factor = noise_precision * loadings[t, j]
             square = noise_precision * loadings[t, j] ** 2
             for k in range(size):
-                pull[k] += factor * rest[k] * observed[t, k]
+                linear[k] += factor * rest[k] * observed[t, k]
                 precision[k] += square * observed[t, k]
         for k in range(size):
-            pull[k] = (pull[k] + noise[j, k] * np.sqrt(precision[k])) / precision[k]
+            linear[k] = (linear[k] + noise[j, k] * np.sqrt(precision[k])) / precision[k]
             rest[k] = tau * rho / precision[k]
         for k in range(size):
             total = 0.0
             for edge in range(indptr[k], indptr[k + 1]):
                 total += weights[edge] * images[j, indices[edge]]
-            images[j, k] = pull[k] + rest[k] * total
+            images[j, k] = linear[k] + rest[k] * total
 
 
 @kernel

@@ -14,21 +14,21 @@ from ovb.kernels._jit import kernel
 
 
 @kernel
-def _recentre(gram: Array, p: int, reference: Array, i: int, means: Array, r: int, pull: Array) -> float:
-    """The quadratic form at the component's mean. Leaves the gradient of the log-likelihood in `pull`."""
+def _recentre(gram: Array, p: int, reference: Array, i: int, means: Array, r: int, score: Array) -> float:
+    """The quadratic form at the component's mean. Leaves the gradient of the log-likelihood in `score`."""
     form = gram[p, 0, 0]
-    for a in range(pull.size):
+    for a in range(score.size):
         total = gram[p, 0, a + 1]
-        for b in range(pull.size):
+        for b in range(score.size):
             total -= gram[p, a + 1, b + 1] * (means[r, b] - reference[i, b])
-        pull[a] = total
+        score[a] = total
         form -= (total + gram[p, 0, a + 1]) * (means[r, a] - reference[i, a])
     return form
 
 
 @kernel
-def _whiten(gram: Array, p: int, precisions: Array, r: int, root: Array, pull: Array) -> None:
-    """Factor beta's conditional precision, and solve `pull` forwards. The diagonal of `root` is inverted."""
+def _whiten(gram: Array, p: int, precisions: Array, r: int, root: Array, score: Array) -> None:
+    """Factor beta's conditional precision, and solve `score` forwards. The diagonal of `root` is inverted."""
     for a in range(root.shape[0]):
         for b in range(a + 1):
             total = gram[p, a + 1, b + 1] + precisions[r, a, b]
@@ -36,8 +36,8 @@ def _whiten(gram: Array, p: int, precisions: Array, r: int, root: Array, pull: A
                 total -= root[a, c] * root[b, c]
             root[a, b] = total * root[b, b] if b < a else 1 / np.sqrt(total)
         for c in range(a):
-            pull[a] -= root[a, c] * pull[c]
-        pull[a] *= root[a, a]
+            score[a] -= root[a, c] * score[c]
+        score[a] *= root[a, a]
 
 
 @kernel
@@ -53,16 +53,16 @@ def log_evidence(
     """log p(y_i | component) with beta_i integrated out, less half the log-determinant of the precision."""
     size = precisions.shape[1]
     out = np.empty(subjects.size)
-    pull = np.empty(means.shape[1])
+    score = np.empty(means.shape[1])
     root = np.empty((size, size))
     for p in range(subjects.size):
         deviance = offset[p] + gram[p, 0, 0]
-        if pull.size:
-            deviance = offset[p] + _recentre(gram, p, reference, subjects[p], means, components[p], pull)
+        if score.size:
+            deviance = offset[p] + _recentre(gram, p, reference, subjects[p], means, components[p], score)
         if size:
-            _whiten(gram, p, precisions, components[p], root, pull)
+            _whiten(gram, p, precisions, components[p], root, score)
             for a in range(size):
-                deviance -= pull[a] ** 2 + 2 * np.log(root[a, a])
+                deviance -= score[a] ** 2 + 2 * np.log(root[a, a])
         out[p] = -0.5 * deviance
     return out
 
@@ -76,21 +76,21 @@ def pool(
     size = precisions.shape[1]
     gradient = np.zeros((count, g))
     information = np.zeros((count, g, g))
-    pull = np.empty(g)
+    score = np.empty(g)
     root = np.empty((size, size))
     left = np.empty((g, g))
     right = np.empty((g, g))
     for i in range(components.size):
         r = components[i]
-        _recentre(gram, i, reference, i, means, r, pull)
+        _recentre(gram, i, reference, i, means, r, score)
         if size == 0:
             for a in range(g):
-                gradient[r, a] += pull[a]
+                gradient[r, a] += score[a]
                 for b in range(g):
                     information[r, a, b] += gram[i, a + 1, b + 1]
             continue
         # With L the component's precision and P the message's, L (L + P)^-1 P subtracts nothing.
-        _whiten(gram, i, precisions, r, root, pull)
+        _whiten(gram, i, precisions, r, root, score)
         for a in range(g):
             for b in range(g):
                 first = precisions[r, a, b]
@@ -102,7 +102,7 @@ def pool(
                 right[b, a] = second * root[a, a]
         for a in range(g):
             for c in range(g):
-                gradient[r, a] += left[a, c] * pull[c]
+                gradient[r, a] += left[a, c] * score[c]
                 for b in range(g):
                     information[r, a, b] += left[a, c] * right[b, c]
     return gradient, information
@@ -115,18 +115,18 @@ def draw_coefficients(
     """Each beta_i given its Gaussian component, from standard normal `noise`."""
     g = means.shape[1]
     out = np.empty((components.size, g))
-    pull = np.empty(g)
+    score = np.empty(g)
     root = np.empty((g, g))
     for i in range(components.size):
         r = components[i]
-        _recentre(gram, i, reference, i, means, r, pull)
-        _whiten(gram, i, precisions, r, root, pull)
+        _recentre(gram, i, reference, i, means, r, score)
+        _whiten(gram, i, precisions, r, root, score)
         for a in range(g - 1, -1, -1):
-            total = pull[a] + noise[i, a]
+            total = score[a] + noise[i, a]
             for c in range(a + 1, g):
-                total -= root[c, a] * pull[c]
-            pull[a] = total * root[a, a]
-            out[i, a] = means[r, a] + pull[a]
+                total -= root[c, a] * score[c]
+            score[a] = total * root[a, a]
+            out[i, a] = means[r, a] + score[a]
     return out
 
 

@@ -44,12 +44,12 @@ def log_determinants(matrices: Array) -> Array:
 
 
 @kernel
-def gaussian_draws(precisions: Array, pulls: Array, noise: Array) -> tuple[Array, Array]:
+def gaussian_draws(precisions: Array, linear: Array, noise: Array) -> tuple[Array, Array]:
     """Draws of N(P^-1 h, P^-1) from standard normal `noise`, and (h' P^-1 h - log det P) / 2 for each."""
-    draws = pulls.copy()
-    integrals = np.empty(len(pulls))
+    draws = linear.copy()
+    integrals = np.empty(len(linear))
     root = np.empty(precisions.shape[1:])
-    for r in range(len(pulls)):
+    for r in range(len(linear)):
         integrals[r] = -_cholesky(precisions[r], root) / 2
         for a in range(len(root)):
             for c in range(a):
@@ -125,13 +125,13 @@ def likeliest_scale(within: Array, counts: Array, prior_rate: Array, scale: Arra
 
 
 @kernel
-def _distance(points: Array, i: int, centres: Array, inverses: Array, r: int, pulled: Array) -> float:
+def _distance(points: Array, i: int, centres: Array, inverses: Array, r: int, scaled: Array) -> float:
     total = 0.0
     for a in range(centres.shape[1]):
-        pulled[r, a] = 0.0
+        scaled[r, a] = 0.0
         for b in range(centres.shape[1]):
-            pulled[r, a] += inverses[r, a, b] * (points[i, b] - centres[r, b])
-        total += pulled[r, a] * (points[i, a] - centres[r, a])
+            scaled[r, a] += inverses[r, a, b] * (points[i, b] - centres[r, b])
+        total += scaled[r, a] * (points[i, a] - centres[r, a])
     return total
 
 
@@ -147,7 +147,7 @@ def reassign(
     count, g = centres.shape
     logdets = np.zeros(count)
     distances = np.empty(count)
-    pulled = np.empty((count, g))
+    scaled = np.empty((count, g))
     for r in range(count):
         if counts[r]:
             logdets[r] = invert(inverses[r])
@@ -165,7 +165,7 @@ def reassign(
             stick = stick * (1 - share)
             later = later - counts[r]
             if counts[r]:
-                distances[r] = _distance(points, i, centres, inverses, r, pulled)
+                distances[r] = _distance(points, i, centres, inverses, r, scaled)
                 # A Student t density, from the cluster as it is without this subject
                 grown = -np.log(1 - distances[r]) if r == own else np.log(1 + distances[r])
                 freedom = g + 3.0 + counts[r]
@@ -184,4 +184,4 @@ def reassign(
                 logdets[r] += np.log(1 + sign * distances[r])
                 for a in range(g):
                     for b in range(g):
-                        inverses[r, a, b] -= pulled[r, a] * pulled[r, b] / (sign + distances[r])
+                        inverses[r, a, b] -= scaled[r, a] * scaled[r, b] / (sign + distances[r])

@@ -19,7 +19,7 @@ def mean_field_walks(
     steps, width = y.shape
     means = smooth_series(y, gaps, start, start_variance, 1 / noise_precision, 1 / theta)[0]
     first_variance = 1 / (1 / start_variance + theta / gaps[0])
-    hidden = squares = value = 0.0
+    variance_sum = squares = value = 0.0
     for k in range(width):
         mean = first_variance * (start / start_variance + theta / gaps[0] * means[0, k])
         variance = first_variance
@@ -30,8 +30,8 @@ def mean_field_walks(
                 seen * noise_precision + theta / gaps[t] + (theta / gaps[t + 1] if t + 1 < steps else 0.0)
             )
             squares += ((means[t, k] - mean) ** 2 + own + variance) / gaps[t]
-            hidden += seen * own
+            variance_sum += seen * own
             value += np.log(own / gaps[t]) + 1
             mean = means[t, k]
             variance = own
-    return means, hidden, squares, value / 2
+    return means, variance_sum, squares, value / 2

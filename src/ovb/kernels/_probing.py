@@ -66,23 +66,25 @@ def fisher_traces(
     for colour in colours:
         # With left = D+^1/2 z and right = D+^-1/2 z, three solves give both sides of every product.
         right = probe(probes, colour, inverse_degree)
-        pull = neighbour_sum(links, right)
-        prior, _, ok1 = solve(links, degree, inverse_degree, rho, pull.copy(), prior_tolerance, limit, coarse)
+        summed = neighbour_sum(links, right)
+        prior, _, ok1 = solve(
+            links, degree, inverse_degree, rho, summed.copy(), prior_tolerance, limit, coarse
+        )
         own, _, ok2 = solve(
             links, diagonal, inverse, ratio * rho, probe(probes, colour, degree), tolerance, limit
         )
-        pulled, _, ok3 = solve(links, diagonal, inverse, ratio * rho, pull, tolerance, limit)
+        posterior, _, ok3 = solve(links, diagonal, inverse, ratio * rho, summed, tolerance, limit)
         solved = solved and ok1 and ok2 and ok3
         f_right = np.empty_like(right)
         for i in range(right.size):
-            f_right[i] = prior[i] - ratio * pulled[i]
+            f_right[i] = prior[i] - ratio * posterior[i]
         f_sum = neighbour_sum(links, f_right)
         for i in range(right.size):
             m_left = np.float64(counts[i]) * own[i]
             rest = right[i] - ratio * own[i]
             m += m_left * right[i]
             f += np.float64(degree[i]) * right[i] * f_right[i]
-            mm += m_left * (rest + ratio * rho * pulled[i])
+            mm += m_left * (rest + ratio * rho * posterior[i])
             mf += m_left * f_right[i]
             ff += (rest + rho * prior[i]) * f_sum[i]
     return np.array([m, f, mm, mf, ff]), solved

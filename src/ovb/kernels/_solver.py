@@ -64,7 +64,7 @@ def neighbour_sum(links: Links, x: Array) -> Array:
 @inner_kernel
 def product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array) -> float:
     """Write A x to `out` and return x' A x."""
-    pull = x.dtype.type(coupling)
+    weight = x.dtype.type(coupling)
     total = 0.0
     for start in range(0, x.size, _CHUNK):
         target = out[start : start + _CHUNK]
@@ -73,7 +73,7 @@ def product(links: Links, diagonal: Array, coupling: float, x: Array, out: Array
         _neighbour_chunk(links, x, start, target)
         part = x.dtype.type(0)
         for i in range(target.size):
-            value = target[i] = scale[i] * own[i] - pull * target[i]
+            value = target[i] = scale[i] * own[i] - weight * target[i]
             part += value * own[i]
         total += part
     return total
@@ -181,8 +181,8 @@ def field_forms(
     out = np.zeros((3, len(fields) + 1))
     sums = np.empty(_CHUNK, x.dtype)
     for start in range(0, x.size, _CHUNK):
-        pulled = sums[: min(_CHUNK, x.size - start)]
-        _neighbour_chunk(links, x, start, pulled)
+        around = sums[: min(_CHUNK, x.size - start)]
+        _neighbour_chunk(links, x, start, around)
         seen = counts[start:]
         scale = degree[start:]
         wanted = target[start:]
@@ -190,14 +190,14 @@ def field_forms(
         for j in range(len(fields) + 1):
             other_wanted = targets[j, start:] if j < len(fields) else wanted
             other = fields[j, start:] if j < len(fields) else found
-            noise = own = pull = 0.0
-            for i in range(pulled.size):
+            noise = own = cross = 0.0
+            for i in range(around.size):
                 noise += seen[i] * (wanted[i] - found[i]) * (other_wanted[i] - other[i])
                 own += np.float64(other[i]) * (scale[i] * found[i])
-                pull += np.float64(other[i]) * pulled[i]
+                cross += np.float64(other[i]) * around[i]
             out[0, j] += noise
             out[1, j] += own
-            out[2, j] += pull
+            out[2, j] += cross
     return out
 
 

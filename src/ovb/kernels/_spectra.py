@@ -153,13 +153,13 @@ def uniform_sums(points: Array, weights: Array, strength: float, rho: float) -> 
     for j in range(points.size):
         prior = 1 - rho * points[j]
         smoothing = strength / (prior + strength)
-        lever = points[j] / prior
-        coupling = smoothing * lever
+        resolvent = points[j] / prior
+        coupling = smoothing * resolvent
         out[0] += weights[j] * np.log1p(strength / prior)
         out[1] += weights[j] * smoothing
         out[2] += weights[j] * coupling
         out[3] += weights[j] * smoothing**2
         out[4] += weights[j] * smoothing * coupling
         out[5] += weights[j] * coupling**2
-        out[6] += weights[j] * coupling * lever * (2 - smoothing)
+        out[6] += weights[j] * coupling * resolvent * (2 - smoothing)
     return out

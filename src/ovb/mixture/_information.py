@@ -128,16 +128,16 @@ def _add_priors(problem: Problem, mixture: Mixture, local: Curvature) -> None:
     for index, axis in enumerate(local.axes):
         if axis >= 0:
             parameter = mixture.shared.parameters[axis]
-            slope, bend = parameter.prior_slope(mixture.shared.coordinates[axis], problem.priors)
+            slope, precision = parameter.prior_slope(mixture.shared.coordinates[axis], problem.priors)
         else:
             along = local.along if axis == LEAST_KNOWN else None
-            shape, bend = mixture.components.psi_prior(problem.priors, along)
-            slope = shape - bend
+            shape, precision = mixture.components.psi_prior(problem.priors, along)
+            slope = shape - precision
         if axis == LEAST_KNOWN:
-            local.information[index, local.axes.index(SPREAD)] += bend
-            local.information[local.axes.index(SPREAD), index] += bend
+            local.information[index, local.axes.index(SPREAD)] += precision
+            local.information[local.axes.index(SPREAD), index] += precision
         local.score[index] += slope
-        local.information[index, index] += bend
+        local.information[index, index] += precision
 
 
 def _with_thetas(problem: Problem, fit: Fit, local: Curvature, first: Array, second: Array) -> Curvature:

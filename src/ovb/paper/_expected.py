@@ -14,7 +14,16 @@ from ovb.models._quadratic import Quadratic
 from ovb.models._summaries import Summaries, Summary
 
 # The columns of a summary's "sums". Saved fits hold them in this order.
-SUMS = ("squares", "observations", "value", "field_values", "own", "pull", "walk_steps", "step_squares")
+SUMS = (
+    "squares",
+    "observations",
+    "value",
+    "field_values",
+    "degree_form",
+    "neighbour_form",
+    "walk_steps",
+    "step_squares",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +34,8 @@ class Expected:
     observations: int
     value: float  # the terms of the bound that involve no parameter
     field_values: int = 0
-    own: float = 0.0  # E sum eta' D+ eta
-    pull: float = 0.0  # E sum eta' D eta
+    degree_form: float = 0.0  # E sum eta' D+ eta
+    neighbour_form: float = 0.0  # E sum eta' D eta
     log_dets: Array | None = None  # log det Q at the grid's nodes, times the number of fields
     walk_steps: int = 0
     step_squares: float = 0.0  # E sum |step|^2 / gap
@@ -49,7 +58,7 @@ class ExpectedEvidence(Evidence):
     def __init__(self, summaries: Summaries) -> None:
         self.squares, observations, self._value, self.field_values, *rest = summaries["sums"].T
         super().__init__(summaries["origin"], observations)
-        self.own, self.pull, self.walk_steps, self.step_squares = rest
+        self.degree_form, self.neighbour_form, self.walk_steps, self.step_squares = rest
         self.gram = summaries["gram"]
         self.log_dets = summaries["log_dets"]
         self.solved = summaries["solved"]
@@ -64,7 +73,9 @@ class ExpectedEvidence(Evidence):
         noise = shared["noise_precision"]
         twice = self.observations * math.log(noise / (2 * math.pi)) - noise * self.squares
         if tau := shared.get("tau"):
-            twice += self.field_values * math.log(tau) - tau * (self.own - shared["rho"] * self.pull)
+            twice += self.field_values * math.log(tau) - tau * (
+                self.degree_form - shared["rho"] * self.neighbour_form
+            )
         twice = twice + np.log(thetas)[:, None] * self.walk_steps - thetas[:, None] * self.step_squares
         return Quadratic(self._value + twice / 2, np.zeros((1, *self.origin.shape)), noise * self.gram[None])
 

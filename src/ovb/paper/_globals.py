@@ -48,7 +48,8 @@ def field_totals(evidence: ExpectedEvidence, weights: Array) -> Array:
     if not evidence.field_values.any():
         return np.empty(0)
     return np.append(
-        np.array([evidence.field_values, evidence.own, evidence.pull]) @ weights, weights @ evidence.log_dets
+        np.array([evidence.field_values, evidence.degree_form, evidence.neighbour_form]) @ weights,
+        weights @ evidence.log_dets,
     )
 
 
@@ -84,13 +85,13 @@ def update_field(
     sums: Array, shared: Shared, priors: Priors, grid: RhoGrid, tolerance: float
 ) -> tuple[Shared, Array, float]:
     """Iterate q(tau) and q(rho). Returns the shared parameters, q(rho), and rho's terms in the bound."""
-    (values, own, pull) = sums[:3]
+    values, degree_form, neighbour_form = sums[:3]
     log_dets = grid.at_points(sums[3:]) / 2
     rho = shared["rho"]
     base = np.log(grid.prior) + log_dets
     for _ in range(MAX_ITERATIONS):
-        tau = gamma_factor(np.array([values, own - rho * pull]), priors.tau)[1]
-        probabilities = softmax(base + tau * pull / 2 * grid.points)
+        tau = gamma_factor(np.array([values, degree_form - rho * neighbour_form]), priors.tau)[1]
+        probabilities = softmax(base + tau * neighbour_form / 2 * grid.points)
         before = rho
         rho = probabilities @ grid.points
         if abs(rho - before) < tolerance * (1 - rho):

@@ -48,21 +48,23 @@ class Regression:
         """Its update, given what `expect` last found."""
         return latent
 
-    def _less(self, surface: Array, hidden: float, value: float) -> Expected:
-        """The statistics of y less a latent surface whose variances add up to `hidden`."""
+    def _less(self, surface: Array, variance_sum: float, value: float) -> Expected:
+        """The statistics of y less a latent surface whose variances add up to `variance_sum`."""
         if not self.fit.beta.size:
             squares = float(np.nansum((self.subject.y - surface) ** 2))
-            return Expected(self.fit.beta, self.fit.gram, squares + hidden, self.fit.observations, value)
+            return Expected(
+                self.fit.beta, self.fit.gram, squares + variance_sum, self.fit.observations, value
+            )
         fit = least_squares(Subject(self.subject.y - surface, self.subject.design, name=self.subject.name))
-        return Expected(fit.beta, fit.gram, fit.squares + hidden, fit.observations, value)
+        return Expected(fit.beta, fit.gram, fit.squares + variance_sum, fit.observations, value)
 
 
 class Temporal(Regression):
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
         y = self.subject.y - design_times(self.subject, beta) if beta.size else self.subject.y.astype(float)
         start = self.priors.walk_mean, self.priors.walk_variance
-        means, hidden, squares, value = mean_field_walks(y, self.gaps, *start, self.noise, theta)
-        return replace(self._less(means, hidden, value), walk_steps=y.size, step_squares=squares)
+        means, variance_sum, squares, value = mean_field_walks(y, self.gaps, *start, self.noise, theta)
+        return replace(self._less(means, variance_sum, value), walk_steps=y.size, step_squares=squares)
 
 
 class Spatial(Regression):
@@ -74,7 +76,7 @@ class Spatial(Regression):
         self.target = layout.embed(self.fit.means)
         degree = layout.degree[layout.positions]
         variances = 1 / (self.noise * self.fit.counts.astype(float) + self.tau * degree)  # the paper's psi
-        self.hidden = float(variances @ self.fit.counts), float(variances @ degree)
+        self.variance_sum = float(variances @ self.fit.counts), float(variances @ degree)
         self.entropy = 0.5 * float(np.log(variances).sum() + layout.size)
 
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
@@ -86,12 +88,12 @@ class Spatial(Regression):
             fit.means - (offsets if self.index is None else offsets[self.index])
         )
         none = field[None][:0]
-        missed, own, pull = field_forms(
+        residual_form, degree_form, neighbour_form = field_forms(
             layout.links, self.smoother.counts, layout.degree, none, none, self.target, field
         )[:, 0]
         cross = -sum_by_row(fit.counts * field[layout.positions], self.rows, self.index) @ self.rows
         shift = generalised_inverse(fit.gram)[0] @ cross
-        squares = fit.squares - fit.between + missed - cross @ shift + self.hidden[0]
+        squares = fit.squares - fit.between + residual_form - cross @ shift + self.variance_sum[0]
         return Expected(
             fit.beta + shift,
             fit.gram,
@@ -99,8 +101,8 @@ class Spatial(Regression):
             fit.observations,
             self.entropy,
             field_values=layout.size,
-            own=own + self.hidden[1],
-            pull=pull,
+            degree_form=degree_form + self.variance_sum[1],
+            neighbour_form=neighbour_form,
             solved=solved,
         )
 
@@ -134,22 +136,22 @@ class Factor(Regression):
         covs = np.tile(np.eye(self.factors) * scale / (self.noise * self.layout.size), (len(means) + 1, 1, 1))
         return self._packed(np.vstack([means[:1], means]), covs)
 
-    def _field_means(self, overlap: Array, pulls: Array) -> tuple[Array, Array, bool]:
+    def _field_means(self, overlap: Array, linear: Array) -> tuple[Array, Array, bool]:
         """Their fixed point (m, K), and D times it. Once rotated, fields without gaps need one solve each."""
         layout = self.layout
         ratio = self.tau / self.noise
         axes = np.linalg.eigh(overlap.sum(axis=0))[1]
         overlap = axes.T @ overlap @ axes
-        pulls = axes.T @ pulls
-        fields = np.zeros_like(pulls)
-        sums = np.zeros_like(pulls)
+        linear = axes.T @ linear
+        fields = np.zeros_like(linear)
+        sums = np.zeros_like(linear)
         solved = True
         for _ in range(1 if self.fit.whole_visits else _MAX_SWEEPS):
             before = fields.copy()
             for j in range(self.factors):
                 fields[j] = 0
                 diagonal = ratio * layout.degree + layout.embed(overlap[:, j, j].copy())
-                rest = layout.embed(pulls[j] - np.einsum("kj,jk->k", overlap[:, j], fields))
+                rest = layout.embed(linear[j] - np.einsum("kj,jk->k", overlap[:, j], fields))
                 system = layout.links, diagonal, reciprocal(diagonal), ratio * self.rho
                 x, _, converged = solve(*system, rest, *self.context.fields.limits())
                 fields[j] = x[layout.positions]
@@ -169,9 +171,9 @@ class Factor(Regression):
         )
         products = field_covs + fields.T[:, :, None] * fields.T[:, None]
         surface = means[1:] @ fields
-        own = np.tensordot(self.degree, products, 1)
-        pull = fields @ sums.T
-        self._found = fields, products, own - self.rho * (pull + pull.T) / 2
+        degree_form = np.tensordot(self.degree, products, 1)
+        neighbour_form = fields @ sums.T
+        self._found = fields, products, degree_form - self.rho * (neighbour_form + neighbour_form.T) / 2
 
         spreads = np.einsum("tjj->t", covs)
         start = self.priors.walk_variance
@@ -186,12 +188,12 @@ class Factor(Regression):
             self.factors * (np.log(self.gaps).sum() + math.log(start))
             + (means[0] @ means[0] + spreads[0]) / start
         )
-        hidden = float((overlap * products).sum() - (self.seen * surface**2).sum())
+        variance_sum = float((overlap * products).sum() - (self.seen * surface**2).sum())
         return replace(
-            self._less(surface, hidden, float(value) / 2),
+            self._less(surface, variance_sum, float(value) / 2),
             field_values=fields.size,
-            own=float(own.trace()),
-            pull=float(pull.trace()),
+            degree_form=float(degree_form.trace()),
+            neighbour_form=float(neighbour_form.trace()),
             walk_steps=means[1:].size,
             step_squares=float(steps.sum()),
             latent=latent,

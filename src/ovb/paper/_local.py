@@ -33,9 +33,9 @@ def _settle(update: Callable[[Array], _Round], state: Array, tolerance: float, c
         if np.abs(step).max() < tolerance:
             break
         second = update(first.following)
-        bend = second.following - first.following - step
-        length = min(float(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300)), 1e4)
-        leap = state + 2 * length * step + length**2 * bend
+        acceleration = second.following - first.following - step
+        length = min(float(np.linalg.norm(step) / (np.linalg.norm(acceleration) + 1e-300)), 1e4)
+        leap = state + 2 * length * step + length**2 * acceleration
         state = first.following
         first = second
         if length > 1.5 and np.abs(leap - state).max() < 10:

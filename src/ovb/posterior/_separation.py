@@ -30,7 +30,7 @@ class Separation(NamedTuple):
     """Clusters by their places in `Posterior.clusters`."""
 
     modes: tuple[tuple[int, ...], ...]  # a dip separates each of these sets from the others
-    small: tuple[int, ...]  # too few members for any dip to be believed; they are in no set
+    small: tuple[int, ...]  # too few members for any dip to be significant; they are in no set
 
 
 def _gaussian(cluster: Cluster, atoms: bool) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def _ridgeline(start: Array, start_root: Array, end: Array, end_root: Array) -> 
     return np.asarray(start + (shares * gap) @ (start_root @ axes).T)
 
 
-def _believed(height: float, members: float) -> bool:
+def _is_dip(height: float, members: float) -> bool:
     """Whether a pass at this share of the lower peak is a dip, with `members` on its smaller side.
 
     It compares the subjects expected near the peak with those in as wide a window at the pass. The square
@@ -74,7 +74,7 @@ def _believed(height: float, members: float) -> bool:
 
 def separation(clusters: Sequence[Cluster], atoms: bool = False) -> Separation:
     """Sort the clusters into the modes of their density. `atoms`: they have no spread of their own."""
-    small = tuple(r for r, cluster in enumerate(clusters) if r and not _believed(0, cluster.size))
+    small = tuple(r for r, cluster in enumerate(clusters) if r and not _is_dip(0, cluster.size))
     judged = [r for r in range(len(clusters)) if r not in small]
     means, covs = zip(*(_gaussian(cluster, atoms) for cluster in clusters), strict=True)
     if len(judged) == 1 or not len(means[0]):
@@ -99,7 +99,7 @@ def separation(clusters: Sequence[Cluster], atoms: bool = False) -> Separation:
         sides = sets[a], sets[b]
         lower_peak = min(peaks[list(side)].max() for side in sides)
         members = min(sum(clusters[r].size for r in side) for side in sides)
-        if sides[0] != sides[1] and not _believed(np.exp(min(passes[a, b] - lower_peak, 0)), members):
+        if sides[0] != sides[1] and not _is_dip(np.exp(min(passes[a, b] - lower_peak, 0)), members):
             joined = tuple(sorted(sides[0] + sides[1]))
             sets |= dict.fromkeys(joined, joined)
     return Separation(tuple(sorted(set(sets.values()))), small)

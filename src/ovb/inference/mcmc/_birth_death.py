@@ -38,13 +38,12 @@ def _birth_chances(mixture: Mixture, likelihood: Likelihood) -> Array:
     messages = mixture.own_messages(likelihood)
     odds = np.log(mixture.alpha / mixture.counts()[mixture.labels])
     if mixture.beta.size:
-        odds += _evidence_alone(mixture, messages, mixture.everyone, mixture.scale) - mixture.evidence(
-            messages
-        )
+        alone = _evidence_alone(mixture, messages, mixture.everyone, mixture.scale)
+        odds += alone - mixture.evidence(messages)
     if likelihood.has_theta:
         odds += likelihood.theta_novelty(mixture.theta[mixture.labels])
-    wishes = np.exp(np.fmin(np.fmax(odds, -100), 0))
-    return np.log((1 - EVEN_SHARE) * wishes / wishes.sum() + EVEN_SHARE / wishes.size)
+    capped_odds = np.exp(np.fmin(np.fmax(odds, -100), 0))
+    return np.log((1 - EVEN_SHARE) * capped_odds / capped_odds.sum() + EVEN_SHARE / capped_odds.size)
 
 
 def _hosts(mixture: Mixture, likelihood: Likelihood, subject: int) -> tuple[Array, Array, Array]:
@@ -73,14 +72,14 @@ def birth_or_death(mixture: Mixture, likelihood: Likelihood, rng: np.random.Gene
             return
         hosts, scores, joining = _hosts(mixture, likelihood, subject)
         place = int(np.searchsorted(hosts, host))
-        lonely = np.sum(counts == 1) + 1 + (counts[host] == 2)
+        singletons = np.sum(counts == 1) + 1 + (counts[host] == 2)
         precision = wishart(np.array([g + 2]), mixture.scale, rng)[0]
     else:
         alone = np.flatnonzero(counts == 1)
         if not alone.size:
             return
         own = alone[rng.integers(alone.size)]
-        lonely = alone.size
+        singletons = alone.size
         subject = int(np.argmax(mixture.labels == own))
         precision = mixture.precision[own]
         hosts, scores, joining = _hosts(mixture, likelihood, subject)
@@ -95,7 +94,7 @@ def birth_or_death(mixture: Mixture, likelihood: Likelihood, rng: np.random.Gene
     messages = likelihood.messages(member, zero, np.array([theta]))
     empty, priors = placements(mixture.counts(), mixture.alpha, host, 1)
     ratio += _evidence_alone(mixture, messages, member, np.linalg.inv(precision))[0] - scores[place]
-    ratio += np.logaddexp.reduce(priors) + joining[place] - np.log(lonely) - chances[subject]
+    ratio += np.logaddexp.reduce(priors) + joining[place] - np.log(singletons) - chances[subject]
     if own is not None:
         if not accepts(-ratio, rng):
             mixture.labels[subject] = own

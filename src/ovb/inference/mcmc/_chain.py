@@ -97,9 +97,9 @@ class Chain:
             covariances = np.linalg.inv(mixture.precision[used])
             new_variances = mixture.scale.diagonal() / self.rng.chisquare(3, new_variances.size)
         else:
-            precisions, pulls = mixture.mean_conditionals(self.likelihood.full_messages(mixture), used)
+            precisions, gradients = mixture.mean_conditionals(self.likelihood.full_messages(mixture), used)
             covariances = np.linalg.inv(precisions)
-            means = means + (covariances @ pulls[..., None])[..., 0]
+            means = means + (covariances @ gradients[..., None])[..., 0]
         scalars = {"clusters": float(used.sum()), **self.likelihood.shared(), "alpha": mixture.alpha}
         scalars["log_evidence"] = mixture.log_evidence
         if self.likelihood.has_theta:

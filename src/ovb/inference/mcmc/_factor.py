@@ -154,8 +154,8 @@ class Factor(Likelihood):
         z[..., :m, 0] = -self.walks
         rough = tau * self._roughness(rho_at(self.point[2]))
         along = (self._cross[:, :, fixed] @ z).reshape(n, visits, -1)
-        pull = noise * (self.walks.mT @ along).reshape(n, m * count, z.shape[-1])
-        pull[..., 0] -= rough[:, :m, fixed].reshape(n, -1)
+        linear = noise * (self.walks.mT @ along).reshape(n, m * count, z.shape[-1])
+        linear[..., 0] -= rough[:, :m, fixed].reshape(n, -1)
         pairs = (self.walks[..., None] * self.walks[..., None, :]).reshape(n, visits, -1)
         precision = noise * pairs.mT @ self._cross[:, :, fixed, fixed].reshape(n, visits, -1)
         precision = precision.reshape(n, m, m, count, count)
@@ -163,8 +163,8 @@ class Factor(Likelihood):
         prior = prior + np.eye(count) * (prior == 0)  # a padded image shifts nothing, by a proper law
         precision += np.eye(m)[:, :, None, None] * prior[:, None, None]
         self._shift_root = np.linalg.cholesky(precision.swapaxes(2, 3).reshape(n, m * count, m * count))
-        self._shift_pull = np.linalg.solve(self._shift_root, pull)
-        self._gram = noise * self._sandwich(z) - self._shift_pull.mT @ self._shift_pull
+        self._shift_linear = np.linalg.solve(self._shift_root, linear)
+        self._gram = noise * self._sandwich(z) - self._shift_linear.mT @ self._shift_linear
         self._steps = np.einsum("ijj->i", self._step_products())
         self._first = (self.walks[:, 0] ** 2).sum(axis=1)
 
@@ -220,7 +220,7 @@ class Factor(Likelihood):
         return np.hstack([np.ones((len(self.reference), 1)), self.reference - mixture.beta])[..., None]
 
     def _draw_shifts(self, mixture: Mixture, rng: np.random.Generator) -> None:
-        white = self._shift_pull @ self._weights(mixture)
+        white = self._shift_linear @ self._weights(mixture)
         shifts = np.linalg.solve(self._shift_root.mT, white + rng.standard_normal(white.shape))
         shifts = shifts.reshape(len(shifts), self.factors, -1)
         self._pending[:, :, self.factors : self.factors + shifts.shape[2]] += shifts
@@ -262,8 +262,8 @@ class Factor(Likelihood):
         root, failed = lapack.dpbtrf(bands.reshape(m + 1, -1), lower=1)
         if failed:
             raise np.linalg.LinAlgError("the precision of the walks is not positive definite")
-        pull = noise * (self._cross[:, :, :m] @ self._z).reshape(n * visits * m, -1)
-        white = lapack.dtbtrs(root, pull, uplo="L")[0].reshape(n, visits * m, -1)
+        linear = noise * (self._cross[:, :, :m] @ self._z).reshape(n * visits * m, -1)
+        white = lapack.dtbtrs(root, linear, uplo="L")[0].reshape(n, visits * m, -1)
         mixture.draw_coefficients(Messages(noise * self._plain_gram - white.mT @ white, np.zeros(n)), rng)
         white = (white @ self._weights(mixture)).reshape(-1, 1)
         walks = lapack.dtbtrs(root, white + rng.standard_normal(white.shape), uplo="L", trans="T")[0]

@@ -11,6 +11,9 @@ from ovb.base._types import Array
 from ovb.models._parameters import RHO
 
 FREEDOM = 5  # of every Student t proposal
+_OPTIMAL_STRIDE = 2.4  # SDs of a Gaussian target, over the root of its dimension
+_ACCEPTANCE = 0.3  # near the best rate for a random walk in one to three dimensions
+_PRIOR_DRAWS = 8
 MAX_RHO = RHO.value(RHO.limits[1])  # the end of the prior, as in the variational fits
 MAX_RHO_COORDINATE = 2 * math.atanh(MAX_RHO)
 
@@ -53,7 +56,7 @@ class Metropolis:
 
     def __init__(self, sds: Array) -> None:
         self._root = np.diag(sds)
-        self._stride = 2.4 / np.sqrt(len(sds))
+        self._stride = _OPTIMAL_STRIDE / np.sqrt(len(sds))
         self._centre: Array | None = None
         self._next_refit = 40
         self._visited: list[Array] = []
@@ -82,14 +85,14 @@ class Metropolis:
     def _learn(self, point: Array, moved: bool) -> None:
         self._visited.append(point)
         calls = len(self._visited)
-        self._stride *= np.exp((moved - 0.3) * min(1.0, 4 / np.sqrt(calls)))
+        self._stride *= np.exp((moved - _ACCEPTANCE) * min(1.0, 4 / np.sqrt(calls)))
         if calls == self._next_refit:
             self._next_refit += calls // 3
             recent = np.array(self._visited[calls // 2 :])
             # The shape so far counts as a few draws, so that a short or stuck stretch cannot flatten it.
-            standard = 2.4 / np.sqrt(point.size)
+            standard = _OPTIMAL_STRIDE / np.sqrt(point.size)
             known = self._root @ self._root.T * (self._stride / standard) ** 2
             self._centre = centre = recent.mean(axis=0)
             scatter = (recent - centre).T @ (recent - centre)
-            self._root = np.linalg.cholesky((scatter + 8 * known) / (len(recent) + 8))
+            self._root = np.linalg.cholesky((scatter + _PRIOR_DRAWS * known) / (len(recent) + _PRIOR_DRAWS))
             self._stride = standard

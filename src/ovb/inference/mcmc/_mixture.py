@@ -14,6 +14,7 @@ from ovb.kernels._gibbs_small import gaussian_draws, log_determinants, wishart_d
 from ovb.models._priors import Priors
 
 SLICE_CAP = 0.05  # a component this heavy is offered to every subject; a lighter one, in proportion
+ALPHA_STRIDES = np.array([2.0, 1.0, 0.5])  # in log alpha, whose SD is about clusters^-1/2
 SMALLEST_THETA = 1e-100  # a vague Gamma prior draws exact zeros
 
 
@@ -31,9 +32,9 @@ def log_wishart_constant(freedom: float, g: int) -> float:
     return gammas + freedom * g / 2 * math.log(2) + g * (g - 1) / 4 * math.log(math.pi)
 
 
-def normal(precisions: Array, pulls: Array, rng: np.random.Generator) -> Array:
-    """A stack of draws of N(precision^-1 pull, precision^-1)."""
-    return gaussian_draws(precisions, pulls, rng.standard_normal(pulls.shape))[0]
+def normal(precisions: Array, linear: Array, rng: np.random.Generator) -> Array:
+    """A stack of draws of N(precision^-1 linear, precision^-1)."""
+    return gaussian_draws(precisions, linear, rng.standard_normal(linear.shape))[0]
 
 
 class Mixture:
@@ -136,8 +137,8 @@ class Mixture:
         gradient, information = kernels.pool(
             messages.gram, self.labels, self.reference, self.mean, self.precision
         )
-        prior_pull = (self.prior_mean - self.mean[used]) @ self.prior_precision
-        return information[used] + self.prior_precision, gradient[used] + prior_pull
+        prior_gradient = (self.prior_mean - self.mean[used]) @ self.prior_precision
+        return information[used] + self.prior_precision, gradient[used] + prior_gradient
 
     def draw_coefficients(self, messages: Messages, rng: np.random.Generator) -> None:
         """Every m_r and beta_i, in one block."""
@@ -168,12 +169,11 @@ class Mixture:
         self.precision = self.precision[order]
 
         def log_target(alpha: float) -> float:
-            return kernels.log_label_prior(counts, alpha) + float(
-                log_gamma_prior(np.log(alpha), self.priors.alpha)
-            )
+            prior = float(log_gamma_prior(np.log(alpha), self.priors.alpha))
+            return kernels.log_label_prior(counts, alpha) + prior
 
         current = log_target(self.alpha)
-        for factor in np.exp(np.array([2.0, 1.0, 0.5]) * rng.standard_normal(3)):
+        for factor in np.exp(ALPHA_STRIDES * rng.standard_normal(3)):
             proposed = log_target(self.alpha * factor)
             if accepts(proposed - current, rng):
                 self.alpha = float(self.alpha * factor)

@@ -123,6 +123,12 @@ def _summarise(
             f"the truncation is reached: all {options.truncation} clusters are in use; raise truncation"
         )
 
+    if any(subject.nested_in for subject in subjects):
+        warnings.append(
+            "MCMC takes the subjects as independent, so its intervals ignore the nesting; "
+            "use method online or batch"
+        )
+
     gaussian = chains[0].mixture.gaussian
     densities = {"all": predictive(draws, start.priors, gaussian)}
     for group, number in _number_groups(subjects).items():

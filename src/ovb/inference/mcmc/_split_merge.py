@@ -211,11 +211,11 @@ def _two_means(points: Array) -> Array:
     points = (points - points.mean(axis=0)) / points.std(axis=0)
     centres = points[:2]
     for _ in range(LAUNCH_ROUNDS + 1):
-        lean = (points - centres.sum(axis=0) / 2) @ (centres[1] - centres[0])
-        side = lean > 0
+        projections = (points - centres.sum(axis=0) / 2) @ (centres[1] - centres[0])
+        side = projections > 0
         side[:2] = False, True
         centres = np.array([~side, side]) @ points / np.bincount(side)[:, None]
-    return np.nan_to_num(lean[2:] / np.mean((points - centres[side.astype(int)]) ** 2))
+    return np.nan_to_num(projections[2:] / np.mean((points - centres[side.astype(int)]) ** 2))
 
 
 def _parts(anchors: Array, others: Array, side: Array) -> tuple[Array, Array]:

@@ -108,11 +108,11 @@ def interweave(mixture: Mixture, messages: Messages, rng: np.random.Generator) -
     centres = mixture.mean[mixture.labels]
     white = (mixture.beta - centres) @ np.linalg.inv(root).T
     information = messages.gram[:, 1:, 1:]
-    pulls = messages.gram[:, 0, 1:] - np.einsum("iab,ib->ia", information, centres - mixture.reference)
+    gradients = messages.gram[:, 0, 1:] - np.einsum("iab,ib->ia", information, centres - mixture.reference)
     precision = (white[:, :, None] * white[:, None]).reshape(n, -1).T @ information.reshape(n, -1)
     precision += np.outer(np.eye(g), mixture.scale_precision)
     precision = precision.reshape(g, g, g, g).swapaxes(1, 2).reshape(1, g * g, g * g)
-    drawn = normal(precision, (white.T @ pulls).reshape(1, -1), rng).reshape(g, g).T
+    drawn = normal(precision, (white.T @ gradients).reshape(1, -1), rng).reshape(g, g).T
     if _factorable(drawn @ drawn.T):
         back = root @ np.linalg.inv(drawn)
         used = mixture.counts() > 0

@@ -88,8 +88,10 @@ class Temporal(Likelihood):
         curves += log_gamma_prior(self._grid, self.priors.theta)
         top = curves[:, 1:-1].argmax(axis=1) + 1
         before, at, after = (curves[np.arange(count), top + side] for side in (-1, 0, 1))
-        bend = np.maximum(2 * at - before - after, (SPACING / 3) ** 2)
-        return self._grid[top] + SPACING * np.clip((after - before) / (2 * bend), -1, 1), SPACING / bend**0.5
+        curvature = np.maximum(2 * at - before - after, (SPACING / 3) ** 2)
+        return self._grid[top] + SPACING * np.clip(
+            (after - before) / (2 * curvature), -1, 1
+        ), SPACING / curvature**0.5
 
     def theta_novelty(self, thetas: Array) -> Array:
         nodes = np.clip((np.log(thetas) - self._grid[0]) / SPACING + 0.5, 0, GRID.size - 1).astype(int)

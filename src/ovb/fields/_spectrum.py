@@ -1,1 +1,0 @@
-from ovb.fields._layout import squared  # noqa: F401  ALIAS
