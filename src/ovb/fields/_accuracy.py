@@ -145,7 +145,8 @@ def plan_probes(
     strength = weakest / scatter.ratio
     information = scatter.rho_information or _guessed_rho_information(layout.size, strength, gap)
     # An error hides behind a mean score that is far from zero: in a rough pass, or at rho's limit.
-    mean_score = max(scatter.rho_score, 0) * scatter.at_limit if sharers else abs(scatter.rho_score)
+    # At the limit only its sign matters, so the probes' error may be a third of it, and not a tenth.
+    mean_score = 3 * max(scatter.rho_score, 0) * scatter.at_limit if sharers else abs(scatter.rho_score)
     # However flat the likelihood, the prior gives rho's coordinate a curvature of 1.
     variance = max(information, scatter.rho_variance, budget.subjects * mean_score**2, 1 / budget.subjects)
     biases = budget.bias(scatter.tau_variance), budget.bias(variance)
@@ -165,9 +166,8 @@ def plan_probes(
         posterior = max(posterior, min(fewest, layout.size))
         # Where A is much like Q, the traces are a small difference of the two. Both then get the same probes.
         alike = strength < 3 * gap
-        if alike or posterior > prior:
-            prior = posterior = max(prior, posterior)
         if alike:
+            prior = posterior = max(prior, posterior)
             tolerance = min(tolerance, max(0.01 * strength, 1e-5))
     else:
         prior = _colours(layout, rho, np.inf)

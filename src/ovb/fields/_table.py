@@ -11,6 +11,7 @@ interpolated. The derivatives in the ratio are the interpolant's.
 
 import math
 import threading
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -171,7 +172,7 @@ class SpectralTable:
         rho: float,
         plan: ProbePlan,
         seed: list[int],
-        spectra: dict[int | None, Spectrum],
+        spectra: dict[Hashable, Spectrum],
     ) -> None:
         self._layout = layout
         self._pattern = pattern
@@ -197,6 +198,10 @@ class SpectralTable:
         pattern = self._pattern
         solved = self._prior.solved
         sums = self._homogeneous(scale)
+        if self._plan.posterior_colours > self._plan.prior_colours and not self._needs_correction:
+            finer = self._short_spectrum(scale * pattern.typical)
+            sums[[_M, _MM]] = self._homogeneous(scale, finer)[[_M, _MM]]
+            solved = solved and finer.solved
         sums += uniform_sums(*self._prior.constants, scale * pattern.mean, self._rho)
         # What the locations would give if they had no neighbours is exact.
         strengths = scale * pattern.strengths
@@ -236,10 +241,27 @@ class SpectralTable:
     def _posterior_probes(self) -> tuple[Probes, Array]:
         return self._probes(self._plan.posterior_colours)
 
-    def _homogeneous(self, scale: float) -> Array:
+    def _short_spectrum(self, strength: float) -> Spectrum:
+        """Q's spectrum from the posterior's many probes, good only for the smoothing at this strength.
+
+        Near rho = 1 the traces of rho need long runs, but few probes. Those of tau need many, whose runs may
+        end as soon as A's would. One spectrum serves a factor of 4 in the strength.
+        """
+        level = math.floor(math.log(strength, 4))
+        with self._lock:
+            if ("short", level) not in self._spectra:
+                weakest = 4.0**level
+                runs = self._plan.rho / (1 + weakest), self._plan.posterior_limits(weakest)
+                self._spectra["short", level] = spectrum(
+                    self._links, self._degree, *self._posterior_probes, *runs
+                )
+            return self._spectra["short", level]
+
+    def _homogeneous(self, scale: float, prior: Spectrum | None = None) -> Array:
         """`uniform_sums` at the typical strength, less what the locations would give without neighbours."""
         strength = scale * self._pattern.typical
-        sums = uniform_sums(self._prior.points, self._prior.weights, strength, self._rho)
+        prior = prior or self._prior
+        sums = uniform_sums(prior.points, prior.weights, strength, self._rho)
         alone = uniform_sums(np.zeros(1), np.array([float(self._layout.size)]), strength, self._rho)
         return self._pattern.share * (sums - alone)
 
