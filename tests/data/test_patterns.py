@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from ovb.data._patterns import Pattern
+from ovb.data.tables._patterns import Pattern
 
 
 @pytest.mark.parametrize("files", [False, True])

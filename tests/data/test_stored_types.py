@@ -5,6 +5,7 @@ import re
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
@@ -109,3 +110,11 @@ def test_a_workbooks_durations_are_days(clean, check):
         cell.number_format = "h:mm"  # which shows 36 hours as 12:00
     book.save("data.xlsx")
     assert check("data.xlsx").follow("--times").read["Times"] == "by --times: 0, 12, 24, 36, 48"
+
+
+def test_a_labelled_scale_in_a_wide_table_is_its_codes(clean, check):
+    ratings = clean.assign(y=np.arange(120.0) % 3).pivot(index="subject", columns="time", values="y")
+    table = ratings.add_prefix("pain").reset_index()
+    labels = {name: {0: "none", 1: "mild", 2: "severe"} for name in table.columns[1:]}
+    said = check(write(table, "sav", variable_value_labels=labels), "--wide 'pain{time}'")
+    assert said.read["y"] == "120 values, 0 to 2"

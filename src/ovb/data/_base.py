@@ -177,60 +177,78 @@ class Study(LazySubjects):
 
         A row needs its `value`, its covariates, and the columns in `needed`.
         """
-        table, request = self._table, self._request
+        table = self._table
+        wanted = self._request.keep_unobserved
         files = sorted(text) if value == "image" else []
-        present = {"subject", "time", "group", self._nest_column} & set(table.names)
-        text = (text | set(sources.values()) | {name for name in present if name}) - numbers
-        by_subject = request.options.time_origin == "subject"  # a first visit need not have a value
+        ours = {name for name in ("subject", "time", "group", self._nest_column) if name} & set(table.names)
+        text = (text | set(sources.values()) | ours) - numbers
+        by_subject = self._options.time_origin == "subject"  # a first visit need not have a value
         traits = self._possible_traits(sources)
         # A trait may stand on a row without a value, such as that of the enrolment.
-        later = bool(traits or {"group", self._nest_column} & text)
-        rows = Rows(table, value, text, numbers, self._missing, request.keep_unobserved or by_subject, later)
+        for_traits = bool(traits or ours - {"subject", "time"})
+        rows = Rows(table, value, text, numbers, self._missing, wanted or by_subject, for_traits)
         rows.require("subject")
-        if "group" in text:
-            rows.spread_groups()
-        if self._nest_column:
-            fix = "--nested-in needs one value for each subject, so mend the row or name another column"
-            rows.require_one(self._nest_column, f"nests of {table.spelled(self._nest_column)}", fix)
-        constant = [column for column in sorted(set(traits.values())) if rows.fill_trait(column)]
-        self._traits = sorted(name for name, column in traits.items() if column in constant)
-        if not (by_subject or request.keep_unobserved):
+        self._spread_traits(rows, traits)
+        if not (wanted or by_subject):
             rows.keep(~rows.absent(value), "no observation")
         for name in files:
             self.inputs += named_files(table, name, rows.cells[name].categories)
-        timed = {name for name, column in sources.items() if column == "time"}
-        factors = [factor for factor in self._formula.factors if factor.variables & timed]
-        known = request.recipe.timeline if request.recipe else None
-        self._clock = TimeReader(table, request.options, factors, request.model.has_walks, known)
-        if "time" in text | numbers:
-            own = {f"{header_key(name)}=" for name in ("time", table.spelled("time"))}
-            rows.read_times(
-                self._clock, any(header_key(code).startswith(tuple(own)) for code in self._options.missing)
-            )
-        elif request.options.times or request.options.time_format or request.options.time_origin != "study":
-            raise table.lacks("time", user="each of --times, --time-format and --time-origin")
-        if self._clock.timeline.origin is not None and self._formula.variables and not by_subject:
-            start = "first date" if self._clock.timeline.kind == "dates" else "first time"
-            self.identity[start] = self._clock.timeline.origin
-        if by_subject and not request.keep_unobserved:
+        self._read_times(rows, {name for name, column in sources.items() if column == "time"})
+        if by_subject and not wanted:
             rows.keep(~rows.absent(value), "no observation")
         self._gaps = rows.drop_incomplete({*sources.values(), *needed} - {"subject", "unit"})
-        self._unobserved, self._incomplete, self.left_out = rows.unobserved, rows.incomplete, rows.left_out
-        self.names, self._subjects = rows.subjects()
-        self.notes += (
-            near_duplicates(self.names, "subject") + rounded_names(self.names) + summaries(self.names)
-        )
-        self.groups = (None,) * len(self)
-        if "group" in text:
-            cells = rows.cells["group"]
-            self.groups = tuple(None if name in ("", "all") else name for name in self._by_subject(cells))
-            self.notes += near_duplicates(cells.categories.tolist(), "group")
-        if self._nest_column:
-            self._take_nests(table.spelled(self._nest_column), rows.cells[self._nest_column])
+        self._take_subjects(rows)
         unused = [table.spelled(name) for name in table.names if name and name not in text | numbers | _ASIDE]
         self._facts["Unused columns"] = listed(unused, 20) or "none"
         self.notes += unused_columns(table, unused, value == "image")
         return rows
+
+    def _spread_traits(self, rows: Rows, covariates: dict[str, str]) -> None:
+        """Give each row its subject's group and nest, and those `covariates` that turn out to be constant."""
+        if "group" in rows.cells:
+            rows.spread_groups()
+        if self._nest_column:
+            fix = "--nested-in needs one value for each subject, so mend the row or name another column"
+            rows.require_one(self._nest_column, f"nests of {self._table.spelled(self._nest_column)}", fix)
+        constant = [column for column in sorted(set(covariates.values())) if rows.fill_trait(column)]
+        self._traits = sorted(name for name, column in covariates.items() if column in constant)
+
+    def _read_times(self, rows: Rows, timed: set[str]) -> None:
+        """`timed` are the formulas' names for the time."""
+        table = self._table
+        options = self._options
+        recipe = self._request.recipe
+        uses = {
+            "line" if factor.bare else "levels" if factor.plain else "curve"
+            for factor in self._formula.factors
+            if factor.variables & timed
+        }
+        known = recipe.timeline if recipe else None
+        self._clock = TimeReader(table, options, uses, self._request.model.has_walks, known)
+        if "time" in rows.cells:
+            own = tuple(f"{header_key(name)}=" for name in ("time", table.spelled("time")))
+            rows.read_times(self._clock, any(header_key(code).startswith(own) for code in options.missing))
+        elif options.times or options.time_format or options.time_origin != "study":
+            raise table.lacks("time", user="each of --times, --time-format and --time-origin")
+        timeline = self._clock.timeline
+        if timeline.origin is not None and self._formula.variables and options.time_origin != "subject":
+            self.identity["first date" if timeline.kind == "dates" else "first time"] = timeline.origin
+
+    def _take_subjects(self, rows: Rows) -> None:
+        """Keep the names, groups and nests of the subjects that have rows left, and count the rest."""
+        self._unobserved = rows.unobserved
+        self._incomplete = rows.incomplete
+        self.left_out = rows.left_out
+        self.names, self._subjects = rows.subjects()
+        self.notes += near_duplicates(self.names, "subject")
+        self.notes += rounded_names(self.names) + summaries(self.names)
+        self.groups = (None,) * len(self)
+        if "group" in rows.cells:
+            cells = rows.cells["group"]
+            self.groups = tuple(None if name in ("", "all") else name for name in self._by_subject(cells))
+            self.notes += near_duplicates(cells.categories.tolist(), "group")
+        if self._nest_column:
+            self._take_nests(self._table.spelled(self._nest_column), rows.cells[self._nest_column])
 
     def _possible_traits(self, sources: dict[str, str]) -> dict[str, str]:
         """Of `sources`, the covariates that may have one value for each subject, as age at entry has."""

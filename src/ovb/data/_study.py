@@ -61,7 +61,7 @@ def _whole_table(
     table = _open_table(data, naming, options, options.sheet)
     found = naming.mapped(table.header)
     if options.wide:
-        table = WideTable(table, options.wide)
+        table = WideTable(table, options.wide, IMAGE_SUFFIXES)
     naming = Naming((), (*COLUMNS, *SUBJECT_KEYS), columns | keys, True, SUBJECT_KEYS, _ADVICE)
     for other in joined:
         second = _open_joined(other, naming, options)

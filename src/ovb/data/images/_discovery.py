@@ -10,8 +10,8 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.data._names import natural_key
-from ovb.data._patterns import FilePattern, described
 from ovb.data.images._images import IMAGE_SUFFIXES
+from ovb.data.tables._patterns import FilePattern, described
 from ovb.data.tables._tables import TableFile
 from ovb.data.tables._writing import write_table
 

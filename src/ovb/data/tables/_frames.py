@@ -45,6 +45,7 @@ class FrameTable(Table):
         self._take_header([as_text(name) for name in frame.columns])
         self._rows = pd.RangeIndex(first, first + len(frame))
         self._columns = {name: frame.iloc[:, place] for place, name in enumerate(self.names)}
+        self._codes: dict[str, pd.Series] = {}  # of the columns that hold labels in their place
         self._doubts: dict[str, str] = {}
         for name, column in self._columns.items():
             if isinstance(column.dtype, pd.PeriodDtype):
@@ -71,6 +72,7 @@ class FrameTable(Table):
         named = [code for code in codes if code in labels]
         if labelled:
             self.orders[name] = list(dict.fromkeys(as_text(labels[code]) for code in codes))
+            self._codes[name] = column
             self._columns[name] = column.map(labels)
             for code in [code for code in named if _NO_ANSWER.fullmatch(labels[code])][:1]:
                 self._doubts[name] = (
@@ -109,7 +111,7 @@ class FrameTable(Table):
         self.notes += [self._doubts.pop(name) for name in sorted({*text, *numbers} & set(self._doubts))]
         cells: dict[str, Any] = {name: _as_categories(self._columns[name]) for name in text}
         for name in numbers:
-            column = self._columns[name]
+            column = self._codes.get(name, self._columns[name])  # as for a rating scale under --wide
             plain = column.dtype.kind in "fiu"
             cells[name] = column.to_numpy(float, na_value=np.nan) if plain else _as_categories(column)
         yield pd.DataFrame(cells, index=self._rows, copy=False)

@@ -13,7 +13,7 @@ import pandas as pd
 from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._names import header_key, listed, loose_keys
-from ovb.data._patterns import FilePattern
+from ovb.data.tables._patterns import FilePattern
 from ovb.data.tables._table import HEAD_ROWS, Naming, Table, categories
 from ovb.data.tables._values import plain_number
 

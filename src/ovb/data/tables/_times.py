@@ -13,7 +13,6 @@ from ovb.base._errors import InputError
 from ovb.base._types import Array
 from ovb.data._names import listed, near_duplicates, span
 from ovb.data._options import DataOptions
-from ovb.data.formulas._terms import Factor
 from ovb.data.tables._dates import compact_dates, looks_dated, packed_formats, read_dates, stray_date
 from ovb.data.tables._labels import across_arms, clock_hours, implied_times, in_natural_order, times_option
 from ovb.data.tables._table import Table
@@ -42,14 +41,14 @@ class TimeReader:
     """
 
     def __init__(
-        self, table: Table, options: DataOptions, factors: list[Factor], walks: bool, known: Timeline | None
+        self, table: Table, options: DataOptions, uses: set[str], walks: bool, known: Timeline | None
     ) -> None:
-        """`factors` are those of the formulas that use time."""
+        """`uses` are the ways in which the formulas use time: as a "line", a "curve" or "levels"."""
         self._table, self._options, self._known = table.source("time"), options, known
         self._notes = table.notes
-        self._numeric = [factor for factor in factors if factor.bare or not factor.plain]
-        self._only_trend = bool(factors) and all(factor.bare for factor in factors)
-        self._gaps_matter = walks or bool(self._numeric) or options.time_origin != "study"
+        self._uses = uses
+        self._numeric = bool(uses - {"levels"})
+        self._gaps_matter = walks or self._numeric or options.time_origin != "study"
         self._order = table.orders.get("time")
         self.timeline, self.far = known or Timeline(), False
 
@@ -197,7 +196,7 @@ class TimeReader:
                     f"{self._table.path}: the times are numbers, so --time-origin takes one, not {chosen}"
                 )
             return float(chosen)
-        if self._only_trend and low > _TOO_FAR * length > 0:
+        if self._uses == {"line"} and low > _TOO_FAR * length > 0:
             self._notes.append(
                 f"time lies far from zero, so it was counted from the earliest, {low:.15g}, which is where "
                 "the intercept applies; --time-origin chooses another start"
@@ -210,7 +209,7 @@ class TimeReader:
         early, late = np.quantile(entries, [0.1, 0.9])
         self.far = bool(late > _FAR * length)
         distant = low > _FAR * (high - low) or low > max(_SERIAL, high - low)
-        distant &= self.timeline.origin is None and any(factor.bare for factor in self._numeric)
+        distant &= self.timeline.origin is None and "line" in self._uses
         # A calendar's zero means nothing for a subject, whereas that of an age or a dose may.
         calendar = self.timeline.origin is not None or distant
         if late - early > (length / 4 if calendar else length) and self._options.time_origin == "study":

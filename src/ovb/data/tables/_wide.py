@@ -14,9 +14,8 @@ import pandas as pd
 
 from ovb.base._errors import InputError
 from ovb.data._names import clean, listed
-from ovb.data._patterns import Fields, Pattern
-from ovb.data.images._images import IMAGE_SUFFIXES
 from ovb.data.tables._labels import is_first_visit, looks_like_time
+from ovb.data.tables._patterns import Fields, Pattern
 from ovb.data.tables._table import Table, as_text, categories
 
 _FIELDS = re.compile(r"\{time\}|\{unit\}|\*")
@@ -96,7 +95,7 @@ class WideTable(Table):
     Without a field, a column's name is its label.
     """
 
-    def __init__(self, inner: Table, patterns: str) -> None:
+    def __init__(self, inner: Table, patterns: str, image_suffixes: tuple[str, ...]) -> None:
         super().__init__(inner.path, inner.naming)
         self._follow(inner)
         self._inner = inner
@@ -114,7 +113,7 @@ class WideTable(Table):
             # Left-{unit} and Right-{unit} would both make a Caudate.
             self._labels = {name: {"unit": inner.spelled(name)} for name in self._labels}
         cells = [cell for column in self._labels for cell in inner.head(column)]
-        self._value = "image" if any(cell.lower().endswith(IMAGE_SUFFIXES) for cell in cells) else "y"
+        self._value = "image" if any(cell.lower().endswith(image_suffixes) for cell in cells) else "y"
         for name in (*self._fields, self._value):
             if name in inner.names:
                 raise InputError(
