@@ -126,6 +126,24 @@ def test_transfer_syntaxes(name):
     assert_same_image(read_scan(folder / f"MR_small_{name}.dcm"), read_scan(folder / "MR_small.dcm"))
 
 
+def test_12_bit_jpeg(capfd):
+    """Pillow, which pydicom would use, decodes only 8 bits."""
+    path = Path(pydicom.__file__).parent / "data" / "test_files" / "JPGExtended.dcm"
+    found = sitk.GetArrayFromImage(read_scan(path))
+    assert not capfd.readouterr().err
+    expected = sitk.GetArrayFromImage(sitk.ReadImage(path))
+    assert found.max() > 255
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_bits_above_those_stored_are_not_signal(folder):
+    for file in folder.iterdir():
+        data = pydicom.dcmread(file)
+        data.PixelData = (data.pixel_array | 0x8000).tobytes()
+        data.save_as(file)
+    assert_same_image(read_scan(folder), IMAGE)
+
+
 def test_missing_slice(folder):
     (folder / "003").unlink()
     with pytest.raises(InputError, match="slices are missing"):

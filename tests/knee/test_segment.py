@@ -13,11 +13,11 @@ from scipy import ndimage
 from ovb.base._errors import InputError
 from ovb.knee._scans import image_like
 from ovb.knee.phantom._scanner import make_phantom
+from ovb.knee.segmentation._agreement import agreement
 from ovb.knee.segmentation._plausibility import check_anatomy
 from ovb.knee.segmentation._prepare import (
     believable_spacing,
     continued,
-    normalised,
     padding,
     signal_box,
     stated_up,
@@ -258,10 +258,11 @@ def test_real_slices_without_the_joint_are_refused(part):
 )
 def test_labels_that_no_knee_has_are_refused(change, message):
     case = synthetic_slice()
-    scan = normalised(Volume(case.values, np.array(case.spacing), np.zeros(2)))
-    check_anatomy(scan, case.labels)
+    scan = Volume(case.values, np.array(case.spacing), np.zeros(2))
+    on_edges = agreement(scan, case.labels)
+    check_anatomy(scan, case.labels, on_edges)
     with pytest.raises(InputError, match=message):
-        check_anatomy(scan, change(case.labels))
+        check_anatomy(scan, change(case.labels), on_edges)
 
 
 @pytest.mark.parametrize("index", [24, 30, 46, 50])

@@ -1,4 +1,4 @@
-"""The two kernels, against slow and plain forms of the same mathematics."""
+"""The kernels and filters, against slow and plain forms of the same mathematics."""
 
 from itertools import product
 
@@ -73,3 +73,34 @@ def test_an_outline_passes_through_the_ends_of_its_rays(axis):
     outline = Outline(capsule, 14 + 3 * directions[..., 0] - 2 * directions[..., 1], np.empty(0), 3.0)
     grid = Volume(np.empty((70,) * len(axis)), np.ones(len(axis)), np.full(len(axis), -35.0))
     assert np.abs(grid.holding(outline.depth(grid)).at(outline.surface()[0])).max() < 0.15
+
+
+@pytest.mark.parametrize("shape", [(40, 37), (9, 40, 21), (1, 5, 6)])
+def test_filters_and_samples_agree_with_scipy(shape):
+    rng, axes = np.random.default_rng(0), len(shape)
+    volume = Volume(rng.random(shape, "f"), rng.uniform(0.4, 1, axes), rng.normal(size=axes))
+
+    def interpolated(values, points, order=1):
+        index = np.moveaxis((points - volume.origin) / volume.spacing, -1, 0)
+        return ndimage.map_coordinates(values, index, order=order, mode="nearest")
+
+    smooth = ndimage.gaussian_filter(volume.values, 1.3 / volume.spacing, mode="nearest", truncate=3)
+    np.testing.assert_allclose(volume.smoothed(1.3).values, smooth, atol=1e-5)
+    cubes = volume.isotropic(0.9, blur=1.3)
+    centres = cubes.points(np.ones(cubes.values.shape, bool))
+    np.testing.assert_allclose(cubes.values.ravel(), interpolated(smooth, centres), atol=1e-5)
+
+    starts, directions = rng.normal(5, 5, (2, 30, axes))
+    offsets = np.array([-1, 0, 0.7])
+    points = starts[:, None] + directions[:, None] * offsets[:, None]
+    for nearest in (False, True):
+        found = volume.along(starts, directions, offsets, nearest=nearest)
+        np.testing.assert_allclose(found, interpolated(volume.values, points, int(not nearest)), atol=1e-4)
+
+
+def test_blocks_are_averaged_about_their_own_centres():
+    ramp = Volume(np.add.outer(np.arange(20.0), 100 * np.arange(31)), np.array([0.5, 0.3]), np.zeros(2))
+    binned = ramp.binned(1.0, rims=1.0)
+    assert binned.values.shape == (8, 8)
+    rows, columns = binned.coordinates()
+    np.testing.assert_allclose(binned.values, rows / 0.5 + 100 * columns / 0.3, rtol=1e-5)

@@ -20,11 +20,17 @@ def grow_regions(values: Array, labels: Array, allowed: Array, largest_differenc
     value, label, permit = values.reshape(-1), labels.reshape(-1), allowed.reshape(-1).copy()
     strides, sizes = (rows * columns, columns, 1), values.shape
     total, count = np.zeros(8), np.zeros(8)
+    regions_in = np.zeros(256, np.int64)
+    for bits in range(1, 256):
+        regions_in[bits] = regions_in[bits >> 1] + (bits & 1)
     room = 0
+    beside_free = np.zeros(value.size, np.bool_)  # Only such seeds have anywhere to grow.
     for voxel in range(value.size):
         if label[voxel] == 0:
-            for region in range(1, 8):
-                room += (permit[voxel] >> region) & 1
+            room += regions_in[permit[voxel]]
+            for stride in strides:
+                beside_free[max(voxel - stride, 0)] = True
+                beside_free[min(voxel + stride, value.size - 1)] = True
         elif (permit[voxel] >> label[voxel]) & 1:
             total[label[voxel]] += value[voxel]
             count[label[voxel]] += 1
@@ -36,6 +42,8 @@ def grow_regions(values: Array, labels: Array, allowed: Array, largest_differenc
         first[level] = -1
     used, lowest, scanned = 0, _LEVELS, 0
     while True:
+        while scanned < value.size and not beside_free[scanned]:
+            scanned += 1
         if scanned < value.size:
             voxel, region = scanned, int(label[scanned])
             scanned += 1

@@ -8,6 +8,7 @@ from __future__ import annotations
 import gzip
 import io
 import math
+import os
 import re
 import tarfile
 import tempfile
@@ -15,7 +16,7 @@ import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -151,16 +152,44 @@ def _frame_value(dataset: pydicom.Dataset, frame: int, group: str, keyword: str)
     return dataset.get(keyword)
 
 
+def _plain_pixels(dataset: pydicom.Dataset) -> Array | None:
+    """Unsigned 16-bit words, as the OAI stores, without the checks that make pydicom 10 times slower."""
+    if dataset.get("BitsAllocated") != 16 or dataset.get("PixelRepresentation") != 0:
+        return None
+    words = np.frombuffer(dataset.PixelData, "<u2")
+    if words.size != dataset.Rows * dataset.Columns or int(dataset.get("NumberOfFrames") or 1) != 1:
+        return None
+    return words if words.max() < 2**dataset.BitsStored else None
+
+
+@contextmanager
+def _without_stderr() -> Iterator[None]:
+    """ITK's JPEG library tries one depth after another, and prints each miss past Python."""
+    saved = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
 def _pixels(dataset: pydicom.Dataset) -> Array:
-    """The stored values. pydicom needs plugins for lossless JPEG, which ITK has built in."""
+    """The stored values. pydicom needs plugins for lossless and for 12-bit JPEG, which ITK has built in."""
     syntax = dataset.file_meta.TransferSyntaxUID
-    if not syntax.is_compressed or pydicom.pixels.get_decoder(syntax).is_available:
-        return dataset.pixel_array
+    if not syntax.is_compressed:
+        words = _plain_pixels(dataset) if syntax.is_little_endian and "PixelData" in dataset else None
+        return dataset.pixel_array if words is None else words
+    deep_jpeg = syntax == pydicom.uid.JPEGExtended12Bit and dataset.BitsStored > 8  # Pillow has only 8 bits.
+    if not deep_jpeg:
+        with suppress(RuntimeError):  # no plugin for the syntax, or one that fails on this file
+            return dataset.pixel_array
     plain = dataset.group_dataset(0x0028)
     for keyword in ("RescaleSlope", "RescaleIntercept"):  # ITK would apply them
         plain.pop(keyword, None)
     plain.file_meta, plain["PixelData"] = dataset.file_meta, dataset["PixelData"]
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _without_stderr():
         plain.save_as(file := Path(folder, "slice.dcm"), enforce_file_format=True)
         return sitk.GetArrayFromImage(sitk.ReadImage(file))
 

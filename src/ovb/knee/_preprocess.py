@@ -21,13 +21,14 @@ from ovb.base._types import Array
 from ovb.knee._masks import read_mask
 from ovb.knee._overlay import write_overlays
 from ovb.knee._records import BATCH_FILE, COMPARTMENTS, Batch, Knee, Measured, Scan, Selection
-from ovb.knee._register import Baseline, shrunk
+from ovb.knee._register import Baseline
 from ovb.knee._scans import image_like, read_scan, write_scan
 from ovb.knee._settings import PreprocessSettings
 from ovb.knee.segmentation._seeds import read_seeds
-from ovb.knee.segmentation._segment import score, segment
+from ovb.knee.segmentation._segment import score, segment_and_score
 
 OAI_SLICE = 0.7  # mm
+_BIAS_VOXEL = 7.0  # mm
 _KNEE_FILE = "knee.json"
 # Columns run to the back, rows down, and slices from medial to lateral in either knee.
 _ORIENTATION = {"right": "PIR", "left": "PIL"}
@@ -51,7 +52,9 @@ def middle_slices(count: int, thickness: float, settings: PreprocessSettings) ->
 
 def correct_bias(image: sitk.Image) -> sitk.Image:
     """Divide by N4's smooth field, which is scaled to leave the tissue's mean log intensity as it was."""
-    small = shrunk(image, 7.0)
+    image = sitk.Cast(image, sitk.sitkFloat32)
+    sides = zip(image.GetSpacing(), image.GetSize(), strict=True)
+    small = sitk.BinShrink(image, [max(1, min(round(_BIAS_VOXEL / step), n // 4)) for step, n in sides])
     values = sitk.GetArrayViewFromImage(small)
     tissue = values > max(0.15 * np.percentile(values, 99), 0)
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
@@ -68,14 +71,16 @@ def correct_bias(image: sitk.Image) -> sitk.Image:
 
 def _labels(
     image: sitk.Image, scan: Scan, settings: PreprocessSettings, first: bool
-) -> tuple[sitk.Image | None, str]:
+) -> tuple[sitk.Image | None, float | None, str]:
+    """The scan's own labels if it is to have any, their score, and where they come from."""
     if scan.mask:
-        return read_mask(scan.mask, image, settings.label_map), "mask"
+        labels = read_mask(scan.mask, image, settings.label_map)
+        return labels, score(image, labels), "mask"
     if scan.seeds:
-        return segment(image, read_seeds(scan.seeds, image)), "seeds"
+        return *segment_and_score(image, read_seeds(scan.seeds, image)), "seeds"
     if first or settings.segment == "every-visit":
-        return segment(image), "automatic"
-    return None, "baseline"
+        return *segment_and_score(image), "automatic"
+    return None, None, "baseline"
 
 
 @dataclass
@@ -88,24 +93,29 @@ class _Reference:
 
 def _on_slices(image: sitk.Image, grid: sitk.Image, transform: sitk.Transform, outside: float) -> Array:
     """Nearest neighbours: interpolation would smooth the noise of every visit but the baseline."""
-    return sitk.GetArrayFromImage(sitk.Resample(image, grid, transform, sitk.sitkNearestNeighbor, outside))
+    kind = sitk.sitkFloat32 if np.isnan(outside) else image.GetPixelID()
+    resampled = sitk.Resample(image, grid, transform, sitk.sitkNearestNeighbor, outside, kind)
+    return sitk.GetArrayFromImage(resampled)
 
 
 def _measure(
     scan: Scan, reference: _Reference | None, settings: PreprocessSettings
 ) -> tuple[Measured, Array, Array, _Reference]:
     """One scan's record, its slices in full and as analysed, and the reference for the next scan."""
-    image = sitk.Cast(read_scan(scan.image), sitk.sitkFloat32)
+    image = read_scan(scan.image)
     if not np.ptp(sitk.GetArrayViewFromImage(image)):
         raise InputError("the image is blank")
     if settings.bias_correction:
         image = correct_bias(image)
     # Before any reordering of axes: a mask without a pose follows the scan's own order.
-    labels, source = _labels(image, scan, settings, first=reference is None)
+    labels, quality, source = _labels(image, scan, settings, first=reference is None)
     measured, transform = Measured(scan=scan, size=image.GetSize(), labels_from=source), sitk.Transform()
     if labels is not None:
-        counts = np.bincount(sitk.GetArrayViewFromImage(labels).ravel(), minlength=4)
-        measured.quality = score(image, labels)
+        found = sitk.GetArrayViewFromImage(labels)
+        counts = {
+            label: sum(np.count_nonzero(plane == label) for plane in found) for label in COMPARTMENTS.values()
+        }
+        measured.quality = quality
         voxel = math.prod(labels.GetSpacing()) / 1000
         measured.volumes = {name: float(counts[label] * voxel) for name, label in COMPARTMENTS.items()}
     if reference is None:
@@ -113,13 +123,11 @@ def _measure(
         chosen = middle_slices(upright.GetDepth(), upright.GetSpacing()[2], settings)
         reference = _Reference(Baseline(image, labels), upright[:, :, chosen])
     else:
-        found = reference.registration.register(image)
-        measured.correlation, measured.shift, measured.rotation = (
-            found.correlation,
-            found.shift,
-            found.rotation,
-        )
-        transform = found.transform
+        moved = reference.registration.register(image)
+        measured.correlation = moved.correlation
+        measured.shift = moved.shift
+        measured.rotation = moved.rotation
+        transform = moved.transform
     whole = _on_slices(image, reference.labels, transform, np.nan) / np.float32(settings.scale)
     shared, values = sitk.GetArrayViewFromImage(reference.labels), whole.copy()
     if labels is not None:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import SimpleITK as sitk
 
-from ovb.data.tables._writing import write_table
 from ovb.knee._records import COMPARTMENTS
 from ovb.knee._scans import image_like
 from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings
@@ -82,17 +81,18 @@ def write_package(
             if person.fault == "truncated series" and series.visit == visits[-1]:
                 _truncate(path)
             index.append((series, path.relative_to(root).as_posix()))
+    root.mkdir(parents=True, exist_ok=True)
     if archive:
         lines = [
             ("src_subject_id", "image_file", "image_description"),
             ("Subject ID", "Data file", "Image description"),
         ]
         lines += [(series.subject, file, series.description) for series, file in index]
-        root.mkdir(parents=True, exist_ok=True)
         (root / "image03.txt").write_text(
             "".join('"{}"\t"{}"\t"{}"\n'.format(*line) for line in lines), "ascii"
         )
     else:
         columns = ["Folder", "ParticipantID", "StudyDate", "Barcode", "StudyDescription", "SeriesDescription"]
         rows = [(file, one.subject, one.date, one.barcode, one.study, one.description) for one, file in index]
-        write_table(pd.DataFrame(rows, columns=columns), root / "contents.csv")
+        with (root / "contents.csv").open("w", newline="", encoding="ascii") as file:
+            csv.writer(file).writerows([columns, *rows])

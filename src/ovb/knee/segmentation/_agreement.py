@@ -13,7 +13,7 @@ import numpy as np
 from ovb.base._types import Array
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
 from ovb.knee.segmentation._prepare import intensity_range
-from ovb.knee.segmentation._volume import Volume
+from ovb.knee.segmentation._volume import Volume, bounds
 
 LEAST_AGREEMENT = 0.7  # of the coated surface: a scan's own mask has 0.9 or more, and another's under 0.55
 _POINTS = 2500  # on each border
@@ -41,7 +41,8 @@ def _stencil(spacing: Array, reach: float) -> Array:
 
 def border(region: Volume) -> Border:
     """An even sample of the border. The edge of the image is none."""
-    inside, spacing = region.values, region.spacing
+    region = region.cropped(bounds(region.values, round(2 / region.spacing.min()) + 2))
+    inside, spacing = np.ascontiguousarray(region.values), region.spacing
     faces = []
     for axis, half in enumerate(np.diag(spacing / 2)):
         crossed = np.diff(inside, axis=axis)
@@ -60,9 +61,9 @@ def steps_up(scan: Volume, edge: Border) -> Array:
     """For each point, whether the scan's steepest rise along the normal is there, within a millimetre."""
     around = _stencil(0 * scan.spacing, 0.7)[:: 1 if scan.values.ndim == 2 else 2]
     sideways = around - (edge.normals @ around.T)[..., None] * edge.normals[:, None]
-    line = edge.points[:, None] + edge.normals[:, None] * _OFFSETS[:, None] * _coarseness(scan)
+    lines = scan.along(edge.points[:, None] + sideways, edge.normals[:, None], _OFFSETS * _coarseness(scan))
     low, high = intensity_range(scan.values)
-    profiles = (scan.at(line[:, :, None] + sideways[:, None]).mean(2) - low) / (high - low) + 0.02
+    profiles = (lines.mean(1) - low) / (high - low) + 0.02
     inside, outside = profiles[:, _OFFSETS <= -1], profiles[:, (_OFFSETS > 0) & (_OFFSETS <= 1)].max(1)
     darkest = profiles[:, (_OFFSETS < 0) & (_OFFSETS >= -1)].min(1)
     clear = outside > _LEAST_STEP * inside.mean(1)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from ovb.base._types import Array
 from ovb.knee.segmentation._labels import FEMUR, TIBIA
 from ovb.knee.segmentation._outline import Capsule, Outline, Prior, fit_outline
-from ovb.knee.segmentation._volume import Volume, largest_part, ramp
+from ovb.knee.segmentation._volume import Volume, distance_inside, largest_part, ramp
 
 # A large adult bone's greatest distance from its axis (mm), by distance from the joint: in a sagittal slice,
 # in 3-D.
@@ -19,6 +19,10 @@ _GIRTH = {
     TIBIA: {2: (34, 34, 28, 24, 21, 19), 3: (46, 46, 40, 31, 26, 22)},
 }
 _IN_CUSHION = 0.25  # a toll above this keeps a bone's line out
+# Where the cortex is faint, mottled marrow can stop a whole patch of rays, and a few sweeps of the search do
+# not free them. So each millimetre inside the last outline earns this much: it adds up across a deep bite out
+# of the bone, and is far too little to carry a ray past an edge, which is worth 1.
+_KEEP = 0.015
 _COAT_HEIGHT = {FEMUR: 30, TIBIA: 6}  # mm; cartilage reaches about so far from the joint.
 _PLATE_HEIGHT = {FEMUR: 34, TIBIA: 20}  # mm; the growth plate lies no further from the joint.
 
@@ -59,7 +63,7 @@ class Tracer:
     def improve(self, bone: Bone, gap: float) -> Bone:
         """Fit again, from a line through the middle of the last fit."""
         grid, axis = self.grid, bone.outline.capsule.axis
-        depth = ndimage.distance_transform_edt(bone.mask.values & (self.cushions < _IN_CUSHION), grid.spacing)
+        depth = distance_inside(bone.mask.values & (self.cushions < _IN_CUSHION), grid.spacing)
         height = grid.height(self.joint, axis)
         near = (
             depth
@@ -96,7 +100,7 @@ class Tracer:
     def condyles(self, bone: Bone, contacts: list[Array]) -> list[Outline]:
         """Small outlines about the corners of the bone's end, which the notch hides from the main line."""
         capsule = bone.outline.capsule
-        depth = ndimage.distance_transform_edt(bone.mask.values, self.grid.spacing)
+        depth = distance_inside(bone.mask.values, self.grid.spacing)
         points = self.grid.points((depth > 7) & (np.abs(self.grid.height(self.joint, self.away) - 22) < 6))
         one, two = Capsule(self.joint, self.away, 0).frame()
         centres = [contacts[0] + 16 * self.away]
@@ -124,7 +128,8 @@ class Tracer:
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         distance = np.arange(0, 130, 2.0)
         points = centre + axes[:, None] * distance[:, None]
-        level = self.grid.at(points[:, :, None] + np.concatenate([0 * across[:1], 4 * across, -4 * across]))
+        beside = centre + np.concatenate([0 * across[:1], 4 * across, -4 * across])
+        level = self.grid.along(beside, axes[:, None], distance).swapaxes(1, 2)
         marrow = np.median(level[:, :5])
         bright = ramp((level - marrow) / max(self.cartilage - marrow, 0.8), 0.28, 0.55).mean(-1)
         steps = np.abs(np.diff(level, axis=1, append=level[:, -1:]))
@@ -150,9 +155,12 @@ class Tracer:
         total, weight = (grid.holding(x).smoothed(9.0).values for x in (deviation, known))
 
         height = grid.height(self.joint, capsule.axis)
-        girth = np.interp(height, _HEIGHTS, np.max([_GIRTH[kind][known.ndim] for kind in self.kinds], 0))
+        widest = np.max([_GIRTH[kind][known.ndim] for kind in self.kinds], 0)
+        girth = np.interp(height, _HEIGHTS, widest).astype("f")
         aside = np.sqrt(sum(grid.height(capsule.centre, direction) ** 2 for direction in capsule.frame()))
         toll = 0.06 * ramp(np.maximum(aside - girth, -height - 10), 0, 6) + self.cushions - 5 * self.marks
+        if known.ndim == 3 and len(self.kinds) == 1:
+            toll -= np.float32(_KEEP) * known
 
         top = 30 if len(self.kinds) > 1 else _PLATE_HEIGHT[self.kinds[0]]
         plate = (

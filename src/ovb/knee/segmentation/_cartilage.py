@@ -54,13 +54,13 @@ def _surface(image: Volume, depth: Volume) -> _Surface:
     blurred = depth.holding(inside).smoothed(1.5)
     normals = np.stack([blurred.at(points - e) - blurred.at(points + e) for e in np.eye(inside.ndim)], -1)
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-9)
-    profiles = image.at(points[:, None] + normals[:, None] * _OFFSETS[:, None])
+    profiles = image.along(points, normals, _OFFSETS)
     start = (profiles[:, 4:18] - profiles[:, :14]).argmax(1) + 2
     brightness = np.take_along_axis(profiles, start[:, None] + np.arange(2, 7), 1).max(1)
     count = min(13 if inside.ndim == 2 else 25, len(points))
     nearby = cKDTree(points).query(points, np.arange(1, count + 1))[1]
-    hollow = blurred.binned(2).smoothed(3.5).at(points + 0.4 * depth.spacing * normals)
-    in_cleft = depth.at(points[:, None] + normals[:, None] * _ACROSS_CLEFT[:, None]).max(1) > 1
+    hollow = blurred.binned(2, blur=3.5).at(points + 0.4 * depth.spacing * normals)
+    in_cleft = depth.along(points, normals, _ACROSS_CLEFT).max(1) > 1
     return _Surface(points, normals, profiles, start, brightness, hollow, in_cleft, nearby)
 
 
@@ -146,12 +146,13 @@ def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | No
     owner = np.full(grid.values.shape, -1, np.int32)
     points = np.concatenate([femur.points, tibia.points])
     owner.put(grid.cells(points), np.arange(len(points)))
-    distance, nearest = ndimage.distance_transform_edt(owner < 0, grid.spacing, return_indices=True)
+    nearest = ndimage.distance_transform_edt(owner < 0, return_distances=False, return_indices=True)
     owner = owner[tuple(nearest)]
-    distance[(depths[FEMUR].values > 0) | (depths[TIBIA].values > 0)] *= -1
-    edge = np.concatenate(edges)[owner]
-    room = np.where(edge > 0, edge - distance, -2).clip(-2, 3)
+    edge = np.concatenate(edges).astype("f")[owner]
+    coated = edge > 0
+    distance = np.linalg.norm(grid.points(coated) - points[owner[coated]], axis=1)
+    in_bone = (depths[FEMUR].values[coated] > 0) | (depths[TIBIA].values[coated] > 0)
+    room = np.full(edge.shape, -2, "f")
+    room[coated] = (edge[coated] - np.where(in_bone, -distance, distance)).clip(-2, 3)
     np.moveaxis(room, np.abs(knee.up).argmax(), 0)[[0, -1]] = -2  # so that nothing is carried beyond the maps
-    return Coat(
-        grid.holding(room.astype("f")), grid.holding(np.concatenate(levels).astype("f")[owner]), typical
-    )
+    return Coat(grid.holding(room), grid.holding(np.concatenate(levels).astype("f")[owner]), typical)

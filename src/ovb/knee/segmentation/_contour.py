@@ -8,10 +8,10 @@ edge under it. It crosses each ray once, so dynamic programming finds the cheape
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from ovb.base._types import Array
-from ovb.knee.segmentation._outline import REACH, Outline, Prior, shifted
+from ovb.knee.segmentation._outline import REACH, Outline, Prior
 from ovb.knee.segmentation._volume import Volume, ramp
 
 _GAP, _STEP = 2.0, 0.5  # mm between rays, and between a ray's samples
@@ -22,6 +22,12 @@ _EDGE_LENGTH = 2.0  # mm; the standard deviation of the smoothing along an edge
 # a bright edge it bends almost freely, or it would cut off the corners of the plateau and the trochlea.
 _RISES, _STIFFNESS = (0.1, 0.7, 1.0), (40.0, 6.0, 2.0)
 _BARRED = 1e4
+
+
+def shifted(profiles: Array, samples: int) -> Array:
+    """The values so many samples further along the last axis, whose ends go on."""
+    depth = profiles.shape[-1]
+    return profiles[..., np.clip(np.arange(depth) + samples, 0, depth - 1)]
 
 
 def _normals() -> Array:
@@ -38,11 +44,17 @@ def _smoothed_along_edges(image: Volume) -> Array:
     """For each normal, the image smoothed at right angles to it."""
     reach = round(3.75 * _EDGE_LENGTH / _STEP)
     offsets = _STEP * np.moveaxis(np.mgrid[-reach : reach + 1, -reach : reach + 1], 0, -1)
-    padded, smoothed = np.pad(image.values, reach, "edge"), []
+    padded = np.pad(image.values, reach, "edge")
+    size = [fft.next_fast_len(side, real=True) for side in padded.shape]
+    spectrum = fft.rfft2(padded, size)
+    whole = tuple(slice(2 * reach, side) for side in padded.shape)  # where the window has not wrapped round
+    smoothed = []
     for normal in _normals()[: _TURNS // 2]:
         across, along = offsets @ normal, offsets @ [-normal[1], normal[0]]
         weights = np.exp(-((along / _EDGE_LENGTH) ** 2 + (across / (0.45 * _STEP)) ** 2) / 2)
-        smoothed.append(signal.fftconvolve(padded, (weights / weights.sum()).astype("f"), "valid"))
+        smoothed.append(
+            fft.irfft2(spectrum * fft.rfft2((weights / weights.sum()).astype("f"), size), size)[whole]
+        )
     return np.array(2 * smoothed)
 
 

@@ -36,15 +36,18 @@ class Joint(NamedTuple):
 
 def joint_candidates(log_image: Volume, most: int) -> list[Joint]:
     """The best few places over all the array's axes, best first."""
-    grid = log_image.holding(np.exp(log_image.values)).smoothed(0.5).isotropic(_STEP)
+    grid = log_image.holding(np.exp(log_image.values)).isotropic(_STEP, blur=0.5)
     bright = np.percentile(grid.values, 90)
     found = []
     for axis, along in enumerate(np.eye(grid.values.ndim)):
         if grid.extent[axis] < 45:
             continue
         dark = ndimage.uniform_filter1d(grid.smoothed(3 * (1 - along)).values, 11, axis, mode="nearest")
-        before, after = (ndimage.shift(dark, 9 * sign * along, order=0, cval=np.inf) for sign in (1, -1))
-        sheet = ramp(grid.values / np.maximum(before, after), 1, 3) * ramp(grid.values / bright, 0.15, 0.6)
+        # The brighter of the masses 9 voxels before and after. Beyond the picture there is none.
+        masses = np.full_like(dark, np.inf)
+        layers = np.moveaxis(dark, axis, 0)
+        np.maximum(layers[:-18], layers[18:], out=np.moveaxis(masses, axis, 0)[9:-9])
+        sheet = ramp(grid.values / masses, 1, 3) * ramp(grid.values / bright, 0.15, 0.6)
         score = grid.holding(ndimage.maximum_filter1d(sheet, 5, axis)).smoothed(7 - 5 * along).values
         for _ in range(3):
             peak = np.array(np.unravel_index(score.argmax(), score.shape))
@@ -57,7 +60,7 @@ def joint_candidates(log_image: Volume, most: int) -> list[Joint]:
 
 def grain(log_image: Volume) -> Array:
     """Each axis's relative squared gradient. Skin, muscles and shafts make it least along the leg."""
-    values = log_image.smoothed(1.0).isotropic(_STEP).values
+    values = log_image.isotropic(_STEP, blur=1.0).values
     inner = values[tuple(slice(3, -3) if size > 12 else slice(None) for size in values.shape)]
     energy = np.array(
         [np.mean(np.minimum(np.diff(inner, axis=axis) ** 2, 0.1)) for axis in range(values.ndim)]

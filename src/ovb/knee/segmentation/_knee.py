@@ -58,12 +58,13 @@ def _retried(side: Side) -> Side:
 
 
 def _best_trial(image: Volume, grid: Volume, joints: list[Joint]) -> _Trial:
-    """Outline both sides of each candidate that could still win."""
+    """Outline both sides of each candidate that could still win, the most promising first."""
     texture = grain(image)
     best = _Trial(-1, -1, [], [])
     paired: list[Joint] = []
-    for joint in joints[: 6 if image.values.ndim == 2 else 4]:
-        favour = 1 / max(float(texture @ joint.along), 0.5)
+    tried = joints[: 6 if image.values.ndim == 2 else 4]
+    favoured = [(1 / max(float(texture @ joint.along), 0.5), joint) for joint in tried]
+    for favour, joint in sorted(favoured, key=lambda pair: -pair[0] * np.sqrt(pair[1].contrast)):
         if favour * np.sqrt(joint.contrast) <= best.score or any(joint is other for other in paired):
             continue
         twins = [other for other in joints if joint.is_twin(other)][:1]
@@ -121,7 +122,7 @@ def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -
 
     outlines = {}
     for kind, tracer in tracers.items():
-        bone = tracer.improve(bones[kind], 1.0 if flat else 1.5)
+        bone = tracer.improve(bones[kind], 1.0 if flat else 2.0)
         if flat:
             outlines[kind] = [stiffened(tracer.image, bone.outline, bone.prior)]
         else:
@@ -138,7 +139,7 @@ def find_knee(image: Volume, up: Array | None, seeds: dict[int, Array]) -> Knee:
     it counts for more if longer. `seeds` are a user's points by label, and overrule both.
     """
     flat = image.values.ndim == 2
-    grid = image.smoothed(0.8).isotropic(1.0 if flat else 2.5)
+    grid = image.isotropic(1.0 if flat else 2.5, blur=0.8)
     joints = joint_candidates(image, 6)
     middles = {kind: seeds[kind].mean(0) for kind in (FEMUR, TIBIA) if kind in seeds}
     candidates = joints

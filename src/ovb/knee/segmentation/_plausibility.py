@@ -5,9 +5,10 @@ from scipy import ndimage
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.knee.segmentation._agreement import LEAST_AGREEMENT, agreement
+from ovb.knee.segmentation._agreement import LEAST_AGREEMENT, Agreement
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
-from ovb.knee.segmentation._volume import Volume
+from ovb.knee.segmentation._prepare import normalised
+from ovb.knee.segmentation._volume import Volume, distance_inside
 
 # Each limit is followed by the range in real slices through both bones.
 _THINNEST_BONE = 20.0  # mm across its largest ball; 22 to 57
@@ -28,26 +29,24 @@ def _bright_surroundings(brightness: Volume, distance: Array) -> bool:
     return bool((around > 0.75).sum() > 0.55 * (around > 0.08).sum() and mass > 1.3)
 
 
-def _fault(scan: Volume, labels: Array) -> str:
+def _fault(scan: Volume, labels: Array, found: Agreement) -> str:
     step = 1.0 if labels.ndim == 2 else 2.5
-    grid = scan.binned(step).smoothed(0.7).isotropic(step)
+    grid = normalised(scan.binned(step).isotropic(step, blur=0.7), scan)
     coarse = labels.take(scan.cells(np.stack(np.broadcast_arrays(*grid.coordinates()), -1)))
     femur, tibia = coarse == FEMUR, coarse == TIBIA
     for name, bone in (("femur", femur), ("tibia", tibia)):
-        box = ndimage.find_objects(ndimage.maximum_filter(bone, 3).view(np.uint8))
-        if not box or 2 * ndimage.distance_transform_edt(bone[box[0]], step).max() < _THINNEST_BONE:
+        if 2 * distance_inside(bone, step).max() < _THINNEST_BONE:
             return f"what would be the {name} is under {_THINNEST_BONE:.0f} mm thick"
     to_femur, to_tibia = (ndimage.distance_transform_edt(~bone, step) for bone in (femur, tibia))
     if to_femur[tibia].min() > _WIDEST_GAP:
         return f"what would be the bones are {to_femur[tibia].min():.0f} mm apart"
     darker, marrow = sorted(float(np.median(grid.values[bone])) for bone in (femur, tibia))
-    layer = scan.values[labels == CARTILAGE]
+    layer = normalised(scan.holding(scan.values[labels == CARTILAGE].astype("f")), scan).values
     if not layer.size or (cartilage := float(np.median(layer))) <= _LEAST_CONTRAST * marrow:
         return "no bright cartilage lies on what would be the bones"
     brightness = grid.holding((grid.values - marrow) / (cartilage - marrow))
     if _bright_surroundings(brightness, np.minimum(to_femur, to_tibia)):
         return "fat or bone is bright, so this is not the contrast of a DESS scan"
-    found = agreement(scan, labels)
     # Marrow with no signal at all is as dark as air, and says nothing by its ratio.
     if min(found.outlines) < _LEAST_OUTLINE or darker + 0.01 < _LEAST_BALANCE * marrow:
         return "one of what would be the bones lies in the air, or has no visible outline"
@@ -56,7 +55,7 @@ def _fault(scan: Volume, labels: Array) -> str:
     return ""
 
 
-def check_anatomy(scan: Volume, labels: Array) -> None:
-    """Refuse labels of a normalised scan that no knee could have."""
-    if fault := _fault(scan, labels):
+def check_anatomy(scan: Volume, labels: Array, found: Agreement) -> None:
+    """Refuse labels that no knee could have."""
+    if fault := _fault(scan, labels, found):
         raise InputError(f"no knee found: {fault}")

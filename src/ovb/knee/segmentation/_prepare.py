@@ -37,19 +37,23 @@ def signal_box(values: Array) -> tuple[slice, ...]:
     """The indices left when constant planes, as padding or a shift leaves them, are cut from each side."""
     box = []
     for axis in range(values.ndim):
-        others = tuple(other for other in range(values.ndim) if other != axis)
-        varied = np.flatnonzero(values.max(others) > values.min(others))
-        if not varied.size:
+        planes = np.moveaxis(values, axis, 0)
+        first = next((index for index, plane in enumerate(planes) if plane.max() > plane.min()), None)
+        if first is None:
             raise InputError("no knee found: the image is blank")
-        box.append(slice(varied[0], varied[-1] + 1))
+        spare = next(index for index, plane in enumerate(planes[::-1]) if plane.max() > plane.min())
+        box.append(slice(first, len(planes) - spare))
     return tuple(box)
 
 
 def padding(values: Array) -> Array:
     """Patches of the least value in the corners of the image, as turning or resampling it leaves them."""
-    blank = values == values.min()
+    least = values.min()
     corners = tuple(slice(None, None, max(size - 1, 1)) for size in values.shape)
-    if not blank[corners].any() or blank.mean() < 0.005:
+    if not (values[corners] == least).any():
+        return np.zeros(values.shape, bool)
+    blank = values == least
+    if np.count_nonzero(blank) < 0.005 * blank.size:
         return np.zeros(values.shape, bool)
     patches = ndimage.label(blank)[0]
     return blank & np.isin(patches, patches[corners], kind="table")
@@ -76,7 +80,7 @@ def continued(scan: Volume, blank: Array) -> Volume:
 def shows_tissue(image: Volume, scan: Volume, up: Array) -> Array:
     """False in planes across the leg where the log `image` is only noise, into which a shaft runs on."""
     across = tuple(np.flatnonzero(up == 0).tolist())
-    spread = image.binned(1.5).smoothed(2.0 * (up == 0))
+    spread = image.binned(1.5, blur=2.0 * (up == 0))
     spread = spread.holding(spread.values.std(across, keepdims=True))
     planes = scan.holding(scan.values[tuple(slice(None if along else 1) for along in up)])
     return spread.on(planes).values > 0.25 * np.median(spread.values)
@@ -96,29 +100,33 @@ def as_volume(image: sitk.Image) -> Volume:
 
 def intensity_range(values: Array) -> tuple[float, float]:
     """No signal, and about that of muscle."""
-    low, high = np.percentile(values.flat[:: max(values.size // 200_000, 1) | 1], [0.05, 95])
+    stride = max(values.size // 200_000, 1) | 1
+    flat = values.reshape(-1) if values.flags.c_contiguous else values.flat
+    low, high = np.percentile(flat[::stride], [0.05, 95])
     if not high > low:
         raise InputError("no knee found: the image is nearly blank")
     return float(low), float(high)
 
 
-def normalised(scan: Volume) -> Volume:
-    """Intensities from 0, where there is no signal, to about 1 in muscle."""
+def normalised(derived: Volume, scan: Volume) -> Volume:
+    """Rescale in place what was filtered from a `scan`: 0 where there is no signal, and about 1 in muscle."""
     low, high = intensity_range(scan.values)
-    values = scan.values.astype("f")
+    values = derived.values
     values -= low
     values /= high - low
-    return scan.holding(values.clip(0, 4, out=values))
+    values.clip(0, 4, out=values)
+    return derived
 
 
-def log_image(scan: Volume) -> Volume:
+def log_image(scan: Volume, filled: Volume) -> Volume:
     """The smoothed logarithm, in which an edge has the same height under any bias field.
 
-    The outermost millimetres are left out, since scanners darken them.
+    It is that of `filled`, on the `scan`'s scale. The outermost millimetres are left out, since scanners
+    darken them.
     """
-    image = scan.binned(0.75 if scan.values.ndim == 3 else 0.5)
-    rims = np.where(image.extent > 50, np.round(_RIM / image.spacing), 0).astype(int)
-    image = image.cropped(
-        tuple(slice(rim, size - rim) for rim, size in zip(rims, image.values.shape, strict=True))
-    )
-    return image.holding(np.log(image.smoothed(0.55).values + np.float32(0.03)))
+    rims = np.where(scan.extent > 50, _RIM, 0)
+    image = normalised(filled.binned(0.75 if scan.values.ndim == 3 else 0.5, blur=0.55, rims=rims), scan)
+    values = image.values
+    values += 0.03
+    np.log(values, out=values)
+    return image

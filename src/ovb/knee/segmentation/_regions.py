@@ -1,22 +1,21 @@
 """Seeds and limits from the outlines, then seeded region growing on the scan's own voxels."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
 from ovb.base._types import Array
 from ovb.kernels._growing import grow_regions
-from ovb.knee.segmentation._cartilage import find_coat
+from ovb.knee.segmentation._cartilage import Coat, find_coat
 from ovb.knee.segmentation._knee import Knee
 from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, OTHER, TIBIA
 from ovb.knee.segmentation._outline import Outline
+from ovb.knee.segmentation._planting import DEEP_EDGE, plant_seeds
+from ovb.knee.segmentation._prepare import intensity_range, normalised
 from ovb.knee.segmentation._volume import Volume, largest_part
 
-_MUSCLE, _FLUID = 5, 6  # With OTHER, which is dark, these rivals hold the three tissues back.
-# How far, in mm, a region may grow beyond its outline, and beyond a user's seed.
-_BONE_REACH, _CARTILAGE_REACH, _SEED_REACH = 1.2, 0.4, 2.0
-# A blurred edge lies halfway between the tissues on its two sides. From marrow (0) to cartilage (1), that is
-# under a half on the layer's deep side, where the cortex is darker than marrow, and a half on its free side.
-_DEEP_EDGE, _FREE_EDGE = 0.35, 0.5
+_SEED_REACH = 2.0  # mm that a region may grow beyond a user's seed
 _LIGHT_BLUR, _HEAVY_BLUR = 0.3, 0.45  # mm
 _FAR = 4.0  # mm; depths are cut off here.
 
@@ -26,10 +25,11 @@ def _depth(outlines: list[Outline], grid: Volume) -> Volume:
     for outline in outlines:
         box = grid.box(outline.surface()[0], _FAR)
         if depth[box].size:
-            depth[box] = np.maximum(depth[box], outline.depth(grid.cropped(box)))
+            np.maximum(depth[box], outline.depth(grid.cropped(box)), out=depth[box])
     if depth.ndim == 3:  # A slice may cut a bone in two.
-        depth[(depth > 0) & ~largest_part(depth > 0)] = -_FAR
-    return grid.holding(np.minimum(depth, _FAR))
+        inside = depth > 0
+        depth[inside & ~largest_part(inside)] = -_FAR
+    return grid.holding(np.minimum(depth, _FAR, out=depth))
 
 
 def _least_blur(scan: Volume, knee: Knee) -> float:
@@ -41,68 +41,59 @@ def _least_blur(scan: Volume, knee: Knee) -> float:
     if not marrow.values.size:
         return _LIGHT_BLUR
     noise = (marrow.smoothed(_LIGHT_BLUR).values - marrow.smoothed(1.0).values).std()
-    return _LIGHT_BLUR if noise < 1 / 30 else _HEAVY_BLUR
+    low, high = intensity_range(scan.values)
+    return _LIGHT_BLUR if noise < (high - low) / 30 else _HEAVY_BLUR
 
 
-class _Regions:
-    """Seeds, and for each voxel the regions that may take it."""
+class _Regions(NamedTuple):
+    """Intensities from marrow (0) to cartilage (1), seeds, and as bits the regions that may take a voxel."""
 
-    def __init__(self, values: Array) -> None:
-        self.values = np.ascontiguousarray(values, "f")
-        self.labels, self.allowed = np.zeros(values.shape, np.uint8), np.zeros(values.shape, np.uint8)
-
-    def plant(self, label: int, seeds: Array, limit: Array) -> None:
-        self.labels[seeds & limit] = label
-        np.bitwise_or(self.allowed, 1 << label, out=self.allowed, where=limit)
+    values: Array
+    labels: Array
+    allowed: Array
 
     def grown(self) -> Array:
-        shape = (1, *self.values.shape)[-3:]
-        grow_regions(self.values.reshape(shape), self.labels.reshape(shape), self.allowed.reshape(shape), 2.0)
-        return self.labels * (self.labels <= CARTILAGE)
+        values, labels, allowed = map(_solid, self)
+        grow_regions(values, labels, allowed, 2.0)
+        return np.multiply(self.labels, self.labels <= CARTILAGE, out=self.labels)
 
 
-def _near(mask: Array, distance: float, spacing: Array) -> Array:
-    return ndimage.maximum_filter(mask, 2 * np.round(distance / spacing).astype(int) + 1)
+def _solid(array: Array) -> Array:
+    """A view with three axes."""
+    return array.reshape((1, *array.shape)[-3:])
 
 
-def _automatic_seeds(image: Volume, room: Array, femur: Array, tibia: Array) -> _Regions:
-    """`image` runs from 0 in marrow to 1 in cartilage; the rest are depths inside the outlines, in mm."""
-    values, regions, depth = image.values, _Regions(image.values), np.maximum(femur, tibia)
-    dark = values < _DEEP_EDGE
-    clear = (room < -_CARTILAGE_REACH) & (depth < -_BONE_REACH)
-    rival = (depth < 0) & ((room < 0.7) | (values > 1.3) | (dark & (depth < -2)))
-    regions.plant(OTHER, clear, rival & dark)
-    regions.plant(_MUSCLE, clear, rival & ~dark & (values < 1.15))
-    regions.plant(_FLUID, clear | (values > 1.6), rival & (values >= 1.15))
-    layer = (room > -_CARTILAGE_REACH) & (depth < 0.5) & ~dark
-    peak = np.minimum(_near(values, 1.0, image.spacing)[layer], 1.1)  # Brighter than that is fluid.
-    layer[layer] = values[layer] >= peak * np.interp(-depth[layer], (1, 2), (_DEEP_EDGE, _FREE_EDGE))
-    regions.plant(CARTILAGE, (room > 0.5) & (depth < 0) & (np.abs(values - 1) < 0.25), layer)
-
-    # Against dark fat the intensities say nothing, so there a bone stops at its outline.
-    margin = dark & _near(~dark, 1.0, image.spacing)
-    for kind, own in ((FEMUR, femur), (TIBIA, tibia)):
-        limit = (own >= depth) & ((own > 0) | ((own > -_BONE_REACH) & margin))
-        regions.plant(kind, (own > 0.5) | ((own > -0.3) & (values < 0.2)), limit)
+def _automatic_seeds(image: Volume, marrow: float, coat: Coat, depths: dict[int, Volume]) -> _Regions:
+    """The `image`'s own array is rescaled, to save a copy of the scan."""
+    grid = depths[FEMUR]
+    level = np.maximum(coat.level.on(grid).values - marrow, 0.1 * coat.typical)
+    maps = (level, coat.room.on(grid).values, depths[FEMUR].values, depths[TIBIA].values)
+    places = [np.zeros(1, "f")] + [index.astype("f") for index in grid.indices_of(image)]
+    reach = np.r_[0, np.round(1 / image.spacing)].astype(int)
+    regions = _Regions(image.values, *np.empty((2, *image.values.shape), np.uint8))
+    values, labels, allowed = map(_solid, regions)
+    plant_seeds(values, tuple(map(_solid, maps)), tuple(places[-3:]), marrow, reach[-3:], labels, allowed)
     return regions
 
 
 def _add_given_seeds(regions: _Regions, seeds: Array, spacing: Array) -> None:
-    dark = regions.values < _DEEP_EDGE
+    dark = regions.values < DEEP_EDGE
+    window = 2 * np.round(_SEED_REACH / spacing).astype(int) + 1
     for kind, alike in ((OTHER, True), (FEMUR, dark), (TIBIA, dark), (CARTILAGE, ~dark)):
         given = seeds == kind
         if given.any():
-            limit = given | (_near(given, _SEED_REACH, spacing) & alike & (seeds == 0))
+            limit = given | (ndimage.maximum_filter(given, window) & alike & (seeds == 0))
             regions.labels[limit & (regions.labels >= OTHER)] = 0
-            regions.plant(kind, given, limit)
+            regions.labels[given] = kind
+            regions.allowed[limit] |= 1 << kind
 
 
 def label_voxels(scan: Volume, knee: Knee, seeds: Array | None) -> Array:
-    """Labels for every voxel of a normalised scan. A user's `seeds` may grow a little beyond the outlines."""
+    """Labels for every voxel of a scan. A user's `seeds` may grow a little beyond the outlines."""
     labels = np.zeros(scan.values.shape, np.uint8)
     ends = [outline.surface()[0] for outlines in knee.outlines.values() for outline in outlines]
     box = scan.box(np.concatenate(ends), 6)
-    image = scan.cropped(box).smoothed(_least_blur(scan, knee))
+    image = normalised(scan.cropped(box).smoothed(_least_blur(scan, knee)), scan)
     grid = image.isotropic(0.45 if labels.ndim == 2 else 0.9)
     depths = {kind: _depth(outlines, grid) for kind, outlines in knee.outlines.items()}
     near = grid.box(knee.joint + np.where(knee.up, knee.up * [[-24], [52]], [[-200], [200]]), 0)
@@ -110,11 +101,8 @@ def label_voxels(scan: Volume, knee: Knee, seeds: Array | None) -> Array:
     if coat is None:
         return labels
 
-    # Measuring against the cartilage nearby takes out most of a bias field.
     marrow = np.median(grid.values[near][np.maximum(depths[FEMUR].values, depths[TIBIA].values)[near] > 0])
-    values = (image.values - marrow) / np.maximum(coat.level.on(image).values - marrow, 0.1 * coat.typical)
-    room, femur, tibia = (field.on(image).values for field in (coat.room, depths[FEMUR], depths[TIBIA]))
-    regions = _automatic_seeds(image.holding(values), room, femur, tibia)
+    regions = _automatic_seeds(image, float(marrow), coat, depths)
     if seeds is not None:
         _add_given_seeds(regions, seeds[box], image.spacing)
     labels[box] = regions.grown()

@@ -1,6 +1,7 @@
 """One scan in, labels out."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
@@ -15,7 +16,6 @@ from ovb.knee.segmentation._prepare import (
     as_volume,
     continued,
     log_image,
-    normalised,
     padding,
     shows_tissue,
     signal_box,
@@ -29,27 +29,38 @@ _SMALLEST_FIELD = 45.0  # mm
 _FEWEST_PIXELS = 24
 
 
-def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, Array]:
-    """The labels, and the direction of the femur."""
+class Segmentation(NamedTuple):
+    labels: sitk.Image
+    score: float
+
+
+def _label(scan: Volume, up: Array | None, seeds: Array | None) -> tuple[Array, Array, float]:
+    """The labels, the direction of the femur, and the score."""
     box = signal_box(scan.values)
     inner = scan.cropped(box)
+    inner = inner.holding(np.ascontiguousarray(inner.values))
     if np.sort(inner.extent)[-2] < _SMALLEST_FIELD or sorted(inner.values.shape)[-2] < _FEWEST_PIXELS:
         raise InputError("no knee found: the image is too small to hold one")
-    inner = normalised(inner)
     marked = None if seeds is None else seeds[box]
     points = {} if marked is None else {kind: inner.points(marked == kind) for kind in (FEMUR, TIBIA, OTHER)}
     marks = {kind: found for kind, found in points.items() if len(found)}
     blank = padding(scan.values[box])
-    image = log_image(continued(inner, blank))
+    image = log_image(inner, continued(inner, blank))
     knee = find_knee(image, up, marks)
-    labels = np.zeros(scan.values.shape, np.uint8)
-    labels[box] = label_voxels(inner, knee, marked)
-    labels[box] *= shows_tissue(image, inner, knee.up) & ~blank
-    if not all((labels == bone).any() for bone in (FEMUR, TIBIA)):
+    found = label_voxels(inner, knee, marked)
+    found *= shows_tissue(image, inner, knee.up)
+    if blank.any():
+        found[blank] = 0
+    if not all(any(bone in plane for plane in found) for bone in (FEMUR, TIBIA)):
         raise InputError("no knee found: femur and tibia are not both in view")
+    on_edges = agreement(inner, found)
     if not all(kind in marks for kind in (FEMUR, TIBIA)):
-        check_anatomy(inner, labels[box])
-    return labels, knee.up
+        check_anatomy(inner, found, on_edges)
+    if found.shape == scan.values.shape:
+        return found, knee.up, on_edges.score
+    labels = np.zeros(scan.values.shape, np.uint8)
+    labels[box] = found
+    return labels, knee.up, on_edges.score
 
 
 def _label_slices(scan: Volume, up: Array | None, seeds: Array | None) -> Array:
@@ -61,14 +72,14 @@ def _label_slices(scan: Volume, up: Array | None, seeds: Array | None) -> Array:
     for index in np.argsort(np.abs(np.arange(len(values)) - len(values) // 2), stable=True):
         with suppress(InputError):
             marked = None if seeds is None else seeds.take(index, axis)
-            labels[index], found = _label(Volume(values[index], spacing, np.zeros(2)), up, marked)
+            labels[index], found, _ = _label(Volume(values[index], spacing, np.zeros(2)), up, marked)
             up = 10 * found
     if not labels.any():
         raise InputError(f"no knee found in any of the {len(values)} slices")
     return np.moveaxis(labels, 0, axis)
 
 
-def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
+def segment_and_score(image: sitk.Image, seeds: sitk.Image | None = None) -> Segmentation:
     """Label femur (1), tibia (2) and their cartilage (3) in a sagittal DESS scan or slice, on its own grid.
 
     `seeds`, on the same grid, marks voxels known to be one of the three or none of them (4). They keep their
@@ -82,14 +93,19 @@ def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
         raise InputError("seeds are 1 (femur), 2 (tibia), 3 (cartilage) or 4 (other), and 0 elsewhere")
 
     if scan.values.ndim == 3 and scan.cropped(signal_box(scan.values)).extent.min() < _THINNEST_SLAB:
-        labels = _label_slices(scan, stated_up(image), marked)
+        labels, quality = _label_slices(scan, stated_up(image), marked), None
     else:
-        labels = _label(scan, stated_up(image), marked)[0]
+        labels, _, quality = _label(scan, stated_up(image), marked)
     if marked is not None:
         np.copyto(labels, marked * (marked <= CARTILAGE), "unsafe", marked > 0)
     result = sitk.GetImageFromArray(labels.reshape(image.GetSize()[::-1]))
     result.CopyInformation(image)
-    return result
+    return Segmentation(result, score(image, result) if quality is None or seeds is not None else quality)
+
+
+def segment(image: sitk.Image, seeds: sitk.Image | None = None) -> sitk.Image:
+    """The labels of `segment_and_score`."""
+    return segment_and_score(image, seeds).labels
 
 
 def score(image: sitk.Image, labels: sitk.Image) -> float:

@@ -37,7 +37,7 @@ class Side(NamedTuple):
         """Each ray end's distance from the joint, and the log image beyond it, by meridian and azimuth."""
         ends, directions = self.bone.outline.surface()
         sheet = self.bone.outline.radii.shape
-        profiles = self.tracer.image.at(ends[:, None] + directions[:, None] * distances[:, None])
+        profiles = self.tracer.image.along(ends, directions, distances)
         return ((ends - self.tracer.joint) @ self.tracer.away).reshape(sheet), profiles.reshape(*sheet, -1)
 
     def is_in_view(self, height: float) -> bool:
