@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ovb.base._types import Array
 from ovb.data.tables._writing import write_table
 from ovb.output._drawing import Findings, Picture, draw_pictures, style_of
 from ovb.output._html import write_html
-from ovb.output._map_tables import FOLDER, map_tables
+from ovb.output._map_tables import FOLDER, map_rows, map_tables
 from ovb.output._style import Names, plain
 from ovb.output._wording import Table
 from ovb.population._population import ALL
@@ -45,21 +46,19 @@ def _stem(number: int, found: EffectMap) -> str:
     return "-".join([f"{number:02}", *words])[:80]
 
 
-def _enhanced(common: CommonSpace) -> bool:
-    return any(found.p_tfce is not None for found in common.maps)
-
-
-def _write_images(folder: Path, space: ImageDomain, common: CommonSpace) -> None:
+def _write_mean_images(folder: Path, space: ImageDomain, common: CommonSpace) -> None:
     image = common.mean_image
     space.write(folder, "mean-image", np.where(image.subjects > 0, image.pattern, np.nan))
     space.write(folder, "average", image.average)
-    listing = []
-    names = _IMAGES + ENHANCED * _enhanced(common)
-    for number, found in enumerate(common.maps, 1):
-        stem = _stem(number, found)
-        files = [space.write(folder, f"{stem}_{name}", getattr(found, name), quantity=name) for name in names]
-        listing.append([found.term, found.group, *files])
-    write_table(pd.DataFrame(listing, columns=["term", "group", *names]), folder / "index.csv")
+
+
+def _write_images(folder: Path, space: ImageDomain, stem: str, found: EffectMap) -> dict[str, str]:
+    """Write one map's images, and return its row of index.csv."""
+    row = {"term": found.term, "group": found.group}
+    for name in _IMAGES + ENHANCED:
+        if name in found.quantities:
+            row[name] = space.write(folder, f"{stem}_{name}", getattr(found, name), quantity=name)
+    return row
 
 
 def _by_interest(maps: Sequence[EffectMap], posterior: Posterior) -> list[EffectMap]:
@@ -112,51 +111,50 @@ def _draw(path: Path, found: EffectMap, average: Array, names: Names) -> None:
 
 
 def write_effect_maps(out: Path, common: CommonSpace, posterior: Posterior, names: Names) -> MapReport:
-    (out / FOLDER).mkdir()
-    tables = map_tables(common)
-    for name, table in tables.items():
-        write_table(table, out / name)
-    if isinstance(common.space, ImageDomain):
-        _write_images(out / FOLDER, common.space, common)
-    noun = common.space.noun
-    overview = [
-        [
-            "map of",
-            "group",
-            noun,
-            "false discovery 5%",
-            "family-wise 5%",
-            *["TFCE 5%"] * _enhanced(common),
-            "peak",
-        ]
-    ]
+    """Write the folder and the figures, a map at a time."""
+    folder, space = out / FOLDER, common.space
+    folder.mkdir()
+    enhanced = any(found.p_tfce is not None for found in common.maps)
+    corrections = ["false discovery 5%", "family-wise 5%", *["TFCE 5%"] * enhanced]
+    overview = [["map of", "group", space.noun, *corrections, "peak"]]
+    rows: dict[int, pd.DataFrame] = {}
+    index: dict[int, dict[str, str]] = {}
     drawn: list[dict[str, Any]] = []
     metrics: dict[str, float] = {}
-    for found in _by_interest(common.maps, posterior)[:_LISTED]:
-        stem = _stem(common.maps.index(found) + 1, found)
-        counts = _findings(found)
-        overview.append(
-            [
-                found.term,
-                found.group,
-                *(f"{n:,}" for n in counts.values()),
-                found.space.named(found.peaks[0]),
-            ]
-        )
-        metrics |= {f"map.{stem}.{name}": float(count) for name, count in counts.items()}
-        if len(drawn) < _DRAWN:
+    for rank, stored in enumerate(_by_interest(common.maps, posterior)):
+        number = common.maps.index(stored) + 1
+        found = replace(stored)  # the p-values that this copy keeps are freed with it
+        stem = _stem(number, found)
+        rows[number] = map_rows(found)
+        if isinstance(space, ImageDomain):
+            index[number] = _write_images(folder, space, stem, found)
+        if rank < _LISTED:
+            counts = _findings(found)
+            written = (f"{count:,}" for count in counts.values())
+            overview.append([found.term, found.group, *written, space.named(found.peaks[0])])
+            metrics |= {f"map.{stem}.{name}": float(count) for name, count in counts.items()}
+        if rank < _DRAWN:
             file = f"figures/map-{stem}.png"
             _draw(out / file, found, common.mean_image.average, names)
-            drawn.append({"map": found, "file": file, "peaks": _peak_table(found)})
+            drawn.append({"map": stored, "file": file, "peaks": _peak_table(found)})
+    tables = map_tables(common, [rows[number] for number in sorted(rows)])
+    for name, table in tables.items():
+        write_table(table, out / name)
+    if isinstance(space, ImageDomain):
+        _write_mean_images(folder, space, common)
+        columns = ["term", "group", *_IMAGES, *ENHANCED * enhanced]
+        write_table(
+            pd.DataFrame([index[number] for number in sorted(index)], columns=columns), folder / "index.csv"
+        )
     scratch = out / "section.html"
     write_html(
         scratch,
         Path(__file__).with_name("effect_maps.html"),
         out=out,
         common=common,
-        noun=noun,
-        style=style_of(common.space),
-        enhanced=_enhanced(common),
+        noun=space.noun,
+        style=style_of(space),
+        enhanced=enhanced,
         overview=overview,
         drawn=drawn,
         least=MIN_SUBJECTS,

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ovb.base._types import Array
 from ovb.population.maps._map import QUANTITIES, EffectMap
 from ovb.study._domain import ImageDomain
 
@@ -18,8 +17,9 @@ if TYPE_CHECKING:
 FOLDER = "effect-maps"
 
 
-def map_rows(found: EffectMap, places: Array) -> pd.DataFrame:
-    """A row for each of these locations."""
+def map_rows(found: EffectMap) -> pd.DataFrame:
+    """A row for each peak of an image, or for each unit."""
+    places = found.peaks if isinstance(found.space, ImageDomain) else np.arange(len(found.space))
     where = found.space.columns(places)
     return pd.DataFrame({"term": found.term, "group": found.group} | where | found.at(places))
 
@@ -32,16 +32,13 @@ def _stacked(parts: Sequence[pd.DataFrame], where: Sequence[str]) -> pd.DataFram
     )
 
 
-def map_tables(common: CommonSpace) -> dict[str, pd.DataFrame]:
-    """By path in the result folder."""
+def map_tables(common: CommonSpace, rows: Sequence[pd.DataFrame] | None = None) -> dict[str, pd.DataFrame]:
+    """By path in the result folder. `rows` are the maps' `map_rows`, where those are at hand."""
+    rows = [map_rows(found) for found in common.maps] if rows is None else rows
+    stacked = _stacked(rows, list(common.space.columns(np.arange(0))))
     if isinstance(common.space, ImageDomain):
-        where = list(common.space.columns(np.arange(0)))
-        return {f"{FOLDER}/peaks.csv": _stacked([map_rows(each, each.peaks) for each in common.maps], where)}
-    everywhere = np.arange(len(common.space))
-    units = common.space.columns(everywhere)
+        return {f"{FOLDER}/peaks.csv": stacked}
+    units = common.space.columns(np.arange(len(common.space)))
     image = common.mean_image
     mean = {"subjects": image.subjects.astype(int), "mean_image": image.pattern, "average": image.average}
-    return {
-        f"{FOLDER}/units.csv": _stacked([map_rows(each, everywhere) for each in common.maps], ["unit"]),
-        f"{FOLDER}/mean-image.csv": pd.DataFrame(units | mean),
-    }
+    return {f"{FOLDER}/units.csv": stacked, f"{FOLDER}/mean-image.csv": pd.DataFrame(units | mean)}

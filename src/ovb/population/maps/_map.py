@@ -47,7 +47,7 @@ class EffectMap:
     def t(self) -> Array:
         return self.estimate.astype(float) / self.se
 
-    # Student's tail and a sort take most of a large map's time. They are kept, and callers get copies.
+    # These four take most of a large map's time. They are kept, and callers get copies.
     @cached_property
     def _p(self) -> Array:
         return 2 * stdtr(self.df.astype(float), -np.abs(self.t))
@@ -60,6 +60,19 @@ class EffectMap:
         p[order] = np.minimum.accumulate(scaled[::-1])[::-1]
         return p
 
+    @cached_property
+    def _z(self) -> Array:
+        t = self.t
+        size = -ndtri(self._p / 2)
+        far = self._p <= 1e-300  # near the smallest double, p has lost its digits
+        size[far] = np.sqrt(squared_z(t[far] ** 2, self.df[far]))
+        return np.sign(t) * size
+
+    @cached_property
+    def _p_fwe(self) -> Array:
+        below = np.searchsorted(self.maxima, squared_z(self.t**2, self.df))
+        return np.maximum((len(self.maxima) + 1 - below) / (len(self.maxima) + 1), self._p)
+
     @property
     def p(self) -> Array:
         """Two-sided, and not corrected."""
@@ -68,11 +81,7 @@ class EffectMap:
     @property
     def z(self) -> Array:
         """The standard normal value with the p-value and the sign of t."""
-        t = self.t
-        size = -ndtri(self._p / 2)
-        far = self._p <= 1e-300  # near the smallest double, p has lost its digits
-        size[far] = np.sqrt(squared_z(t[far] ** 2, self.df[far]))
-        return np.sign(t) * size
+        return self._z.copy()
 
     @property
     def p_fdr(self) -> Array:
@@ -82,8 +91,7 @@ class EffectMap:
     @property
     def p_fwe(self) -> Array:
         """The share of resamples, with the data as one, in which any location is at least as extreme."""
-        below = np.searchsorted(self.maxima, squared_z(self.t**2, self.df))
-        return np.maximum((len(self.maxima) + 1 - below) / (len(self.maxima) + 1), self._p)
+        return self._p_fwe.copy()
 
     @property
     def _margin(self) -> Array:
@@ -102,7 +110,7 @@ class EffectMap:
     @cached_property
     def peaks(self) -> Array:
         """The place of the largest |z|, and then an image's other local maxima that are findings."""
-        size = np.nan_to_num(np.abs(self.z), nan=-1)
+        size = np.nan_to_num(np.abs(self._z), nan=-1)
         top = np.argmax(size, keepdims=True)
         found = self._p_fdr <= LEVEL
         if self.p_tfce is not None:
