@@ -17,7 +17,7 @@ from parts import Rows, main, real_file
 
 from ovb import OnlineVB, Subject, read_study
 from ovb.inference._findings import with_findings
-from ovb.posterior._effects import Effect
+from ovb.population._effects import Effect
 from ovb.posterior._separation import separation
 from ovb.simulation._simulation import simulate
 

@@ -12,17 +12,19 @@ if TYPE_CHECKING:
     from ovb.base._errors import InputError
     from ovb.forecasts._predict import predict
     from ovb.forecasts._validate import validate
+    from ovb.runs._contrast import contrast
     from ovb.study._graph import Graph
     from ovb.study._subject import Subject
 
 __version__ = "0.3.0"
-__all__ = ["Graph", "InputError", "OnlineVB", "Subject", "predict", "read_study", "validate"]
+__all__ = ["Graph", "InputError", "OnlineVB", "Subject", "contrast", "predict", "read_study", "validate"]
 
 _HOMES = {
     "Graph": "ovb.study._graph",
     "InputError": "ovb.base._errors",
     "OnlineVB": "ovb._estimator",
     "Subject": "ovb.study._subject",
+    "contrast": "ovb.runs._contrast",
     "predict": "ovb.forecasts._predict",
     "read_study": "ovb._reading",
     "validate": "ovb.forecasts._validate",

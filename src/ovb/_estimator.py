@@ -155,6 +155,7 @@ class OnlineVB:
             if not (earlier and self._common and self._common.serves(subjects, options.reference)):
                 earlier = None
                 make_first_pass(self, subjects, path and path.parent, report)
+            surveyed = subjects
             subjects = departures(self, subjects)
         if options.shuffle is not None or options.method != "online":
             subjects = in_reading_order(subjects, options)
@@ -170,6 +171,8 @@ class OnlineVB:
                 assert isinstance(subjects, Sequence)
                 self._conclude(fit_whole_study(subjects, options, self._threads, report))
         _ = self.posterior_
+        if options.common_space:
+            make_maps(self, surveyed, path and path.parent, report)
         if path is not None:
             self.save(path)
         return self
@@ -306,6 +309,8 @@ class OnlineVB:
         if coefficient not in names and coefficient not in range(len(names)):
             raise InputError(f"no coefficient {coefficient!r}; the coefficients are {list(names)}")
         index = names.index(coefficient) if isinstance(coefficient, str) else coefficient
+        if not posterior.has_density(group)[index]:
+            raise InputError(f"the data of group {group!r} cannot estimate {names[index]!r}")
         return posterior.predictive[group].density(index, np.asarray(x, float))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -386,7 +391,7 @@ def make_first_pass(
     scratch: Path | None,
     progress: Progress = lambda *_: None,
 ) -> None:
-    """In a common space, give the estimator its mean image and effect maps."""
+    """In a common space, give the estimator its mean image."""
     if estimator._options.common_space:
         from ovb.common_space._common_space import CommonSpace
 
@@ -399,6 +404,24 @@ def individuals(estimator: OnlineVB) -> Individuals:
     """What the fit says of one subject at a time."""
     template = estimator._common.template if estimator._common else None
     return Individuals(estimator.posterior_, model_of(estimator._options), estimator._predictor(), template)
+
+
+def make_maps(
+    estimator: OnlineVB,
+    subjects: Sequence[Source],
+    scratch: Path | None,
+    progress: Progress = lambda *_: None,
+) -> None:
+    """In a common space, give a fitted estimator its effect maps, unless it has them."""
+    before = estimator._common
+    if before and not before.mapped:
+        posterior = estimator.posterior_
+        after = before.with_maps(
+            subjects, posterior, estimator._options, estimator._threads, progress, scratch
+        )
+        warnings = (*posterior.warnings, *after.warnings[len(before.warnings) :])
+        estimator._common = after
+        estimator._posterior = replace(posterior, warnings=warnings)
 
 
 def departures(estimator: OnlineVB, subjects: Sequence[Source]) -> Sequence[Source]:

@@ -109,9 +109,7 @@ def test_a_stopped_fit_resumes_and_a_grown_one_says_what_it_needs(monkeypatch, c
         patch.setattr(StructuredStream, "conclude", lambda self: 1 / 0)
         assert ovb(f"{FIT} --out stopped") == 1
     assert {path.name for path in Path("stopped").rglob("*.*")} - {".lock"} == {"checkpoint.npz"}
-    with monkeypatch.context() as patch:
-        patch.delattr("ovb.common_space._common_space.take_survey")
-        assert ovb(f"{FIT} --resume --out stopped") == 0
+    assert ovb(f"{FIT} --resume --out stopped") == 0
     table[:10].to_csv("data.csv", index=False)
     assert ovb(f"{FIT} --out grown") == 0
     table[1:].to_csv("data.csv", index=False)

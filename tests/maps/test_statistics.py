@@ -1,5 +1,6 @@
 """The maps and the mean image, against SciPy, statsmodels and dense algebra."""
 
+import io
 import os
 from pathlib import Path
 
@@ -7,17 +8,18 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from ovb import InputError, Subject, read_study
+from ovb import InputError, OnlineVB, Subject, read_study
 from ovb.base._options import FitOptions
-from ovb.common_space._common_space import CommonSpace
 from ovb.population.maps import _bootstrap, _mapping, _spool, _survey
+from ovb.population.maps._rows import Regression, mapped_rows
 from ovb.study._subject import Design
 
 DATA = Path(os.environ.get("OVB_TEST_DATA", "absent"))
 
 
 def common(subjects, threads=1, **options):
-    return CommonSpace.of(subjects, FitOptions(model="regression", **{"resamples": 99} | options), threads)
+    options = {"resamples": 99, "truncation": 1} | options
+    return OnlineVB("regression", common_space=True, threads=threads, **options).fit(subjects)._common
 
 
 def maps_of(subjects, **options):
@@ -39,17 +41,41 @@ def one_visit(y, groups=None, **fixed):
 def test_one_visit_gives_students_and_welchs_t_at_each_location():
     rng = np.random.default_rng(0)
     y = rng.normal(0.5, 1, (20, 90)) * np.repeat([3, 1], [7, 13])[:, None]
-    y[rng.random(y.shape) < 0.1 * (np.arange(90) >= 50)] = np.nan  # shared designs, and designs of their own
     found = maps_of(one_visit(y))["Intercept", "all"]
-    student = stats.ttest_1samp(y, 0, nan_policy="omit")
+    student = stats.ttest_1samp(y, 0)
     np.testing.assert_allclose([found.t, found.p, found.df], [*student, student.df], 1e-9)
     np.testing.assert_allclose([found.lower, found.upper], student.confidence_interval(), 1e-9)
     np.testing.assert_allclose(found.p_fdr, stats.false_discovery_control(student.pvalue), 1e-9)
     np.testing.assert_allclose(2 * stats.norm.sf(np.abs(found.z)), student.pvalue, 1e-9)
     assert found.subjects.tolist() == np.isfinite(y).sum(axis=0).tolist()
     found = maps_of(one_visit(y, "a" * 7 + "b" * 13), reference="b")["Intercept", "a - b"]
-    welch = stats.ttest_ind(y[:7], y[7:], equal_var=False, nan_policy="omit")
+    welch = stats.ttest_ind(y[:7], y[7:], equal_var=False)
     np.testing.assert_allclose(found.t, welch.statistic, 1e-9)
+    assert (found.df <= welch.df + 1e-9).all() and found.df.min() >= 6 - 1e-9
+    # With the true variances, Satterthwaite's rule gives 6.7.
+    assert np.median(found.df) == pytest.approx(6.7, abs=0.3) and found.df.max() < 7
+
+
+def test_a_small_group_that_varies_far_more_is_named():
+    y = np.random.default_rng(0).normal(size=(30, 60))
+    assert not common(one_visit(y, "a" * 8 + "b" * 22)).warnings
+    y[:8] *= 3
+    (warning,) = common(one_visit(y, "a" * 8 + "b" * 22)).warnings
+    assert "unequal variances: 'a' has under 15 subjects" in warning
+
+
+def test_two_eyes_of_a_person_get_the_paired_test_and_share_their_signs():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(2, 9, 30)) + 4 * rng.normal(size=(9, 30))
+    eyes = one_visit(y.reshape(18, 30), "a" * 9 + "b" * 9)
+    for place, eye in enumerate(eyes):
+        eye.name, eye.nested_in = f"{place % 9} {eye.group}", f"person {place % 9}"
+    found = maps_of(eyes[::-1])["Intercept", "b - a"]
+    paired = stats.ttest_rel(y[1], y[0])
+    np.testing.assert_allclose([found.t, found.p], paired, 1e-8)
+    signs = _bootstrap.Signs(list("012345678"), 99, 0).sums(np.eye(9, dtype=np.float32))
+    largest = np.abs(stats.ttest_1samp(signs[:, :, None] * (y[1] - y[0])[:, None], 0).statistic).max(axis=1)
+    np.testing.assert_allclose(found.maxima, np.sort(_bootstrap.squared_z(largest**2, 8)), 1e-3)
 
 
 def test_a_fixed_term_gives_least_squares_with_the_hc2_variance():
@@ -65,6 +91,7 @@ def test_a_fixed_term_gives_least_squares_with_the_hc2_variance():
 
 
 def _uneven(rng, count=14, locations=40):
+    """Some nests hold a subject of each group."""
     subjects = []
     for i in range(count):
         times = np.sort(rng.uniform(0, 3, rng.integers(1, 5)))
@@ -72,12 +99,13 @@ def _uneven(rng, count=14, locations=40):
         y[:, 34:][rng.random((len(times), locations - 34)) < 0.2] = np.nan
         design = {"Intercept": np.ones(len(times)), "time": times}
         fixed = {"age": rng.normal()}
-        subjects.append(Subject(y, design, times=times, name=f"s{i:02}", group="ab"[i % 2], fixed=fixed))
+        names = {"name": f"s{i:02}", "group": "ab"[i % 2], "nested_in": f"s{i - (i % 6 == 1):02}"}
+        subjects.append(Subject(y, design, times=times, fixed=fixed, **names))
     return subjects
 
 
 def _dense(subjects, location, ratio, contrast, signs):
-    """The estimate, its standard error and freedom, and each resample's t, with a refit for each."""
+    """Least squares at a location: the estimate, the nests' scores, df, and each resample's refitted t."""
     xs, ys = [], []
     for subject in subjects:
         seen = np.isfinite(subject.y[:, location])
@@ -86,7 +114,8 @@ def _dense(subjects, location, ratio, contrast, signs):
         xs.append(root @ np.c_[own, subject.design.fixed[:, 0]][seen])
         ys.append(root @ subject.y[seen, location])
     x, y = np.concatenate(xs), np.concatenate(ys)
-    owners = np.repeat(np.eye(len(ys)), [len(each) for each in ys], axis=1)
+    nests = np.unique([each.nested_in for each in subjects], return_inverse=True)[1]
+    owners = np.repeat(np.eye(nests.max() + 1)[:, nests], [len(each) for each in ys], axis=1)
     weights, residual = contrast @ np.linalg.pinv(x), np.eye(len(x)) - x @ np.linalg.pinv(x)
     scores = (owners * weights) @ residual
     scores *= np.sqrt(owners @ weights**2 / np.maximum((scores**2).sum(axis=1), 1e-300))[:, None]
@@ -95,21 +124,66 @@ def _dense(subjects, location, ratio, contrast, signs):
     fitted = null @ np.linalg.lstsq(null, y)[0]
     resampled = fitted[:, None] + (y - fitted)[:, None] * (owners.T @ signs)
     t = weights @ resampled / np.linalg.norm(scores @ resampled, axis=0)
-    return weights @ y, np.linalg.norm(scores @ y), np.trace(gram) ** 2 / np.sum(gram**2), t
+    return weights @ y, scores @ y, np.trace(gram) ** 2 / np.sum(gram**2), t
 
 
-def test_uneven_visits_and_gaps_match_dense_algebra_and_a_refit_for_each_resample(monkeypatch):
+CONTRASTS = {("time", "b - a"): np.array([0, -1, 0, 1, 0]), ("age", "all"): np.array([0, 0, 0, 0, 1])}
+
+
+def test_the_local_part_matches_dense_algebra_and_a_refit_for_each_resample(monkeypatch):
     monkeypatch.setattr(_mapping, "_working_ratio", lambda *_: 3.0)
     monkeypatch.setattr(_bootstrap, "_NEGLIGIBLE", 1e-12)
     subjects = _uneven(np.random.default_rng(2), 18)
-    maps = maps_of(subjects)
-    signs = _bootstrap.Signs([each.name for each in subjects], 99, 0).sums(np.eye(18, dtype=np.float32))
-    for key, contrast in {("time", "b - a"): [0, -1, 0, 1, 0], ("age", "all"): [0, 0, 0, 0, 1]}.items():
-        dense = [_dense(subjects, k, 3, np.array(contrast), signs) for k in range(40)]
-        *numbers, t = map(np.array, zip(*dense, strict=True))
-        np.testing.assert_allclose([maps[key].estimate, maps[key].se, maps[key].df], numbers, 1e-7)
-        maxima = _bootstrap.squared_z(t**2, numbers[2][:, None]).max(axis=0)
-        np.testing.assert_allclose(maps[key].maxima, np.sort(maxima), 1e-3)
+    options = FitOptions(model="regression", resamples=99)
+    posterior = OnlineVB("regression", common_space=True, resamples=19).fit(subjects).posterior_
+    survey = _survey.take_survey(subjects, io.BytesIO())
+    regression = Regression.of(survey, posterior.populations[0], posterior.subjects)
+    regression.influence[:] = 0
+    rows = [row._replace(value=0) for row in mapped_rows(survey, regression, posterior.effects, ())]
+    made = _mapping.Maps(survey, regression, rows, np.ones((2, 40), bool), options).made(1, lambda _: None)
+    maps = {(each.term, each.group): each for each in made}
+    nests = sorted({each.nested_in for each in subjects})
+    signs = _bootstrap.Signs(nests, 99, 0).sums(np.eye(len(nests), dtype=np.float32))
+    for key, contrast in CONTRASTS.items():
+        dense = [_dense(subjects, k, 3, contrast, signs) for k in range(40)]
+        estimates, scores, df, t = map(np.array, zip(*dense, strict=True))
+        found = maps[key]
+        np.testing.assert_allclose(
+            [found.estimate, found.se], [estimates, np.linalg.norm(scores, axis=1)], 1e-7
+        )
+        assert (found.df <= df + 1e-9).all() and np.median(found.df / df) > 0.7
+        maxima = _bootstrap.squared_z(t**2, found.df[:, None]).max(axis=0)
+        np.testing.assert_allclose(found.maxima, np.sort(maxima), 1e-3)
+
+
+def test_a_map_is_its_row_plus_least_squares_on_the_departures(monkeypatch):
+    monkeypatch.setattr(_mapping, "_working_ratio", lambda *_: 3.0)
+    subjects = _uneven(np.random.default_rng(2), 18, locations=34)
+    fit = OnlineVB("regression", common_space=True, resamples=19).fit(subjects)
+    rows = {(row.term, row.group): row for row in fit.posterior_.effects}
+    influence = fit.posterior_.populations[0].influence.values
+    for subject in subjects:
+        subject.y = subject.y - subject.y.mean(axis=1, keepdims=True)
+    for key, contrast in CONTRASTS.items():
+        assert np.linalg.norm(influence @ contrast) == pytest.approx(rows[key].se)
+        dense = [_dense(subjects, k, 3, contrast, np.ones((15, 1)))[:2] for k in range(34)]
+        estimates, scores = map(np.array, zip(*dense, strict=True))
+        found = fit.effect_maps_[key]
+        np.testing.assert_allclose(found.estimate, rows[key].estimate + estimates, 1e-7)
+        np.testing.assert_allclose(found.se, np.linalg.norm(scores + influence @ contrast, axis=1), 1e-7)
+
+
+def test_dropout_that_follows_the_level_leaves_the_map_of_slopes_unbiased():
+    rng, subjects = np.random.default_rng(0), []
+    for i in range(120):
+        times = np.arange(10) / 2
+        y = rng.normal(-0.5, 0.7) * times[:, None] + rng.normal(size=20) + rng.normal(0, 1, (10, 20))
+        fallen = np.flatnonzero(y.mean(axis=1) < y[0].mean() - 1.5)
+        end = fallen[0] + 1 if i % 2 and len(fallen) else 10
+        design = {"Intercept": np.ones(end), "time": times[:end]}
+        subjects.append(Subject(y[:end], design, times=times[:end], group="ab"[i % 2]))
+    found = maps_of(subjects)["time", "b - a"]
+    assert found.p_fwe.min() > 0.05 and abs(found.estimate.mean()) < 0.25  # least squares alone gives 0.5
 
 
 def test_resamples_of_two_groups_are_welchs_t_of_flipped_residuals():
@@ -118,9 +192,9 @@ def test_resamples_of_two_groups_are_welchs_t_of_flipped_residuals():
     signs = _bootstrap.Signs([str(i + 1) for i in range(17)], 99, 0).sums(np.eye(17, dtype=np.float32))
     flipped = signs[:, :, None] * (y - y.mean(axis=0))[:, None]
     t = stats.ttest_ind(flipped[:6], flipped[6:], equal_var=False).statistic
-    largest = np.abs(t).max(axis=1)
-    np.testing.assert_allclose(found.maxima, np.sort(_bootstrap.squared_z(largest**2, found.df[0])), 1e-4)
-    counted = (1 + (largest[:, None] >= np.abs(found.t)).sum(axis=0)) / 100
+    largest = _bootstrap.squared_z(t**2, found.df).max(axis=1)
+    np.testing.assert_allclose(found.maxima, np.sort(largest), 1e-4)
+    counted = (1 + (largest[:, None] >= _bootstrap.squared_z(found.t**2, found.df)).sum(axis=0)) / 100
     np.testing.assert_allclose(found.p_fwe, np.maximum(counted, found.p))
 
 

@@ -11,8 +11,8 @@ from ovb.output import _wording
 from ovb.output._figures import draw_all
 from ovb.output._page import closing_summary, write_page
 from ovb.output._tables import posterior_tables, predictive_curves
+from ovb.population._effects import Course, Effect
 from ovb.posterior._clusters import Cluster
-from ovb.posterior._effects import Course, Effect
 from ovb.posterior._outliers import Outlier
 from ovb.posterior._separation import Separation
 from ovb.simulation._simulation import simulate
@@ -93,7 +93,7 @@ def test_the_page_has_every_part_in_order(posterior, tmp_path):
 
 def test_tables(posterior):
     tables = posterior_tables(posterior)
-    assert list(tables["effects.csv"]) == ["term", "group", "estimate", "se", "lower", "upper", "p"]
+    assert list(tables["effects.csv"]) == ["term", "group", "estimate", "se", "lower", "upper", "p", "df"]
     assert tables["subjects.csv"]["noise_sd"].tolist() == posterior.noise_sd.tolist()
     expected = [["<b>", 0, 20, 0.8], ["<b>", 1, 5, 0.2], ["a", 0, 0, 0], ["a", 1, 10, 1]]
     assert tables["clusters-by-group.csv"].to_numpy().tolist() == expected

@@ -135,6 +135,8 @@ class FitOptions(Settings):
             raise ValueError("rho_grid applies only to the mean-field family; elsewhere rho is continuous")
         if (self.tfce or self.map_terms) and not self.common_space:
             raise ValueError("--tfce and --map-terms concern the effect maps; add --common-space")
+        if self.contrast and (self.method == "mcmc" or self.family == "mean-field"):
+            raise ValueError("--contrast needs effects, which MCMC and the mean-field family do not give")
         return self
 
     @property

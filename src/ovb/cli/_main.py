@@ -11,6 +11,7 @@ import typer
 
 import ovb
 from ovb.base._errors import InputError
+from ovb.cli._contrast import contrast
 from ovb.cli._fit import fit
 from ovb.cli._manifest import manifest
 from ovb.cli._memory import out_of_memory
@@ -26,8 +27,9 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (fit, predict, validate, manifest, simulate, segment, track):
-    app.command(cls=Command)(command)
+for command in (fit, contrast, predict, validate, manifest, simulate, segment, track):
+    # A contrast may begin with a minus sign.
+    app.command(cls=Command, context_settings={"ignore_unknown_options": command is contrast})(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,4 +1,4 @@
-"""What a fit in a common space adds: a first pass, which gives the mean image and the effect maps.
+"""What a fit in a common space adds: a mean image from a first pass, and effect maps after the fit.
 
 The mean image is an offset. It comes off each subject as it is read and goes back on what is predicted, so no
 model knows of it.
@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
 from ovb.common_space._learning import learn_template
+from ovb.common_space._maps import effect_maps
 from ovb.common_space._mean_image import MeanImage
 from ovb.common_space._template import Template
 from ovb.inference._reading import Entry, Progress, Roster, load
@@ -25,9 +27,9 @@ from ovb.models._model import Model, model_of
 from ovb.models._outliers import Visits, value_fences
 from ovb.models._pooled import Fences
 from ovb.population.maps._map import EffectMap
-from ovb.population.maps._mapping import MIN_SUBJECTS, effect_maps
-from ovb.population.maps._rows import regressions
 from ovb.population.maps._survey import Survey, take_survey
+from ovb.population.maps._tfce import require_neighbours
+from ovb.posterior._posterior import Posterior
 from ovb.study._documents import domain_document, parse_domain
 from ovb.study._domain import Domain
 from ovb.study._sources import require_one_grid
@@ -63,15 +65,15 @@ def _fences(survey: Survey) -> Fences:
     return value_fences(Visits(starts, np.zeros(len(means)), means, low, high, places))
 
 
-def _warnings(maps: Sequence[EffectMap], empty: Sequence[EffectMap]) -> tuple[str, ...]:
-    if empty:
-        rows = ", ".join(f"{each.term!r} for {each.group!r}" for each in empty[:4])
-        more = f" and {len(empty) - 4} more" if empty[4:] else ""
-        return (
-            f"there is no map of {rows}{more}: no single location identifies it with {MIN_SUBJECTS} or more "
-            "subjects whose values differ",
-        )
-    return () if maps else ("there are no effect maps, since the design has no term; give a formula",)
+def _surveyed(
+    sources: Sequence[Source], options: FitOptions, progress: Progress, scratch: Path | None
+) -> Survey:
+    """Read every subject once. The scratch file has no name, so even a killed process leaves none."""
+    require_one_grid(sources)
+    if scratch:
+        scratch.mkdir(parents=True, exist_ok=True)
+    file = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115, since the survey's spool closes it
+    return take_survey(_subjects(sources, model_of(options), progress), file)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,8 @@ class CommonSpace:
     names: Sequence[str]  # of the subjects that it was made from
     reference: str | None
     warnings: tuple[str, ...]
+    mapped: bool = False  # whether the fit has ended, and `maps` are made
+    survey: Survey | None = None  # kept from the first pass until then, but not saved
 
     @classmethod
     def of(
@@ -91,24 +95,38 @@ class CommonSpace:
         progress: Progress = lambda *_: None,
         scratch: Path | None = None,
     ) -> CommonSpace:
-        """Read every subject once. The scratch file has no name, so even a killed process leaves none."""
-        require_one_grid(sources)
-        if scratch:
-            scratch.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=scratch) as file, single_threaded_blas():
-            survey = take_survey(_subjects(sources, model_of(options), progress), file)
-            found = effect_maps(
-                survey,
-                regressions(survey, options.reference),
-                resamples=options.resamples,
-                seed=options.seed,
-                threads=threads,
-                advance=lambda done: progress("effect maps", done, len(survey.space)),
-            )
+        """The first pass."""
+        with single_threaded_blas():
+            survey = _surveyed(sources, options, progress, scratch)
+            if options.tfce:  # refuse now what the maps would refuse after the fit
+                require_neighbours(survey.space)
             template, notes = learn_template(survey, _fences(survey), options, scratch)
-        empty = [each for each in found if np.isnan(each.estimate).all()]
-        maps = tuple(each for each in found if each not in empty)
-        return cls(template, maps, _names(sources), options.reference, _warnings(maps, empty) + notes)
+        return cls(template, (), _names(sources), options.reference, notes, survey=survey)
+
+    def with_maps(
+        self,
+        sources: Sequence[Source],
+        posterior: Posterior,
+        options: FitOptions,
+        threads: int,
+        progress: Progress = lambda *_: None,
+        scratch: Path | None = None,
+    ) -> CommonSpace:
+        """With the maps of a finished fit. If another process made the first pass, it is repeated."""
+        with single_threaded_blas():
+            survey = self.survey or _surveyed(sources, options, progress, scratch)
+            with closing(survey.spool):
+                maps, warnings = effect_maps(
+                    survey,
+                    self.template.offset,
+                    self.departures(sources),
+                    posterior,
+                    options,
+                    threads,
+                    lambda done: progress("effect maps", done, len(survey.space)),
+                    scratch,
+                )
+        return replace(self, maps=tuple(maps), warnings=(*self.warnings, *warnings), mapped=True, survey=None)
 
     def serves(self, sources: Sequence[Source], reference: str | None) -> bool:
         """Whether a resumed fit can keep it. If not, the fit must start again, with every earlier subject."""
@@ -146,6 +164,7 @@ class CommonSpace:
             "names": list(self.names),
             "reference": self.reference,
             "warnings": list(self.warnings),
+            "mapped": self.mapped,
         }
 
     @classmethod
@@ -157,6 +176,7 @@ class CommonSpace:
             document["names"],
             document["reference"],
             tuple(document["warnings"]),
+            document.get("mapped", True),  # format 2 made the maps first
         )
 
 

@@ -1,77 +1,53 @@
-"""What a finished fit says beside its clusters: effects, courses, noise levels and outliers."""
+"""What a finished fit says beside its clusters: the population's fit and all that follows from it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
+from ovb.base._options import FitOptions
 from ovb.base._types import Array
-from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._intervals import Intervals
 from ovb.models._evidence import Findings, Forms
 from ovb.models._pooled import Pooled
-from ovb.population._courses import observed_courses
-from ovb.population._population import (
-    MAX_GROUPS,
-    Groups,
-    Regressions,
-    estimate_effects,
-    fixed_coefficients,
-    mean_effects,
-)
+from ovb.population._contrasts import contrast_effects
+from ovb.population._courses import fitted_courses, mean_design, observed_courses, time_warnings
+from ovb.population._effects import ALL, LOG_THETA, Course
+from ovb.population._estimation import fit_means, fit_population, fixed_coefficients
+from ovb.population._gls import Likelihoods
+from ovb.population._population import PopulationFit
+from ovb.population._sample import Groups, Sample, check_reference
+from ovb.population._tabulation import design_warnings, effect_rows, joint_tests
 from ovb.posterior._clusters import Marginals
-from ovb.posterior._effects import Course, Effect
 from ovb.posterior._outliers import Outlier
 from ovb.posterior._posterior import Posterior
 
 _DRAWN_SUBJECTS = 300
-_COURSE_SUBJECTS = 20_000  # whose visits give the times and the mean design of a course
+_COURSE_SUBJECTS = 5000  # whose visits give the times and the mean design of a course
 _NAMED_OUTLIERS = 5
 
 
-def _regressions(found: Forms, own: tuple[str, ...], fixed: tuple[str, ...]) -> Regressions:
-    precision, linear = found.forms[:, :-1, :-1].copy(), found.forms[:, :-1, -1].copy()  # contiguous
-    return Regressions(own, fixed, found.origin, precision, linear)
+def _likelihoods(forms: Forms) -> Likelihoods:
+    return Likelihoods(forms.origin, forms.quadratic)
 
 
-def with_fixed(groups: Groups | None, pooled: Pooled, found: Forms) -> Pooled:
-    (count, own), total = found.origin.shape, found.forms.sum(axis=0)[:-1, :-1]
-    names = tuple(map(str, range(len(total))))
-    fixed = fixed_coefficients(_regressions(found, names[:own], names[own:]), groups or [None] * count)
-    return replace(
-        pooled, fixed=fixed, overlap=generalised_inverse(total[:own, :own].copy())[0] @ total[:own, own:]
-    )
+def with_fixed(groups: Groups | None, discounts: Array, pooled: Pooled, forms: Forms) -> Pooled:
+    """With the population's estimate of the fixed coefficients, under which the clusters are then found."""
+    sample = Sample.of(groups or [None] * len(discounts), weights=discounts)
+    return replace(pooled, fixed=fixed_coefficients(_likelihoods(forms), sample))
 
 
-def _some(count: int, most: int) -> Array:
-    return (
-        np.sort(np.random.default_rng(0).choice(count, most, replace=False))
-        if count > most
-        else np.arange(count)
-    )
+def _some(subjects: Array, most: int) -> Array:
+    if len(subjects) <= most:
+        return subjects
+    return np.sort(np.random.default_rng(0).choice(subjects, most, replace=False))
 
 
-def _centred(law: Marginals, means: Array) -> Marginals:
-    """A group's density has the group's own mean: the subjects' betas are shrunk towards all the groups."""
-    return replace(law, means=law.means + np.nan_to_num(means - law.weights @ law.means))
-
-
-def _theta_effects(
-    intervals: Intervals, groups: Groups, reference: str | None
-) -> tuple[list[Effect], tuple[str, ...]]:
-    if intervals.log_thetas is None:
-        return [], ()
-    rows, warnings = mean_effects("log theta", intervals.log_thetas, groups, reference)
-    means, widened = {"all", *groups}, []
-    for row in rows:  # doubt about the shared parameters moves all the means alike
-        se = math.sqrt(row.se**2 + intervals.shared_doubt * (row.group in means))
-        half = float(stdtrit(len(groups) - 1, 0.975)) * se
-        p = float(2 * stdtr(len(groups) - 1, -abs(row.estimate) / se))
-        wide = row._replace(se=se, lower=row.estimate - half, upper=row.estimate + half, p=p)
-        widened.append(wide if wide.upper > row.upper else row)
-    return widened, warnings
+def _centred(law: Marginals, population: PopulationFit, group: str) -> Marginals:
+    """The density with the mean of the group's rows: the subjects' betas are shrunk towards all groups."""
+    rows = population.design_map(group)[: len(population.own)]
+    shift = population.values(rows) - law.weights @ law.means
+    return replace(law, means=law.means + np.where(population.identifies(rows), shift, 0))
 
 
 def _outliers(found: Findings, pooled: Pooled, names: tuple[str, ...]) -> tuple[Outlier, ...]:
@@ -98,44 +74,80 @@ def _outlier_warning(outliers: tuple[Outlier, ...]) -> list[str]:
 
 
 def _subject_courses(found: Findings, names: tuple[str, ...]) -> tuple[Course, ...]:
-    visits, courses = found.visits, []
-    for i in _some(len(names), _DRAWN_SUBJECTS):
+    visits = found.visits
+    courses = []
+    for i in _some(np.arange(len(names)), _DRAWN_SUBJECTS):
         rows = visits.starts[i] + np.flatnonzero(found.kept[visits.starts[i] : visits.starts[i + 1]])
-        courses += [Course(names[i], visits.times[rows], visits.means[rows])] if len(rows) else []
+        if len(rows):
+            courses.append(Course(names[i], visits.times[rows], visits.means[rows]))
     return tuple(courses)
 
 
-def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: Intervals) -> Posterior:
-    evidence, shared, reference = problem.evidence, fit.mixture.shared, problem.options.reference
-    forms = evidence.forms(shared, fit.messages, fit.membership, problem.priors)
-    effects = estimate_effects(
-        _regressions(forms, posterior.coefficients, posterior.fixed), posterior.groups, reference
-    )
-    of_theta, theta_warnings = _theta_effects(intervals, posterior.groups, reference)
-    pooled = evidence.pooled and replace(evidence.pooled, fixed_cov=effects.fixed_cov)
-    warnings = (*effects.warnings, *theta_warnings) if len(evidence) > 1 else ()
-    posterior = replace(posterior, effects=(*effects.rows, *of_theta), warnings=warnings, pooled=pooled)
-    if pooled is None or (found := evidence.findings(shared)) is None:
-        return posterior
-    chosen, starts = _some(len(evidence), _COURSE_SUBJECTS), found.visits.starts
-    owners = np.repeat(chosen, lengths := starts[chosen + 1] - starts[chosen])
-    rows = np.arange(len(owners)) + np.repeat(starts[chosen] - (lengths.cumsum() - lengths), lengths)
-    kept, outliers = found.kept[rows], _outliers(found, pooled, posterior.subjects)
+def _courses(
+    found: Findings, population: PopulationFit, sample: Sample
+) -> tuple[tuple[Course, ...], list[str]]:
+    """The groups' courses, and warnings about covariates that run with time."""
+    chosen = _some(np.flatnonzero(sample.weights), _COURSE_SUBJECTS)
+    starts = found.visits.starts
+    lengths = starts[chosen + 1] - starts[chosen]
+    visits = np.arange(lengths.sum()) + np.repeat(starts[chosen] - (lengths.cumsum() - lengths), lengths)
+    kept = found.kept[visits]
+    if not kept.any():
+        return (), []
+    owners = np.repeat(chosen, lengths)[kept]
+    times = found.visits.times[visits[kept]]
     if found.mean_rows is None:
-        courses = observed_courses(
-            found.visits.times[rows][kept],
-            found.visits.means[rows][kept],
-            owners[kept],
-            posterior.groups,
-            MAX_GROUPS,
-        )
-    else:
-        courses = effects.courses(
-            np.column_stack([found.visits.times[rows], found.mean_rows(chosen)])[kept], owners[kept]
-        )
-    everyone = posterior.predictive["all"]
+        return observed_courses(times, found.visits.means[visits[kept]], owners, sample), []
+    design = mean_design(times, found.mean_rows(chosen)[kept], owners)
+    return fitted_courses(population, design, times, sample.groups[owners]), time_warnings(population, design)
+
+
+def _with_effects(posterior: Posterior, sample: Sample, options: FitOptions) -> Posterior:
+    """With the rows of effects.csv and tests.csv."""
+    effects, tests, warnings = [], [], []
+    for population in posterior.populations:
+        rows, left_out = effect_rows(population, population.rows)
+        effects += rows
+        tests += joint_tests(population, rows)
+        warnings += left_out
+    effects += contrast_effects(options.contrast, posterior.populations)
+    warnings += design_warnings(posterior.populations[0], sample, posterior.groups)
+    return replace(
+        posterior, effects=tuple(effects), tests=tuple(tests), warnings=tuple(warnings) * (len(sample) > 1)
+    )
+
+
+def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: Intervals) -> Posterior:
+    """Fit the population, and add all that follows from it.
+
+    Raises:
+        InputError: the reference group, or a row that a contrast names, does not exist.
+    """
+    evidence = problem.evidence
+    options = problem.options
+    check_reference(posterior.groups, options.reference)
+    sample = Sample.of(posterior.groups, posterior.nests, problem.discounts)
+    forms = evidence.forms(fit.mixture.shared, fit.messages, fit.membership, problem.priors)
+    population = fit_population(
+        _likelihoods(forms),
+        sample,
+        posterior.coefficients,
+        posterior.fixed,
+        options.reference,
+        with_influence=options.common_space,
+    )
+    populations = [population]
+    if intervals.log_thetas is not None:
+        of_theta = fit_means(LOG_THETA, intervals.log_thetas, sample, options.reference)
+        populations.append(replace(of_theta, common_variance=intervals.shared_variance))
+    posterior = replace(posterior, populations=tuple(populations), pooled=evidence.pooled)
+    posterior = _with_effects(posterior, sample, options)
+    if evidence.pooled is None or (found := evidence.findings(fit.mixture.shared)) is None:
+        return posterior
+    outliers = _outliers(found, evidence.pooled, posterior.subjects)
+    courses, doubts = _courses(found, population, sample)
     predictive = {
-        name: law if law is everyone or name not in effects.means else _centred(law, effects.means[name])
+        name: _centred(law, population, name) if name == ALL or name in population.groups else law
         for name, law in posterior.predictive.items()
     }
     return replace(
@@ -146,5 +158,5 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
         noise_sd=found.noise_sd,
         variation=found.variation,
         outliers=outliers,
-        warnings=(*_outlier_warning(outliers), *warnings),
+        warnings=(*_outlier_warning(outliers), *posterior.warnings, *doubts),
     )

@@ -73,10 +73,10 @@ def finish(
     """`failures` say in what ways the fit did not converge."""
     check_identified(fit.messages.precision[0], roster.coefficients)
     names, groups = list(roster.groups), list(roster.groups.values())
-    intervals = intervals or laplace_intervals(problem, fit)
+    nests = tuple(map(roster.nests.get, names)) if roster.nests else ()
+    intervals = intervals or laplace_intervals(problem, fit, nests or None)
     posterior = report(problem, fit, intervals, names, groups, roster.coefficients)
-    if roster.nests:
-        posterior = replace(posterior, nests=tuple(map(roster.nests.get, names)))
+    posterior = replace(posterior, nests=nests)
     if problem.options.family == "structured":
         posterior = with_findings(replace(posterior, fixed=roster.fixed), problem, fit, intervals)
     failures = list(failures)
@@ -91,6 +91,10 @@ def finish(
             f"the truncation is reached: all {problem.options.truncation} clusters are in use, and the "
             "data may hold more; raise truncation"
             + (" or use gaussian mixing" if problem.options.mixing == "atoms" else "")
+        )
+    if nests and problem.options.family != "structured":
+        warnings.append(
+            "the mean-field family takes no notice of --nested-in, so its intervals are too narrow"
         )
     warnings += [*intervals.warnings, *posterior.warnings]
     return replace(

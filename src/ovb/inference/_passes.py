@@ -30,7 +30,7 @@ from ovb.models._parameters import Precision, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
-from ovb.population._population import Groups
+from ovb.population._sample import Groups
 from ovb.study._subject import Subject
 
 TRUST_RADIUS = 1.5  # in the shared parameters' coordinates, which are logarithms
@@ -93,7 +93,7 @@ def problem_of(
         summaries = summaries.take(chosen)
         weights = weights[chosen]
         groups = groups and [groups[i] for i in chosen]
-    pooled = model.pool(summaries, Cohort(weights, partial(with_fixed, groups)))
+    pooled = model.pool(summaries, Cohort(weights, partial(with_fixed, groups, weights)))
     evidence = model.evidence(summaries, pooled)
     if chosen is None or not whole:
         return Problem.of(model, evidence, weights, priors or resolve_priors(evidence, model, shared))

@@ -11,7 +11,8 @@ import numpy as np
 from ovb.output._style import COLOURS, GREY, Margins, Names, figure, plain
 from ovb.output._tables import MAX_PANELS, effects_by_term
 from ovb.population._courses import observed_courses
-from ovb.posterior._effects import Course, Effect
+from ovb.population._effects import Course, Effect
+from ovb.population._sample import Sample
 from ovb.posterior._posterior import Posterior
 
 _MAX_LINES = 12  # of one panel of the forest plot
@@ -50,7 +51,9 @@ def draw_effects(path: Path, posterior: Posterior) -> None:
         panels.append((plain(term.name, 30) + ": mean", term.means, False))
         if paired:
             panels.append((plain(term.name, 30) + ": difference", term.contrasts, True))
-    panels += [(plain(term.name), term.contrasts, True) for term in terms if not term.means][:MAX_PANELS]
+    # What --contrast asked for comes before the fixed terms.
+    others = sorted((term for term in terms if not term.means), key=lambda term: term.name in posterior.fixed)
+    panels += [(plain(term.name), term.contrasts, True) for term in others[:MAX_PANELS]]
     lines = min(max(len(rows) for _, rows, _ in panels), _MAX_LINES)
     left = 0.35 + _INCHES_A_CHARACTER * min(max(len(row.group) for row in posterior.effects), _LABEL)
     size, margins = (left + 3.2, 0.85 + _INCHES_A_LINE * lines), Margins(left, 0.35, 0.25, 0.4)
@@ -82,7 +85,7 @@ def _observed(posterior: Posterior) -> tuple[Course, ...]:
         return ()
     times, values = np.concatenate([(course.times, course.mean) for course in courses], axis=1)
     owners = np.repeat(np.arange(len(courses)), [len(course.times) for course in courses])
-    return observed_courses(times, values, owners, posterior.groups, len(COLOURS))
+    return observed_courses(times, values, owners, Sample.of(posterior.groups))
 
 
 def draw_courses(path: Path, posterior: Posterior, names: Names) -> None:
@@ -97,10 +100,10 @@ def draw_courses(path: Path, posterior: Posterior, names: Names) -> None:
                 panel.vlines(course.times, *course.band, color=colour)
             elif course.band is not None:
                 panel.fill_between(course.times, *course.band, color=colour, alpha=0.18, linewidth=0)
-        observed = _observed(posterior)
+        observed = [course for course in _observed(posterior) if course.name in colours]
         title = "mean, with 95% band" + "; circles are observed means" * bool(observed)
         for course in observed:
-            panel.plot(course.times, course.mean, "o", color=colours.get(course.name, GREY), ms=4, mfc="none")
+            panel.plot(course.times, course.mean, "o", color=colours[course.name], ms=4, mfc="none")
         panel.set(title=title, xlabel=plain(names.time), ylabel=plain(names.y))
         if len(courses) > 1:
             panel.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -18,7 +18,7 @@ from ovb.output._html import write_html
 from ovb.output._map_tables import FOLDER, map_rows, map_tables
 from ovb.output._style import Names, plain
 from ovb.output._wording import Table
-from ovb.population._population import ALL
+from ovb.population._effects import ALL
 from ovb.population.maps._map import ENHANCED, LEVEL, EffectMap
 from ovb.population.maps._mapping import MIN_SUBJECTS
 from ovb.study._domain import ImageDomain

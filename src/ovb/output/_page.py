@@ -17,6 +17,7 @@ from ovb.posterior._posterior import Posterior
 from ovb.posterior._separation import separation
 
 _CONSOLE_ROWS = 20
+_CONSOLE_TESTS = 8
 _PAGE_ROWS = 100
 _LISTED = 10  # outliers, or subjects that are fitted badly
 _BAD_FIT = 6  # (misfit - 1) sqrt(count) has the variance 2, so this is over four standard deviations
@@ -43,6 +44,8 @@ def closing_summary(posterior: Posterior, seconds: dict[str, float]) -> str:
     if posterior.effects:
         rows = _wording.effect_rows(posterior, _CONSOLE_ROWS)
         blocks.append(aligned(rows) + _more(len(posterior.effects) + 1 - len(rows), "effect", "effects.csv"))
+    if (tests := _wording.joint_rows(posterior, _CONSOLE_TESTS))[1:]:
+        blocks.append(aligned(tests))
     if adjustment := _wording.adjustment_text(posterior):
         blocks.append(textwrap.fill(adjustment, CONSOLE_WIDTH))
     blocks.append(_cluster_block(posterior))
@@ -81,6 +84,7 @@ def write_page(
         sections=sections,
         headline=_wording.headline(posterior, found),
         effects=_wording.effect_rows(posterior, _PAGE_ROWS),
+        tests=_wording.joint_rows(posterior, _PAGE_ROWS),
         has_differences=any(term.means and term.contrasts for term in terms),
         adjustment=_wording.adjustment_text(posterior),
         clusters=_wording.cluster_rows(posterior, MAX_PANELS),

@@ -80,7 +80,6 @@ def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterio
         f"{_OUTLIER}(s) in {study.path.name}, whose visits were set aside: {'; '.join(found)}"
         f"{f'; and {more:,} more' if more else ''}. If that is a code for no value, give --missing CODE"
     )
-    warning += "; the effect maps still include them" * common_space
     others = (each for each in posterior.warnings if not each.startswith(_OUTLIER))
     return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
 

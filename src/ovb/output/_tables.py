@@ -1,6 +1,6 @@
 """The tables of one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,12 @@ import pandas as pd
 
 from ovb.base._types import Array
 from ovb.output._density import density_curve
-from ovb.posterior._effects import Effect
+from ovb.population._effects import CONTRAST, LOG_THETA, Effect, JointTest
 from ovb.posterior._posterior import Posterior
 
 Curves = dict[str, list[tuple[Array, Array]]]  # by group, (x, density) for each coefficient
 
 MAX_PANELS = 12  # coefficients or terms that a figure or a page's table shows
-_LOG_THETA = "log theta"
 
 
 class Term(NamedTuple):
@@ -25,11 +24,18 @@ class Term(NamedTuple):
     contrasts: list[Effect]  # differences between groups, or a fixed term's coefficient
 
 
+def is_contrast(row: Effect, groups: Collection[str | None]) -> bool:
+    """Whether --contrast asked for the row."""
+    return row.group == CONTRAST and CONTRAST not in groups
+
+
 def effects_by_term(posterior: Posterior) -> list[Term]:
-    terms: dict[str, Term] = {}
-    own, populations = {*posterior.coefficients, _LOG_THETA}, {"all", *posterior.groups}
+    """In the order of effects.csv. Each row that --contrast asked for is a term of its own."""
+    terms: dict[tuple[str, bool], Term] = {}
+    own = {*posterior.coefficients, LOG_THETA}
+    populations = {"all", *posterior.groups}
     for row in posterior.effects:
-        term = terms.setdefault(row.term, Term(row.term, [], []))
+        term = terms.setdefault((row.term, is_contrast(row, populations)), Term(row.term, [], []))
         (term.means if row.term in own and row.group in populations else term.contrasts).append(row)
     return list(terms.values())
 
@@ -90,10 +96,14 @@ def clusters_by_group(posterior: Posterior) -> pd.DataFrame:
 
 
 def predictive_curves(posterior: Posterior) -> Curves:
-    groups = sorted(posterior.predictive, key=lambda group: (group != "all", group))
-    places = range(len(posterior.coefficients))
+    """A curve is empty where the group's data cannot estimate the coefficient."""
+    nothing = np.empty(0), np.empty(0)
     return {
-        group: [density_curve(posterior.predictive[group], place) for place in places] for group in groups
+        group: [
+            density_curve(posterior.predictive[group], place) if known else nothing
+            for place, known in enumerate(posterior.has_density(group))
+        ]
+        for group in sorted(posterior.predictive, key=lambda group: (group != "all", group))
     }
 
 
@@ -109,10 +119,11 @@ def predictive_table(posterior: Posterior, curves: Curves) -> pd.DataFrame:
 def posterior_tables(posterior: Posterior, curves: Curves | None = None) -> dict[str, pd.DataFrame]:
     """Every table that this fit has, by file name. Pass `predictive_curves` if they are at hand.
 
-    effects.csv has no rows where the method gives no effects, or the data identify none.
+    effects.csv and tests.csv have no rows where the method gives no effects, or the data identify none.
     """
     tables = {
-        "effects.csv": pd.DataFrame(posterior.effects, columns=Effect._fields),
+        "effects.csv": pd.DataFrame(posterior.effects, columns=Effect._fields).astype({"df": float}),
+        "tests.csv": pd.DataFrame(posterior.tests, columns=JointTest._fields),
         "subjects.csv": subjects_table(posterior),
         "predictive.csv": predictive_table(posterior, curves or predictive_curves(posterior)),
     }

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ovb.output._tables import clusters_by_group, effects_by_term
+from ovb.output._tables import clusters_by_group, effects_by_term, is_contrast
+from ovb.population._effects import Effect, JointTest
+from ovb.population._tabulation import term_of
 from ovb.posterior._clusters import Estimate
-from ovb.posterior._effects import Effect
 from ovb.posterior._posterior import Posterior
 from ovb.posterior._separation import Separation
 
@@ -68,23 +69,53 @@ def headline(posterior: Posterior, found: Separation) -> str:
 
 def effect_rows(posterior: Posterior, limit: int) -> Table:
     """At most `limit` effects, term by term. The groups' own means give way first, then later terms."""
-    rows: list[Effect] = [
-        row for term in effects_by_term(posterior) for row in (*term.means, *term.contrasts)
-    ]
+    terms = effects_by_term(posterior)
+    rows: list[Effect] = [row for term in terms for row in (*term.means, *term.contrasts)]
     if len(rows) > limit:
         groups = set(posterior.groups)
+        # The subjects' own terms and the fixed ones take turns, so that 58 sites do not crowd out time.
+        turns = {
+            term.name: turn
+            for own in (True, False)
+            for turn, term in enumerate(term for term in terms if bool(term.means) == own)
+        }
         rows = [row for row in rows if row.group not in groups]
-        fixed_first = sorted(rows, key=lambda row: row.term in posterior.coefficients)[:limit]
-        rows = [row for row in rows if row in fixed_first]
+        shown = set(sorted(rows, key=lambda row: -1 if is_contrast(row, groups) else turns[row.term])[:limit])
+        rows = [row for row in rows if row in shown]
+    return effect_table(rows)
+
+
+def effect_table(rows: Sequence[Effect]) -> Table:
     return [["term", "group", "estimate (95% interval)", "p"]] + [
         [row.term, row.group, interval(row.estimate, row.lower, row.upper), _p_value(row.p)] for row in rows
     ]
 
 
+def joint_table(tests: Sequence[JointTest]) -> Table:
+    return [["joint test", "F (degrees of freedom)", "p"]] + [
+        [test.test, f"{test.f:#.3g}".rstrip(".") + f" ({test.df1}, {test.df2:.1f})", _p_value(test.p)]
+        for test in tests
+    ]
+
+
+def joint_rows(posterior: Posterior, limit: int) -> Table:
+    """At most `limit` joint tests, the widest first. One of a single row only repeats that row."""
+    fixed = set(map(term_of, posterior.fixed))
+    tests = [
+        test._replace(
+            test=f"{test.test} has an effect" if test.test in fixed else f"groups differ in {test.test}"
+        )
+        for test in posterior.tests
+        if test.df1 > 1
+    ]
+    shown = set(sorted(tests, key=lambda test: -test.df1)[:limit])
+    return joint_table([test for test in tests if test in shown])
+
+
 def adjustment_text(posterior: Posterior) -> str:
     """What the fixed terms do to the meaning of the other effects; nothing where there are none."""
-    terms = effects_by_term(posterior)
-    fixed = [term.name for term in terms if not term.means and term.name != "Intercept"]
+    rows = [term.contrasts[0] for term in effects_by_term(posterior) if not term.means]
+    fixed = [row.term for row in rows if row.group == "all" and row.term != "Intercept"]
     if not fixed:
         return ""
     names = ", ".join(fixed[:_NAMED_TERMS]) + " and others" * (len(fixed) > _NAMED_TERMS)

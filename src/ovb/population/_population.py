@@ -1,227 +1,198 @@
-"""Population effects: the rows of effects.csv, and each group's mean course.
+"""The one fit of the population, from which effects, tests, maps, courses and forecasts all follow.
 
-They are averages over the subjects, so they take no notice of clusters and are not shrunk towards each other.
+Its p parameters are each group's mean of the g own coefficients, group after group, and then the f fixed
+coefficients. Everything that is reported is a contrast of them. They are averages over the subjects, so they
+take no notice of clusters and are not shrunk towards each other.
+
+A contrast is a row of p + g numbers. The first p multiply the parameters. The last g say how much it holds of
+each of the population's means, which weigh the groups by sizes that would differ in another sample.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import fdtrc, stdtr, stdtrit
 
-from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.population._courses import course_designs
-from ovb.population._gls import Fit, fit_groups
-from ovb.population._identification import Contrasts
-from ovb.population._regressions import Regressions
-from ovb.population._sandwich import Estimates, Sandwich
-from ovb.posterior._effects import Course, Effect
+from ovb.models._quadratic import COLLINEAR, estimable
+from ovb.population._effects import ALL, JointTest
+from ovb.population._gls import parameters_of
+from ovb.population._sample import Sample
+from ovb.population._sandwich import Sandwich
 
-__all__ = [
-    "Effects",
-    "Regressions",
-    "check_reference",
-    "estimate_effects",
-    "fixed_coefficients",
-    "mean_effects",
-]
 
-ALL = "all"
-MAX_GROUPS = 100  # the work grows with their square
-_LISTED = 6  # names in one message
+class Estimates(NamedTuple):
+    """Of C contrasts; each array is (C,)."""
 
-Groups = Sequence[str | None]
+    value: Array  # NaN where the contrast is not identified
+    se: Array  # NaN also where the subjects show no scatter by which to judge it
+    df: Array
+
+    @property
+    def interval(self) -> Array:
+        """(2, C) the 95% limits."""
+        half = stdtrit(self.df, 0.975) * self.se
+        return np.stack([self.value - half, self.value + half])
+
+    @property
+    def p(self) -> Array:
+        return np.asarray(2 * stdtr(self.df, -np.abs(self.value) / self.se))
+
+
+class Confounding(NamedTuple):
+    """Where the data cannot tell some fixed columns from the groups."""
+
+    columns: Array  # (f,) marks those columns
+    unadjusted: Array  # (p, p) gives the fit without them, whose means are the groups' rows
+
+
+class Influence(NamedTuple):
+    """What each nest adds to the parameters' errors. The maps need it, and it is not saved."""
+
+    sample: Sample
+    values: Array  # (nests, p), with CR2's correction
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
-    rows: tuple[Effect, ...]
-    warnings: tuple[str, ...]
-    fixed: Array  # (f,) gamma; 0 for a column that is collinear with earlier ones
-    fixed_cov: Array  # (f, f)
-    means: dict[str, Array]  # "all" and each group -> (g,), NaN where not identified
-    _names: Groups
-    _by_group: Sandwich
-    _dropped: Array  # (f,) the fixed columns that `_by_group` leaves out
+class PopulationFit:
+    """`fit_population` makes one. Its size does not grow with the number of subjects."""
 
-    def courses(self, visits: Array, owners: Array) -> tuple[Course, ...]:
-        """Each named group's fitted mean over time, or everyone's where there are no groups.
+    own: tuple[str, ...]
+    fixed: tuple[str, ...]
+    groups: tuple[str | None, ...]  # as in `Sample.names`
+    reference: str | None
+    parameters: Array  # (p,) one solution; only the contrasts that `identifies` mean anything
+    gram: Array  # (p, p) of the design
+    basis: Array  # (p, coordinates): from the sandwich's coordinates to the parameters
+    sandwich: Sandwich
+    overall: Array  # (g + f, p) gives the rows of `all`
+    shares: Array  # (G, g) of each group in the population's mean; 0 where it cannot estimate a coefficient
+    size_cov: Array  # (G, G) `Sample.size_cov`
+    overlap: Array  # (G g, f): the means fall by this times a rise in the fixed coefficients that is imposed
+    confounding: Confounding | None = None
+    common_variance: float = 0.0  # of an error that moves all the means alike
+    influence: Influence | None = None
 
-        Args:
-            visits: (rows, 1 + q), each visit's time and then its mean design row.
-            owners: (rows,) the subject of each.
+    def _padded(self, rows: Array) -> Array:
+        return np.pad(rows, ((0, 0), (0, len(self.own))))
+
+    def design_map(self, group: str | None, *, given_fixed: bool = False) -> Array:
+        """(g + f, p + g): a row of the design times this is the contrast for the group's mean there.
+
+        A name that is no group's stands for the whole population. `given_fixed` makes the fixed
+        coefficients those of `all`, under which the clusters are found. It matters only under confounding.
         """
-        fit, courses = self._by_group.fit, []
-        g = len(fit.centre)
-        for place, (name, subjects) in enumerate(zip(self._names, fit.members, strict=True)):
-            if name is None and len(self._names) > 1:
-                continue
-            designs = course_designs(visits[np.isin(owners, subjects)])
-            own = np.zeros((len(designs), len(self._names), g))
-            own[:, place] = designs[:, 1 : 1 + g]
-            found = self._by_group.estimate(Contrasts(own, designs[:, 1 + g :] * ~self._dropped))
-            if (kept := np.isfinite(found.variance)).any():
-                courses.append(
-                    Course(name or ALL, designs[kept, 0], found.value[kept], _band(found)[:, kept])
-                )
-        return tuple(courses)
+        own = len(self.own)
+        if group is None or group not in self.groups:
+            return np.hstack([self.overall, np.eye(len(self.overall), own)])
+        places = parameters_of(self.groups.index(group), len(self.groups), own, len(self.fixed))
+        if self.confounding and not given_fixed:
+            return self._padded(self.confounding.unadjusted[places])
+        rows = np.zeros((len(places), len(self.parameters)))
+        rows[np.arange(len(places)), places] = 1
+        if self.confounding:
+            rows[:own] += self.overlap[places[:own]] @ (rows[own:] - self.overall[own:])
+            rows[own:] = self.overall[own:]
+        return self._padded(rows)
 
+    def mean_given(self, group: str, fixed: Array) -> Array:
+        """(g,) the group's mean if the fixed coefficients are held at these values."""
+        places = parameters_of(self.groups.index(group), len(self.groups), len(self.own), len(self.fixed))
+        means, others = np.split(places, [len(self.own)])
+        return self.parameters[means] + self.overlap[means] @ (self.parameters[others] - fixed)
 
-def _listed(names: Iterable[str]) -> str:
-    quoted = [f"'{name}'" for name in names]
-    return ", ".join(quoted[:_LISTED]) + (f" and {len(quoted) - _LISTED} more" if quoted[_LISTED:] else "")
+    @cached_property
+    def differences(self) -> dict[str, tuple[str, str]]:
+        """Each other group and the reference, by the name of their difference."""
+        named = [name for name in self.groups if name is not None]
+        base = self.reference or next(iter(named), "")
+        return {f"{name} - {base}": (name, base) for name in named if name != base}
 
+    @cached_property
+    def rows(self) -> dict[tuple[str, str], Array]:
+        """The contrast of each (term, group) that effects.csv may have, in its order."""
+        own = len(self.own)
+        means = {name: self.design_map(name)[:own] for name in self.groups if name is not None}
+        differences = {label: means[name] - means[base] for label, (name, base) in self.differences.items()}
+        rows = dict(zip(((term, ALL) for term in self.own + self.fixed), self.design_map(None), strict=True))
+        for group, contrasts in (means | differences).items():
+            rows |= {(term, group): contrast for term, contrast in zip(self.own, contrasts, strict=True)}
+        return rows
 
-def check_reference(groups: Groups, reference: str | None) -> None:
-    names = sorted(name for name in set(groups) if name is not None)
-    if reference is not None and reference not in names:
-        known = f"the groups are {_listed(names)}" if names else "no subject has a group"
-        raise InputError(f"the reference group '{reference}' is not in the study: {known}")
+    def identifies(self, contrasts: Array, also: Array | None = None) -> Array:
+        """Whether the data determine each contrast, along with any observations of the contrasts `also`."""
+        size = len(self.parameters)
+        if self.basis.shape[1] == size:
+            return np.ones(len(contrasts), bool)
+        gram = self.gram
+        if also is not None and (extra := also[:, :size].T @ also[:, :size]).any():
+            gram = gram + extra * (gram.trace() / extra.trace())
+        return estimable(gram, contrasts[:, :size])
 
+    def between_groups(self, multiples: Array, parameters: Array) -> Array:
+        """(..., G) the derivatives of a contrast in the logarithms of the groups' sizes.
 
-def _partition(groups: Groups) -> tuple[list[str | None], list[Array]]:
-    """The groups in sorted order, with None last, and the subjects of each."""
-    names = sorted(set(groups), key=lambda name: (name is None, name))
-    if len(names) > MAX_GROUPS:
-        return [None], [np.arange(len(groups))]
-    places = {name: place for place, name in enumerate(names)}
-    labels = np.fromiter(map(places.__getitem__, groups), np.int16, len(groups))
-    return names, [np.flatnonzero(labels == place) for place in range(len(names))]
+        `multiples` are its last g numbers, and `parameters` (..., p) may be those of many locations.
+        """
+        means = parameters[..., : self.shares.size].reshape(*parameters.shape[:-1], *self.shares.shape)
+        departures = means - np.sum(self.shares * means, axis=-2, keepdims=True)
+        return np.einsum("...kj,...j->...k", self.shares * departures, multiples)
 
+    def _roots(self, contrasts: Array) -> tuple[Array, Array, Array]:
+        """The contrasts in the sandwich's coordinates, in the groups' sizes, and in the common error."""
+        weights, multiples = np.split(contrasts, [len(self.parameters)], axis=1)
+        common = weights[:, : self.shares.size].sum(axis=1) * np.sqrt(self.common_variance)
+        return weights @ self.basis, self.between_groups(multiples, self.parameters), common
 
-def _overall_fit(regressions: Regressions, members: list[Array]) -> tuple[Fit, Array]:
-    """The fit that estimates the fixed terms, and (f,) those that cannot be told from the groups' means.
+    def values(self, contrasts: Array) -> Array:
+        """The contrasts' estimates, without asking whether they are identified."""
+        return contrasts[:, : len(self.parameters)] @ self.parameters
 
-    Where there are any, that fit has no groups.
-    """
-    none = np.zeros(len(regressions.fixed), bool)
-    fit = fit_groups(regressions, members, none)
-    confounded = fit.identification.confounded() if len(none) and len(members) > 1 else none
-    if confounded.any():
-        fit = fit_groups(regressions, [np.arange(len(regressions))], none)
-    return fit, confounded
+    def covariance(self, contrasts: Array) -> Array:
+        """(C, C) of the contrasts' estimates."""
+        whitened, between, common = self._roots(contrasts)
+        within = whitened @ (self.sandwich.scatter + self.sandwich.alone) @ whitened.T
+        return np.asarray(within + between @ self.size_cov @ between.T + np.outer(common, common))
 
-
-def fixed_coefficients(regressions: Regressions, groups: Groups) -> Array:
-    """`estimate_effects(...).fixed`, without the work on variances."""
-    if not regressions.fixed:
-        return np.zeros(0)
-    return _overall_fit(regressions, _partition(groups)[1])[0].coefficients(0)[1]
-
-
-def _band(found: Estimates) -> Array:
-    half = stdtrit(found.freedom, 0.975) * np.sqrt(found.variance)
-    return np.stack([found.value - half, found.value + half])
-
-
-def _combined(sandwich: Sandwich, weights: Array) -> Estimates:
-    """For each own coefficient j, the sum over groups k of weights[k, j] times the group's mean."""
-    g, f = len(sandwich.fit.centre), len(sandwich.fit.regressions.fixed)
-    weights = np.broadcast_to(weights, (len(weights), g))
-    return sandwich.estimate(Contrasts(np.eye(g)[:, None, :] * weights, np.zeros((g, f))))
-
-
-def _group_means(sandwich: Sandwich) -> list[Estimates]:
-    return [_combined(sandwich, weights[:, None]) for weights in np.eye(len(sandwich.fit.members))]
-
-
-def _population_mean(sandwich: Sandwich, means: list[Estimates]) -> Estimates:
-    """The mean over the groups that identify each coefficient, weighted by their sizes.
-
-    Those sizes would differ in another sample, so the scatter between the groups adds to the variance.
-    """
-    if len(means) == 1:
-        return means[0]
-    values = np.stack([each.value for each in means])
-    sizes = np.isfinite(values) * np.array([len(subjects) for subjects in sandwich.fit.members])[:, None]
-    total = np.maximum(sizes.sum(axis=0), 1)
-    found = _combined(sandwich, sizes / total)
-    between = np.nansum(sizes * (values - found.value) ** 2, axis=0) / total**2
-    return Estimates(
-        np.where(sizes.any(axis=0), found.value, np.nan), found.variance + between, found.freedom
-    )
-
-
-def _tabulate(blocks: list[tuple[str, tuple[str, ...], Estimates]]) -> tuple[list[Effect], list[str]]:
-    """The rows that have a variance, and warnings that name the rest."""
-    rows = []
-    missing: dict[tuple[str, tuple[str, ...]], list[str]] = {}
-    for group, terms, found in blocks:
-        se = np.sqrt(found.variance)
-        p = 2 * stdtr(found.freedom, -np.abs(found.value) / se)
-        numbers = np.stack([found.value, se, *_band(found), p], axis=1)
-        whole, identified = np.isfinite(numbers).all(axis=1), np.isfinite(found.value)
-        rows += [Effect(terms[j], group, *numbers[j].tolist()) for j in np.flatnonzero(whole)]
-        for cause, lost in (
-            ("visits are too few there, or the term is constant or collinear with others", ~identified),
-            ("too few subjects inform it to give a standard error", identified & ~whole),
-        ):
-            if lost.any():
-                missing.setdefault((cause, tuple(terms[j] for j in np.flatnonzero(lost))), []).append(group)
-    return rows, [
-        f"no effect of {_listed(terms)} is reported for {_listed(groups)}: {cause}"
-        for (cause, terms), groups in missing.items()
-    ]
-
-
-def estimate_effects(regressions: Regressions, groups: Groups, reference: str | None = None) -> Effects:
-    """The population's means, the fixed terms, each group's means, and their differences from `reference`.
-
-    Fixed terms are adjusted for group. If some are collinear with the groups, the rows of `all` come from a
-    fit without groups, and the groups' rows from a fit without those terms.
-
-    Raises:
-        InputError: no subject is in the group `reference`.
-    """
-    check_reference(groups, reference)
-    names, members = _partition(groups)
-    own, fixed = regressions.own, regressions.fixed
-    fit, dropped = _overall_fit(regressions, members)
-    overall = by_group = Sandwich(fit)
-    overall_means = means = _group_means(overall)
-    if dropped.any():
-        by_group = Sandwich(fit_groups(regressions, members, dropped))
-        means = _group_means(by_group)
-    named = {name: means[place] for place, name in enumerate(names) if name is not None}
-    found = {ALL: _population_mean(overall, overall_means)} | named
-    each_fixed = Contrasts(np.zeros((len(fixed), len(overall_means), len(own))), np.eye(len(fixed)))
-    blocks = [(ALL, own, found[ALL]), (ALL, fixed, overall.estimate(each_fixed))]
-    blocks += [(name, own, estimates) for name, estimates in named.items()]
-    if named:
-        base, unit = names.index(reference or names[0]), np.eye(len(names))[:, :, None]
-        blocks += [
-            (f"{name} - {names[base]}", own, _combined(by_group, unit[place] - unit[base]))
-            for place, name in enumerate(named)
-            if place != base
-        ]
-    rows, warnings = _tabulate(blocks)
-    if dropped.any():
-        warnings.append(
-            f"the data cannot tell {_listed(np.array(fixed)[dropped])} of --fixed from the groups, so the "
-            "groups' rows are not adjusted for that, nor the rows of 'all' for group"
+    def estimate(self, contrasts: Array) -> Estimates:
+        """Each contrast with its standard error and degrees of freedom."""
+        whitened, between, common = self._roots(contrasts)
+        working = np.sum(whitened**2, axis=1)  # the variance under the working model
+        scatter = np.sum(whitened @ self.sandwich.scatter * whitened, axis=1)
+        alone = np.sum(whitened @ self.sandwich.alone * whitened, axis=1)
+        variance = scatter + alone + np.sum(between @ self.size_cov * between, axis=1) + common**2
+        identified = self.identifies(contrasts)
+        # Most of the variance must be measured, and by more than the rounding errors of subjects that agree.
+        measured = identified & (alone < (0.5 - COLLINEAR) * working) & (scatter > COLLINEAR * working)
+        return Estimates(
+            np.where(identified, self.values(contrasts), np.nan),
+            np.sqrt(np.where(measured, variance, np.nan)),
+            self.sandwich.freedom(whitened),
         )
-    if not named and (count := len(set(groups))) > MAX_GROUPS:
-        warnings.append(f"no effects are reported by group: there are {count:,} groups, over {MAX_GROUPS}")
-    return Effects(
-        rows=tuple(rows),
-        warnings=tuple(warnings),
-        fixed=overall.fit.coefficients(0)[1],
-        fixed_cov=overall.fixed_cov(),
-        means={name: estimates.value for name, estimates in found.items()},
-        _names=names,
-        _by_group=by_group,
-        _dropped=dropped,
-    )
 
+    def joint_test(self, name: str, contrasts: Array) -> JointTest | None:
+        """Wald's test that identified contrasts are all 0, by Hotelling's law. None for too few nests.
 
-def mean_effects(
-    term: str, values: Array, groups: Groups, reference: str | None = None
-) -> tuple[tuple[Effect, ...], tuple[str, ...]]:
-    """Rows and warnings for the mean of one value for each subject. A NaN leaves its subject out."""
-    seen = np.isfinite(values)
-    origin, precision = np.where(seen, values, 0.0)[:, None], seen[:, None, None].astype(float)
-    effects = estimate_effects(Regressions((term,), (), origin, precision, 0 * origin), groups, reference)
-    return effects.rows, effects.warnings
+        With Q the Wald statistic of m independent contrasts, and eta the degrees of freedom of their
+        covariance, Q (eta - m + 1) / (eta m) has the law F(m, eta - m + 1).
+        """
+        whitened = self._roots(contrasts)[0]
+        lengths = np.linalg.norm(whitened, axis=1, keepdims=True)
+        left, singular, _ = np.linalg.svd(whitened / lengths, full_matrices=False)
+        independent = singular**2 > COLLINEAR
+        contrasts = (left[:, independent] / singular[independent]).T @ (contrasts / lengths)
+        count = len(contrasts)
+        if count > sum(stratum.counts.sum() for stratum in self.sandwich.strata):
+            return None
+        freedom = self.sandwich.joint_freedom(self._roots(contrasts)[0])
+        cov = self.covariance(contrasts)
+        df2 = freedom - count + 1
+        if df2 < 1 - COLLINEAR**0.5 or np.linalg.eigvalsh(cov)[0] <= COLLINEAR:
+            return None
+        values = self.values(contrasts)
+        f = float(values @ np.linalg.solve(cov, values)) * df2 / (freedom * count)
+        return JointTest(name, f, count, float(df2), float(fdtrc(count, df2, f)))

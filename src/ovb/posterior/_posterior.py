@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ovb.base._types import Array
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
+from ovb.population._effects import Course, Effect, JointTest
+from ovb.population._population import PopulationFit
 from ovb.posterior._clusters import Cluster, Estimate, Marginals
-from ovb.posterior._effects import Course, Effect
 from ovb.posterior._outliers import Outlier
 from ovb.posterior._separation import separation
 
@@ -56,6 +59,16 @@ class Posterior:
     nests: tuple[str | None, ...] = ()  # each subject's `nested_in`; empty where subjects are independent
     own: Array | None = None  # (3, n, g) estimate, standard error and p, from each subject's data alone
     local_noise: bool = False  # forecasts let the noise vary by location and level; not so before format 3
+    # Of the coefficients, and then of log theta in a model with walks. Effects and tests follow from them.
+    populations: tuple[PopulationFit, ...] = ()
+    tests: tuple[JointTest, ...] = ()
+
+    def has_density(self, group: str) -> Array:
+        """(g,) false where a group's data say nothing of a coefficient, so that its density is others'."""
+        count = len(self.coefficients)
+        if not self.populations or group not in self.populations[0].groups:
+            return np.ones(count, bool)
+        return self.populations[0].identifies(self.populations[0].design_map(group)[:count])
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, less the timings."""
@@ -78,6 +91,7 @@ class Posterior:
             "clusters": clusters,
             "plain": self.plain,
             "effects": [row._asdict() for row in self.effects],
+            "tests": [test._asdict() for test in self.tests],
             "variation": self.variation,
             "outliers": [outlier._asdict() for outlier in self.outliers],
             "warnings": list(self.warnings),

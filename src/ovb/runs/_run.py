@@ -21,7 +21,10 @@ from ovb.output._checkpoint import Checkpoint
 from ovb.output._record import Run, timed
 from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
-from ovb.population._population import check_reference
+from ovb.population._contrasts import check_contrasts
+from ovb.population._effects import LOG_THETA
+from ovb.population._sample import check_reference
+from ovb.population.maps._rows import check_map_terms
 from ovb.runs._resume import resumed
 from ovb.storage._resuming import Revision, subjects_of
 from ovb.study._sources import require_one_grid
@@ -80,6 +83,10 @@ def _check(study: Study, options: FitOptions, groups: Sequence[str | None]) -> N
     try:
         check_fixed_terms(study.fixed_names, model_of(options))
         check_reference(groups, options.reference)
+        walks = (LOG_THETA,) * model_of(options).has_walks
+        if not options.patterns:  # their scores become rows only during the fit
+            check_contrasts(options.contrast, study.coefficients + walks, study.fixed_names, groups)
+        check_map_terms(options.map_terms, study.coefficients + study.fixed_names)
     except InputError as error:
         raise InputError(f"{study.path}: {error}") from None
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ovb._estimator import make_maps
 from ovb._reading import open_study
 from ovb.output._record import Run, peak_memory, timed, write_json
 from ovb.output._result import Result, write_result
@@ -54,6 +55,7 @@ def merge_shards(
         states = [shard / _STATE for shard in shards]
         estimator = _shards.merge_shards(start / _STATE, states, settings.get("threads"), study.identity)
         _ = estimator.posterior_
+        make_maps(estimator, study, out)
     costs = [json.loads((folder / _COST).read_text(encoding="utf-8")) for folder in (start, *shards)]
     run = Run(
         name,

@@ -27,7 +27,7 @@ from ovb.posterior._clusters import Cluster, Estimate, Marginals
 from ovb.posterior._posterior import Posterior
 from ovb.storage._codecs import AS_IS, TUPLE, Codec, added, as_is, by_name, each, optional, record
 from ovb.storage.keys._models import OUTLIER, POOLED, PRIORS
-from ovb.storage.keys._population import COURSE, EFFECT
+from ovb.storage.keys._population import COURSE, EFFECT, JOINT_TEST, POPULATION
 from ovb.storage.keys._study import SUBJECT
 from ovb.study._provenance import Provenance
 
@@ -68,6 +68,8 @@ _POSTERIOR = record(
     nests=added(TUPLE),
     own=added(AS_IS),
     local_noise=added(AS_IS),
+    populations=added(each(POPULATION)),
+    tests=added(each(JOINT_TEST)),
 )
 _ROSTER = Codec(
     lambda roster: {

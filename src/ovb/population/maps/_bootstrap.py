@@ -1,8 +1,9 @@
-"""The largest statistic of a map under the null hypothesis, by a wild bootstrap over subjects.
+"""The largest statistic of a map under the null hypothesis, by a wild bootstrap over nests.
 
-A resample multiplies all of a subject's residuals, at every visit and location, by one random sign s_i. They
+A resample multiplies all of a nest's residuals, at every visit and location, by one random sign s_i. They
 are the residuals of the fit in which the effect is 0. Each resample is fitted and studentised anew. In the
-notation of `_local`, with r_i the subject's residual score and T = sum_i s_i r_i, the estimate is w' T, and
+notation of `_local`, let r_i be the nest's residual score plus its influence on the image-wide fit, and
+T = sum_i s_i r_i. The estimate is w' T, and
 
     variance = sum_i c_i (s_i w' r_i - h_i' T)^2 = sum_i c_i (w' r_i)^2 + T' D,
     D = sum_i s_i (H r_i - 2 c_i (w' r_i) h_i),   H = sum_i c_i h_i h_i'.
@@ -13,7 +14,7 @@ in the span of H matter, which has one or two dimensions in a balanced design, h
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -23,7 +24,7 @@ from ovb.population.maps._local import LocalEffect
 
 _NEGLIGIBLE = 1e-3  # a share of the variance: the faintest directions of H that sum to less are left out
 _ROUNDING = 1e-9
-_SLAB = 1024  # subjects whose signs are unpacked together
+_SLAB = 1024  # nests whose signs are unpacked together
 _PRODUCT_VALUES = 2**20
 # Single precision cannot resolve a smaller share of the variance. Taking it off also makes the resample
 # that repeats the data count as at least as extreme as they are.
@@ -36,7 +37,7 @@ def squared_z(squared_t: Array, freedom: Array) -> Array:
 
 
 class Signs:
-    """A random sign for each subject and resample. They follow the subjects' names, not their order."""
+    """A random sign for each nest and resample. They follow the nests' names, not their order."""
 
     def __init__(self, names: Sequence[str], resamples: int, seed: int) -> None:
         self.resamples = resamples
@@ -68,53 +69,81 @@ def _directions(effect: LocalEffect, valid: Array) -> Array:
     return np.concatenate([w, (vectors.mT * kept[:, :, None])[:, kept.any(axis=0)]], axis=1)
 
 
+def _equal(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max() <= _ROUNDING * np.abs(first).max())
+
+
 class _Sums:
     """T and D along the `_directions`, scaled so that the variance's constant term is 1."""
 
     def __init__(self, effect: LocalEffect, valid: Array) -> None:
-        fit, visits, directions = effect.fit, effect.fit.visits, _directions(effect, valid)
-        # Each is a signed sum of the visits' residuals, with these (P, r, N) weights.
-        along = directions @ fit.basis
-        back = directions @ effect.pull_products @ directions.mT @ along
-        back -= 2 * visits.repeat(effect.corrections * (directions @ effect.pulls)) * effect.weights
-        # Where a group's subjects share a design, D is a multiple of T, which saves half of the product.
-        self.rank, multiple = along.shape[1], back[0] @ along[0].T
-        shortcut = len(along) == 1 and np.abs(back - multiple @ along).max() < _ROUNDING * np.abs(back).max()
-        self._multiple = multiple.astype(np.float32) if shortcut else None
-        weights = (along if shortcut else np.concatenate([along, back], axis=1)).astype(np.float32)
-        residuals = fit.residuals + effect.unit_estimate * effect.weights
-        constant = visits.total(effect.weights * residuals) ** 2 @ effect.corrections.mT
+        fit = effect.fit
+        nests = fit.regression.nests
+        directions = _directions(effect, valid)
+        self.rank = directions.shape[1]
+        products = directions @ effect.pull_products @ directions.mT
+        pulls = directions @ effect.pulls
+        # r_i has two parts: a sum of the visits' residuals with (P, r, N) weights, and (P, r, n) numbers.
+        weights = directions @ fit.basis
+        wide = fit.image_wide(directions) * effect.uncorrected
+        back_weights = products @ weights - 2 * nests.repeat(effect.corrections * pulls) * weights[:, :1]
+        back_wide = products @ wide - 2 * effect.corrections * pulls * wide[:, :1]
+        # Where a group's nests share a design, D is a multiple of T, which saves half of the product.
+        multiple = back_weights[0] @ weights[0].T
+        pairs = (back_weights, weights), (back_wide, wide)
+        if len(weights) == 1 and all(_equal(back, multiple @ along) for back, along in pairs):
+            self._multiple: Array | None = multiple.astype(np.float32)
+        else:
+            self._multiple = None
+            weights = np.concatenate([weights, back_weights], axis=1)
+            wide = np.concatenate([wide, back_wide], axis=1)
+        null_scores = effect.scores + effect.unit_estimate * effect.shares
+        constant = null_scores**2 @ effect.corrections.mT + effect.outside.sum(axis=-1, keepdims=True)
+        scale = np.where(valid[..., None], constant, np.inf) ** -0.5
         residuals = np.multiply(
-            residuals, np.where(valid[..., None], constant, np.inf) ** -0.5, dtype=np.float32
+            fit.residuals + effect.unit_estimate * effect.weights, scale, dtype=np.float32
         )
-        terms = visits.total(weights[:, None] * residuals[:, :, None])
+        terms = nests.total(weights.astype(np.float32)[:, None] * residuals[:, :, None])
+        terms += np.multiply(wide[:, None], scale[..., None], dtype=np.float32)
         self._terms = terms.reshape(-1, *terms.shape[2:]) if valid.all() else terms[valid]
 
-    def squared_t(self, locations: slice, signs: Signs) -> Array:
-        """(locations, resamples), among the valid locations."""
+    def resampled(self, locations: slice, signs: Signs) -> tuple[Array, Array]:
+        """The estimates and their variances, (locations, resamples), among the valid locations."""
         terms = self._terms[locations]
         sums = signs.sums(terms.reshape(-1, terms.shape[-1])).reshape(*terms.shape[:-1], -1)
         along = sums[:, : self.rank]
         if self._multiple is None:
-            variance = np.einsum("krb,krb->kb", along, sums[:, self.rank :])
+            back = sums[:, self.rank :]
         else:
-            variance = np.einsum(
-                "krb,krb->kb", along, self._multiple @ along if self.rank > 1 else self._multiple * along
-            )
+            back = self._multiple @ along if self.rank > 1 else self._multiple * along
+        variance = np.einsum("krb,krb->kb", along, back)
         variance += 1 - _RESOLUTION
-        return np.divide(
-            np.square(along[:, 0]), np.maximum(variance, _RESOLUTION**2, out=variance), out=variance
-        )
+        return along[:, 0], np.maximum(variance, _RESOLUTION**2, out=variance)
 
 
-def resampled_maxima(effect: LocalEffect, valid: Array, signs: Signs, so_far: Array) -> Array:
-    """(resamples,) the largest `squared_z`: of the valid locations, or `so_far`."""
-    sums, maxima = _Sums(effect, valid), so_far.copy()
-    freedom = np.broadcast_to(effect.freedom, valid.shape)[valid]
+def resampled_maxima(
+    effect: LocalEffect,
+    valid: Array,
+    freedom: Array,
+    signs: Signs,
+    so_far: Array,
+    collect: Callable[[slice, Array], None] | None = None,
+) -> Array:
+    """(resamples,) the largest `squared_z`: of the valid locations, whose `freedom` this is, or `so_far`.
+
+    `collect` is given the signed t of every resample, for a slice of the valid locations at a time.
+    """
+    sums = _Sums(effect, valid)
+    maxima = so_far.copy()
     step = 1 + _PRODUCT_VALUES // (2 * sums.rank * signs.resamples)
     for start in range(0, len(freedom), step):
-        squared_t = sums.squared_t(slice(start, start + step), signs)
-        rising = np.flatnonzero(squared_t.max(axis=0) > maxima)  # z is below t, so few resamples can change
-        found = squared_z(squared_t[:, rising], freedom[start : start + step, None])
+        some = slice(start, start + step)
+        estimates, variances = sums.resampled(some, signs)
+        if collect:
+            collect(some, estimates / np.sqrt(variances))
+        squared_t = np.divide(np.square(estimates), variances, out=variances)
+        # z grows with t and with the degrees of freedom, so few resamples can have a new maximum.
+        rising = np.flatnonzero(squared_z(squared_t.max(axis=0), freedom[some].max()) > maxima)
+        found = squared_z(squared_t[:, rising], freedom[some, None])
         maxima[rising] = np.maximum(maxima[rising], found.max(axis=0))
     return maxima

@@ -5,24 +5,30 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
+from ovb.base._options import FitOptions
 from ovb.base._types import Array
-from ovb.population._population import ALL
-from ovb.population.maps._bootstrap import Signs, resampled_maxima
+from ovb.population._sample import listed
+from ovb.population.maps._bootstrap import Signs, resampled_maxima, squared_z
 from ovb.population.maps._local import LocalEffect, LocalFit
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._rows import Regression, Row
 from ovb.population.maps._survey import BLOCK_VALUES, Block, Survey
-from ovb.study._volume import Volume
+from ovb.population.maps._tfce import Enhancement
+from ovb.study._domain import ImageDomain
 
 MIN_SUBJECTS = 3  # at a location, in each group that a row compares
 
 _SHARED = 32  # fewer locations with one design are quicker in a batch of many designs
-_SAMPLE = 200  # locations from which the working variance ratio is taken
+_PILOT = 200  # locations from which the working variances are taken
 _MAX_RATIO = 1000.0
 _MAX_THREADS = 8  # each holds a block
+# A smaller group with this many times another's variance is said to make a map's tests rough.
+_SMALL_GROUP = 15
+_UNEQUAL = 4.0
 
 
 def _batches(block: Block, parameters: int) -> Iterator[Array]:
@@ -45,100 +51,163 @@ def _fits(
     survey: Survey, block: Block, regression: Regression, ratio: float
 ) -> Iterator[tuple[Array, Array, LocalFit]]:
     """Each batch's places, the survey's columns there, and their fit."""
-    for places in _batches(block, regression.size):
+    for places in _batches(block, len(regression.places)):
         columns = survey.designs(block.take(places[:, 0]))
         y = block.y[None] if places.shape[1] == len(block.y) else block.y[places]
-        yield places, columns, LocalFit(regression.design(columns, survey.visits), y, survey.visits, ratio)
+        yield places, columns, LocalFit(regression.design(columns), y, regression, ratio)
 
 
-def _working_ratio(survey: Survey, regression: Regression) -> float:
+def _pilot(survey: Survey) -> Block:
+    """Some locations, evenly spread over the space."""
+    count = min(_PILOT, len(survey.order), 1 + BLOCK_VALUES // survey.spool.rows)
+    numbers = survey.order[np.linspace(0, len(survey.order) - 1, count).astype(int)]
+    blocks = (survey.block(number, number + 1) for number in numbers)
+    return Block(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def _working_ratio(survey: Survey, pilot: Block, regression: Regression) -> float:
     """The variance of a subject's level over that of the noise, at the median location."""
-    if not survey.visits.repeated:
-        return 0.0
-    count = min(_SAMPLE, len(survey.order), 1 + BLOCK_VALUES // survey.spool.rows)
-    sample = survey.order[np.linspace(0, len(survey.order) - 1, count).astype(int)]
-    block = Block(
-        *map(np.concatenate, zip(*(survey.block(place, place + 1) for place in sample), strict=True))
-    )
     ratio = 0.0
-    for _ in range(2):  # a trend between subjects adds to the residuals of the first, unweighted round
+    # A trend between subjects adds to the residuals of the first, unweighted round.
+    for _ in range(2 * survey.visits.repeated):
         ratios = np.concatenate(
-            [fit.variance_ratios() for *_, fit in _fits(survey, block, regression, ratio)]
+            [fit.variance_ratios() for *_, fit in _fits(survey, pilot, regression, ratio)]
         )
         ratio = float(np.median(np.clip(ratios, 0, _MAX_RATIO))) if len(ratios) else 0.0
     return ratio
 
 
-def _between_groups(row: Row, effect: LocalEffect) -> Array | float:
+def _typical_variances(fits: Sequence[LocalFit], row: Row) -> Array:
+    """(strata,) each one's mean relative variance in the pilot; NaN where it has no part in the row."""
+    strata = fits[0].regression.strata.shape[1]
+    able = [fit for fit in fits if strata > 1 and fit.identifies(row.contrast).any()]
+    found = np.vstack([np.empty((0, strata)), *(LocalEffect(fit, row).relative_variances() for fit in able)])
+    counts = np.isfinite(found).sum(axis=0)
+    return np.asarray(np.nansum(found, axis=0) / np.where(counts > 0, counts, np.nan))
+
+
+def _between_groups(row: Row, fit: LocalFit) -> Array | float:
     """The groups' sizes would differ in another sample, which adds to the variance of their overall mean."""
-    if row.group != ALL or np.count_nonzero(row.contrast) < 2:
+    population = fit.regression.population
+    if len(population.groups) == 1 or not row.multiples.any():
         return 0.0
-    fit = effect.fit
-    return (fit.parameters - effect.estimate[..., None]) ** 2 @ row.contrast[fit.used] / row.members.sum()
+    linear = population.between_groups(row.multiples, np.eye(len(population.parameters)))
+    local = fit.parameters @ linear[fit.regression.places[fit.used]] + population.parameters @ linear
+    return np.asarray(np.einsum("plk,plk->pl", local @ population.size_cov, local))
 
 
-class _Maps:
-    """The maps of one regression, filled in as blocks come."""
+def _nest_names(survey: Survey, regression: Regression) -> list[str]:
+    """Each nest goes by the first of its subjects' names in sorted order."""
+    names: dict[int, str] = {}
+    for name, nest in sorted(zip(survey.names, regression.sample.nests.tolist(), strict=True)):
+        names.setdefault(nest, name)
+    return [names[nest] for nest in range(len(names))]
 
-    def __init__(self, survey: Survey, regression: Regression, signs: Signs) -> None:
-        self._survey, self._regression, self._signs = survey, regression, signs
-        self._ratio, self._lock = _working_ratio(survey, regression), threading.Lock()
-        shape = len(regression.rows), len(survey.space)
-        self._subjects, self._maxima = np.zeros(shape, np.int32), np.zeros((shape[0], signs.resamples))
-        self._values = np.full((3, *shape), np.nan, np.float32 if isinstance(survey.space, Volume) else float)
 
-    def add(self, start: int, block: Block) -> None:
-        total = self._survey.visits.total
+class Maps:
+    """The maps of some rows, from a survey that holds departures.
+
+    `varies` (G, K) says where each group's values differ at all, by the locations' numbers.
+    """
+
+    def __init__(
+        self,
+        survey: Survey,
+        regression: Regression,
+        rows: Sequence[Row],
+        varies: Array,
+        options: FitOptions,
+        scratch: Path | None = None,
+    ) -> None:
+        self._survey = survey
+        self._regression = regression
+        self._rows = rows
+        self._varies = varies
+        self._signs = Signs(_nest_names(survey, regression), options.resamples, options.seed)
+        self._lock = threading.Lock()
+        pilot = _pilot(survey)
+        self._ratio = _working_ratio(survey, pilot, regression)
+        fits = [fit for *_, fit in _fits(survey, pilot, regression, self._ratio)]
+        self._typical = [_typical_variances(fits, row) for row in rows]
+        shape = len(rows), len(survey.space)
+        self._subjects = np.zeros(shape, np.int32)
+        self._maxima = np.zeros((len(rows), options.resamples))
+        precision = np.float32 if isinstance(survey.space, ImageDomain) else float
+        self._values = np.full((3, *shape), np.nan, precision)  # estimate, se and df
+        self._enhancements = [
+            Enhancement(survey.space, survey.order, options.resamples, scratch) for _ in rows if options.tfce
+        ]
+
+    def _add_row(self, index: int, numbers: Array, columns: Array, fit: LocalFit) -> None:
+        """For one batch, whose locations have these (P, L) numbers."""
+        row = self._rows[index]
+        informs = fit.seen[:, 0] & (columns[:, row.columns].any(axis=1) if len(row.columns) else True)
+        subjects = (self._survey.visits.total(informs) > 0).astype(float) @ self._regression.members.T
+        involved = row.groups.any(axis=0)
+        self._subjects[index, numbers] = subjects[:, involved].sum(axis=1, keepdims=True)
+        enough = (subjects @ row.groups.T >= MIN_SUBJECTS).all(axis=1) & fit.identifies(row.contrast)
+        if not enough.any():
+            return
+        effect = LocalEffect(fit, row)
+        varies = self._varies[np.flatnonzero(involved)[:, None, None], numbers].any(axis=0)
+        valid = effect.valid & enough[:, None] & varies
+        if not valid.any():
+            return
+        se = np.sqrt(effect.se**2 + row.unmeasured + _between_groups(row, fit))
+        freedom = effect.freedom(np.nan_to_num(self._typical[index], nan=1))[valid]
+        numbers = numbers[valid]
+        for values, found in zip(self._values, (effect.estimate[valid], se[valid], freedom), strict=True):
+            values[index, numbers] = found
+
+        def enhance(some: slice, t: Array) -> None:
+            z = np.sqrt(squared_z(t**2, freedom[some, None].astype(t.dtype)))
+            self._enhancements[index].add(numbers[some], np.copysign(z, t))
+
+        collect = enhance if self._enhancements else None
+        maxima = resampled_maxima(effect, valid, freedom, self._signs, self._maxima[index], collect)
+        with self._lock:
+            np.maximum(self._maxima[index], maxima, out=self._maxima[index])
+
+    def _add_block(self, span: tuple[int, int]) -> int:
+        block = self._survey.block(*span)
         for places, columns, fit in _fits(self._survey, block, self._regression, self._ratio):
-            for index, row in enumerate(self._regression.rows):
-                informs = fit.seen[:, 0] & (True if row.column is None else columns[:, row.column] != 0)
-                counts = (total(informs) > 0).astype(float) @ row.members.T
-                self._subjects[index, start + places] = counts.sum(axis=1, keepdims=True)
-                enough = (counts >= MIN_SUBJECTS).all(axis=1) & fit.identifies(row.contrast)
-                if not enough.any():
-                    continue
-                effect = LocalEffect(fit, row.contrast)
-                valid = effect.valid & enough[:, None]
-                if not valid.any():
-                    continue
-                se = np.sqrt(effect.se**2 + _between_groups(row, effect))
-                found = np.stack(np.broadcast_arrays(effect.estimate, se, effect.freedom))
-                self._values[:, index, start + places[valid]] = found[:, valid]
-                maxima = resampled_maxima(effect, valid, self._signs, self._maxima[index])
-                with self._lock:
-                    np.maximum(self._maxima[index], maxima, out=self._maxima[index])
-
-    def finished(self) -> Iterator[EffectMap]:
-        space, order = self._survey.space, self._survey.order
-        for index, row in enumerate(self._regression.rows):
-            subjects, (estimate, se, df) = self._subjects[index], self._values[:, index]
-            for values in (subjects, estimate, se, df):
-                values[:] = values[order]
-            yield EffectMap(
-                row.term, row.group, space, subjects, estimate, se, df, np.sort(self._maxima[index])
-            )
-
-
-def effect_maps(
-    survey: Survey,
-    regressions: Sequence[Regression],
-    *,
-    resamples: int,
-    seed: int,
-    threads: int = 1,
-    advance: Callable[[int], object] = lambda done: None,
-) -> list[EffectMap]:
-    """A map for each row. `advance` is told how many locations are done."""
-    signs = Signs(survey.names, resamples, seed)
-    parts = [_Maps(survey, each, signs) for each in regressions if each.rows]
-
-    def work(span: tuple[int, int]) -> int:
-        block = survey.block(*span)
-        for part in parts:
-            part.add(span[0], block)
+            for index in range(len(self._rows)):
+                self._add_row(index, span[0] + places, columns, fit)
         return span[1]
 
-    with ThreadPoolExecutor(min(threads, _MAX_THREADS)) as pool:
-        for done in (pool.map if threads > 1 else map)(work, survey.spans if parts else []):
-            advance(done)
-    return [each for part in parts for each in part.finished()]
+    def made(self, threads: int, advance: Callable[[int], object]) -> Iterator[EffectMap]:
+        """A map for each row. `advance` is told how many locations are done."""
+        with ThreadPoolExecutor(min(threads, _MAX_THREADS)) as pool:
+            for done in (pool.map if threads > 1 else map)(self._add_block, self._survey.spans):
+                advance(done)
+        for index, row in enumerate(self._rows):
+            subjects = self._subjects[index]
+            estimate, se, df = self._values[:, index]
+            for values in (subjects, estimate, se, df):
+                values[:] = values[self._survey.order]
+            maxima = np.sort(self._maxima[index])
+            found = EffectMap(row.term, row.group, self._survey.space, subjects, estimate, se, df, maxima)
+            yield self._enhancements[index].finished(found, threads) if self._enhancements else found
+
+    def warnings(self) -> list[str]:
+        """Name the small groups that vary far more than those that they are compared with."""
+        sample = self._regression.sample
+        groups = np.unique(sample.nest_groups)
+        small = self._regression.strata.sum(axis=0) < _SMALL_GROUP
+        noisy: dict[str, float] = {}
+        for row, typical in zip(self._rows, self._typical, strict=True):
+            compared = np.append(row.groups.any(axis=0), False)[groups] & (typical > 0)
+            if len(row.groups) < 2 or not compared.any():
+                continue
+            ratios = typical / typical[compared].min()
+            for stratum in np.flatnonzero(compared & small & (ratios > _UNEQUAL)):
+                name = str(sample.names[groups[stratum]])
+                noisy[name] = max(noisy.get(name, 0), ratios[stratum])
+        if not noisy:
+            return []
+        return [
+            f"the maps compare groups of unequal variances: {listed(noisy)} has under {_SMALL_GROUP} "
+            f"subjects, with up to {max(noisy.values()) ** 0.5:.1f} times another group's standard "
+            "deviation. The degrees of freedom allow for that, but very small p-values are then rough, so "
+            "prefer the family-wise ones to the false discovery rate"
+        ]

@@ -1,120 +1,160 @@
-"""The rows of effects.csv, as contrasts in a regression with a mean for each group.
+"""The rows of effects.csv that get maps, as contrasts in the regression that is fitted at each location.
 
-Its parameters are each group's g own coefficients, group after group, and then the fixed ones.
+That regression has the parameters of the population's fit, less any whose columns the survey lacks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.population._identification import Contrasts, Identification, identify
-from ovb.population._population import ALL, MAX_GROUPS, check_reference
-from ovb.population._regressions import Regressions
+from ovb.models._quadratic import ORTHOGONAL, column_scales
+from ovb.population._contrasts import Name, multiples_of
+from ovb.population._effects import ALL, CONTRAST, Effect
+from ovb.population._population import PopulationFit
+from ovb.population._sample import Sample, listed
+from ovb.population._tabulation import term_of
 from ovb.population.maps._survey import Survey, Visits
+
+_LISTED_TERMS = 20
+
+
+class Nests:
+    """The independent units, for arrays whose last axis is the visits. `numbers` has each subject's."""
+
+    def __init__(self, visits: Visits, numbers: Array) -> None:
+        self._visits = visits
+        self._numbers = numbers
+        self._alone = bool((numbers == np.arange(len(numbers))).all())
+        self._order = np.argsort(numbers, kind="stable")
+        self._members = Visits(np.bincount(numbers))
+
+    def total(self, values: Array) -> Array:
+        """Each nest's sum."""
+        totals = self._visits.total(values)
+        return totals if self._alone else self._members.total(totals[..., self._order])
+
+    def repeat(self, values: Array) -> Array:
+        """A nest's value at each of its visits."""
+        return self._visits.repeat(values if self._alone else values[..., self._numbers])
 
 
 class Row(NamedTuple):
     term: str
     group: str
-    contrast: Array  # over the parameters
-    column: int | None  # the own coefficient, or None for a fixed term
-    members: Array  # (sets, n) the subjects that the row is about; each set must have enough at a location
+    contrast: Array  # over the regression's parameters
+    multiples: Array  # (g,) of the population's means, as in a `PopulationFit`'s contrast
+    value: float  # for the whole image
+    unmeasured: float  # the part of its variance that no nest's influence shows
+    columns: Array  # the survey's own columns that it is about; none for a fixed term
+    groups: Array  # (sets, G) the groups that it is about; each set must have enough subjects at a location
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    groups: Array  # (groups, n) bool
+    """What all the locations share. Subjects are in the survey's order."""
+
+    population: PopulationFit
+    places: Array  # of the parameters among the population's
+    sample: Sample
+    visits: Visits
+    nests: Nests
+    strata: Array  # (nests, strata) indicators of the nests' groups; nests that span groups are one more
+    influence: Array  # (parameters, nests) on the population's fit
     own: int
-    fixed: Array  # the places of its fixed columns in the survey's design
-    rows: tuple[Row, ...] = ()
 
-    @property
-    def size(self) -> int:
-        return len(self.groups) * self.own + len(self.fixed)
+    @classmethod
+    def of(cls, survey: Survey, population: PopulationFit, subjects: Sequence[str]) -> Regression:
+        """`subjects` names the population's, in its order."""
+        assert population.influence is not None
+        fitted, influence = population.influence
+        position = {name: place for place, name in enumerate(subjects)}
+        order = np.array([position[name] for name in survey.names])
+        # The nests are numbered as the survey first meets them.
+        met = fitted.nests[order][np.sort(np.unique(fitted.nests[order], return_index=True)[1])]
+        numbers = np.argsort(met)[fitted.nests[order]]
+        sample = Sample(fitted.names, fitted.groups[order], numbers, fitted.weights[order])
+        own = np.array([population.own.index(name) for name in survey.own], int)
+        means = len(population.own) * np.arange(len(sample.names))[:, None] + own
+        fixed = [population.shares.size + population.fixed.index(name) for name in survey.fixed]
+        places = np.append(means, fixed).astype(int)
+        strata = sample.nest_groups[:, None] == np.unique(sample.nest_groups)
+        nests = Nests(survey.visits, numbers)
+        return cls(
+            population,
+            places,
+            sample,
+            survey.visits,
+            nests,
+            strata * 1.0,
+            influence[met][:, places].T,
+            len(own),
+        )
 
-    def design(self, columns: Array, visits: Visits) -> Array:
+    @cached_property
+    def members(self) -> Array:
+        """(G, n) marks each group's subjects."""
+        return np.arange(len(self.sample.names))[:, None] == self.sample.groups
+
+    def design(self, columns: Array) -> Array:
         """(P, parameters, N), from the survey's (P, columns, N)."""
-        by_group = [columns[:, : self.own] * members for members in visits.repeat(self.groups)]
-        return np.concatenate([*by_group, columns[:, self.fixed]], axis=1)
+        by_group = [columns[:, : self.own] * members for members in self.visits.repeat(self.members)]
+        return np.concatenate([*by_group, columns[:, self.own :]], axis=1)
 
 
-def _identification(survey: Survey, groups: Array, dropped: Array) -> Identification:
-    """Over the whole study. Voxel covariates are taken to be identified, until a location shows otherwise."""
-    g, q = len(survey.own), len(survey.own) + len(survey.fixed)
-    tabled = np.r_[: survey.table.shape[1] - len(survey.fixed), g:q]
-    rows_of_visit = np.diff(survey.table_rows, append=len(survey.table))
-    grams = np.tile(np.eye(q), (len(groups), 1, 1))
-    for gram, members in zip(grams, survey.visits.repeat(groups), strict=True):
-        rows = survey.table[members.repeat(rows_of_visit)]
-        gram[np.ix_(tabled, tabled)] = rows.T @ rows
-    pooled = Regressions(
-        survey.own, survey.fixed, np.zeros((len(grams), g)), grams, np.zeros((len(grams), q))
-    )
-    return identify(pooled, list(np.arange(len(grams))[:, None]), dropped)
+def check_map_terms(wanted: Sequence[str], columns: Sequence[str]) -> None:
+    """Refuse a name that is neither a column of the design nor a term of its formulas."""
+    terms = dict.fromkeys(map(term_of, columns))
+    if unknown := [name for name in wanted if name not in columns and name not in terms]:
+        known = listed(terms, _LISTED_TERMS) or "none"
+        raise InputError(f"--map-terms: the design has no term {listed(unknown)}; its terms are {known}")
 
 
-class _Rows:
-    """Makes the rows that one regression identifies."""
-
-    def __init__(self, survey: Survey, groups: Array, dropped: Array) -> None:
-        self._survey, self._groups, self._dropped = survey, groups, dropped
-        self._known = _identification(survey, groups, dropped)
-        self._own, self._fixed = np.eye(len(survey.own)), np.eye(len(survey.fixed))
-        self.regression = Regression(groups, len(survey.own), len(survey.own) + np.flatnonzero(~dropped))
-
-    def _contrast(self, own: Array, fixed: Array) -> Array | None:
-        identified = self._known.identifies(Contrasts(own[None], fixed[None]))[0]
-        return np.concatenate([own.ravel(), fixed[~self._dropped]]) if identified else None
-
-    def _mean(self, weights: Array, column: int) -> Array | None:
-        return self._contrast(np.outer(weights, self._own[column]), np.zeros(len(self._fixed)))
-
-    def of_population(self) -> Iterator[Row]:
-        """The groups that identify a coefficient, weighted by their sizes; then the fixed terms."""
-        groups = self._groups
-        for column, term in enumerate(self._survey.own):
-            able = np.array([self._mean(one, column) is not None for one in np.eye(len(groups))])
-            sizes = able * groups.sum(axis=1)
-            if able.any() and (contrast := self._mean(sizes / sizes.sum(), column)) is not None:
-                yield Row(term, ALL, contrast, column, (able @ groups)[None])
-        for term, one in zip(self._survey.fixed, self._fixed, strict=True):
-            if (contrast := self._contrast(np.zeros((len(groups), len(self._own))), one)) is not None:
-                yield Row(term, ALL, contrast, None, np.ones((1, groups.shape[1]), bool))
-
-    def of_groups(self, names: list[str], reference: str | None) -> Iterator[Row]:
-        """Each named group, and then its difference from the reference."""
-        weights = dict(zip(names, np.eye(len(self._groups)), strict=False))
-        base = reference or next(iter(names), "")
-        differences = [(f"{name} - {base}", weights[name] - weights[base]) for name in names if name != base]
-        for label, each in [*weights.items(), *differences]:
-            for column, term in enumerate(self._survey.own):
-                if (contrast := self._mean(each, column)) is not None:
-                    yield Row(term, label, contrast, column, self._groups[each != 0])
+def _groups_of(population: PopulationFit, name: Name) -> list[Array]:
+    """`Row.groups` for a row of effects.csv."""
+    term, group = name
+    each = dict(zip(population.groups, np.eye(len(population.groups), dtype=bool), strict=True))
+    if group in population.differences:
+        return [each[member] for member in population.differences[group]]
+    if group != ALL:
+        return [each[group]]
+    able = population.shares[:, population.own.index(term)] > 0 if term in population.own else np.zeros(1)
+    return [able if able.any() else np.ones(len(each), bool)]
 
 
-def regressions(survey: Survey, reference: str | None) -> list[Regression]:
-    """One regression; or, as in effects.csv, two where fixed terms are collinear with the groups."""
-    check_reference(survey.groups, reference)
-    if not survey.own and not survey.fixed:
-        return []
-    levels = sorted(set(survey.groups), key=lambda name: (name is None, name))
-    everyone, none = np.ones((1, len(survey.groups)), bool), np.zeros(len(survey.fixed), bool)
-    names, groups = [], everyone
-    if len(levels) <= MAX_GROUPS:
-        names = [name for name in levels if name is not None]
-        groups = np.array([[group == level for group in survey.groups] for level in levels])
-    dropped = _identification(survey, groups, none).confounded() if len(groups) > 1 else none
-    by_group = _Rows(survey, groups, dropped)
-    rows = tuple(by_group.of_groups(names, reference))
-    if not dropped.any():
-        return [replace(by_group.regression, rows=(*by_group.of_population(), *rows))]
-    overall = _Rows(survey, everyone, none)
-    return [
-        replace(overall.regression, rows=tuple(overall.of_population())),
-        replace(by_group.regression, rows=rows),
-    ]
+def mapped_rows(
+    survey: Survey, regression: Regression, effects: Sequence[Effect], terms: Sequence[str]
+) -> Iterator[Row]:
+    """Those of the `effects` whose columns the survey has. Any `terms` narrow that, except for contrasts."""
+    population = regression.population
+    size = len(population.parameters)
+    scales = column_scales(population.gram)
+    for effect in effects:
+        multiples = {(effect.term, effect.group): 1.0}
+        if effect.group == CONTRAST and (effect.term, effect.group) not in population.rows:
+            multiples = multiples_of(effect.term, population.rows)
+        elif terms and not {effect.term, term_of(effect.term)} & set(terms):
+            continue
+        if not all(term in survey.own + survey.fixed for term, _ in multiples):
+            continue
+        whole = np.sum([multiple * population.rows[name] for name, multiple in multiples.items()], axis=0)
+        weights = whole[:size]
+        whitened = weights @ population.basis
+        # A projection leaves rounding errors on columns that a location may lack.
+        weights = weights * (np.abs(weights / scales) > ORTHOGONAL**1.5 * np.linalg.norm(weights / scales))
+        yield Row(
+            effect.term,
+            effect.group,
+            weights[regression.places],
+            whole[size:],
+            effect.estimate,
+            float(whitened @ population.sandwich.alone @ whitened),
+            np.array([survey.own.index(term) for term, _ in multiples if term in survey.own], int),
+            np.unique([members for name in multiples for members in _groups_of(population, name)], axis=0),
+        )

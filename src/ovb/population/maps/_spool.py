@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+import weakref
+from collections.abc import Callable
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from ovb.base._types import Array
 
 _TILE_VALUES = 2**22
+_CACHED_VALUES = 2**16  # a piece of this size is transposed within the processor's cache
 
 
 class _Tile(NamedTuple):
@@ -22,9 +25,13 @@ class _Tile(NamedTuple):
 
 
 class Spool:
+    """It owns its file, which is closed at the latest when the spool is let go."""
+
     def __init__(self, file: IO[bytes]) -> None:
         self.rows = self.locations = 0
-        self._file, self._lock = file, threading.Lock()
+        self._file = file
+        self._lock = threading.Lock()
+        weakref.finalize(self, file.close)
         self._tiles: list[_Tile] = []
         self._waiting: list[tuple[Array, Array]] = []
         self._waiting_rows = 0
@@ -35,9 +42,17 @@ class Spool:
         self._waiting_rows += len(values)
         self.rows += len(values)
         self.locations = max(self.locations, int(numbers.max()) + 1)
+        return self.rows - len(values)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """One that holds every value that has been written."""
+        return np.result_type(*{tile.dtype for tile in self._tiles})
+
+    def flush_if_full(self) -> None:
+        """Call this between subjects, so that a tile holds all of a subject's rows."""
         if self._waiting_rows * self.locations >= _TILE_VALUES:
             self.flush()
-        return self.rows - len(values)
 
     def flush(self) -> None:
         if not self._waiting:
@@ -52,9 +67,30 @@ class Spool:
             row += len(values)
         self._waiting, self._waiting_rows = [], 0
         self._tiles.append(_Tile(self._file.tell(), self.locations, row, dtype))
-        step = 1 + 2**16 // row  # a piece is transposed within the processor's cache
-        for start in range(0, self.locations, step):
-            self._file.write(tile[:, start : start + step].T.tobytes())
+        self._write(tile)
+
+    def _write(self, values: Array) -> None:
+        step = 1 + _CACHED_VALUES // len(values)
+        for start in range(0, values.shape[1], step):
+            self._file.write(values[:, start : start + step].T.tobytes())
+
+    def rewrite(self, edit: Callable[[int, Array], None]) -> None:
+        """Let `edit` change each tile's (rows, locations) values in place. It gets the first row's place."""
+        first = 0
+        for tile in self._tiles:
+            values = np.empty((tile.rows, tile.locations), tile.dtype)
+            step = 1 + _CACHED_VALUES // tile.rows
+            self._file.seek(tile.offset)
+            for start in range(0, tile.locations, step):
+                piece = values[:, start : start + step]
+                piece[:] = np.frombuffer(self._file.read(piece.nbytes), tile.dtype).reshape(-1, tile.rows).T
+            edit(first, values)
+            self._file.seek(tile.offset)
+            self._write(values)
+            first += tile.rows
+
+    def close(self) -> None:
+        self._file.close()
 
     def read(self, start: int, stop: int) -> Array:
         """(locations, rows) in double precision, with NaN where a subject lacks the location."""

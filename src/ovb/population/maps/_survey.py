@@ -21,13 +21,18 @@ class Visits:
     """N visits along an array's last axis, with each subject's side by side."""
 
     def __init__(self, counts: Array) -> None:
-        self.counts, self.size = counts, int(counts.sum())
+        self.counts = counts
+        self.size = int(counts.sum())
         self.repeated = self.size > len(counts)
-        self._starts = np.cumsum(counts) - counts
+        self.starts = np.cumsum(counts) - counts
+
+    def of(self, subject: int) -> slice:
+        """Where one subject's visits are."""
+        return slice(self.starts[subject], self.starts[subject] + self.counts[subject])
 
     def total(self, values: Array) -> Array:
         """Each subject's sum."""
-        return np.add.reduceat(values, self._starts, axis=-1) if self.repeated else values
+        return np.add.reduceat(values, self.starts, axis=-1) if self.repeated else values
 
     def repeat(self, values: Array) -> Array:
         """A subject's value at each of its visits."""
@@ -53,6 +58,7 @@ class Survey:
     order: Array
     names: list[str]
     groups: list[str | None]
+    nests: list[str | None]
     visits: Visits
     times: Array  # (N,)
     own: tuple[str, ...]  # the columns of the design, voxel covariates last
@@ -134,6 +140,7 @@ class _Notes(NamedTuple):
 
     name: str
     group: str | None
+    nest: str | None
     times: Array
     table: Array  # (T, labels, columns)
     levels: Array
@@ -150,6 +157,7 @@ def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> 
     return _Notes(
         str(subject.name),
         subject.group,
+        subject.nested_in,
         subject.times,
         _table(design),
         _levels(subject),
@@ -175,11 +183,12 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         space, order = space.extended(domain, order)
         numbers = order[space.places(domain)]
         notes.append(_spooled(subject, design, numbers, spool))
+        spool.flush_if_full()
         mean_design.add(subject, design, numbers)
     if space is None:
         raise InputError("there are no subjects to fit")
     spool.flush()
-    names, groups, times, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(
+    names, groups, nests, times, tables, levels, extremes, y_rows, label_rows, covariate_rows = zip(
         *notes, strict=True
     )
     visits, labels = np.array([table.shape[:2] for table in tables]).T
@@ -192,6 +201,7 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         order,
         names=list(names),
         groups=list(groups),
+        nests=list(nests),
         visits=Visits(visits),
         times=np.concatenate(times),
         own=own,
