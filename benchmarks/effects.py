@@ -1,11 +1,16 @@
-"""Whether effects and the judgement of clusters can be trusted: the figures of docs/effects.md."""
+"""Whether effects and the judgement of clusters can be trusted."""
 
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib.resources import files
 from itertools import product
 from pkgutil import resolve_name
 from typing import Any
@@ -15,9 +20,10 @@ import numpy as np
 import pandas as pd
 from parts import Rows, main, real_file
 
-from ovb import OnlineVB, Subject, read_study
+from ovb import OnlineVB, Subject, contrast, read_study
 from ovb.inference._findings import with_findings
 from ovb.population._effects import Effect
+from ovb.posterior._posterior import Posterior
 from ovb.posterior._separation import separation
 from ovb.simulation._simulation import simulate
 
@@ -65,12 +71,12 @@ def references() -> Rows:
         yield {"study": f"tract, {model}", **row._asdict()}
 
 
-def _on_lines(rng: np.random.Generator, betas: np.ndarray, sizes: tuple[int, int]) -> list[Subject]:
+def _on_lines(rng: np.random.Generator, betas: np.ndarray, sizes: tuple[int, ...]) -> list[Subject]:
     """Four visits with unit noise. Each but the first is missed with the chance 0.15."""
     design = np.vander(np.arange(4.0), 2, increasing=True)
     y = betas @ design.T + rng.standard_normal((len(betas), 4))
     y[:, 1:][rng.random((len(betas), 3)) < 0.15] = np.nan
-    groups = np.repeat(["A", "B"], sizes)
+    groups = np.repeat(["A", "B", "C"][: len(sizes)], sizes)
     return [
         Subject(y[i], design, group=groups[i], coefficients=["Intercept", "time"])
         for i in rng.permutation(len(y))
@@ -124,12 +130,12 @@ def walks() -> Rows:
     yield {"count": len(rows), "covered": covered, "truth": truth, "median estimate": median}
 
 
-def _regrouper(study: Any, model: str) -> Callable[[Sequence[str]], tuple[Effect, ...]]:
-    """The effects under any groups. Without fixed terms only a fit's last step uses them, so one serves."""
+def _regrouper(study: Any, model: str) -> Callable[..., Posterior]:
+    """The fit under any groups or nests. Without fixed terms only its last step uses them, so one serves."""
     with mock.patch(EFFECT_STEPS[-1], wraps=with_findings) as step:
         effects(study, model)
     posterior, *rest = step.call_args.args
-    return lambda groups: with_findings(replace(posterior, groups=tuple(groups)), *rest).effects
+    return lambda groups, **changes: with_findings(replace(posterior, groups=tuple(groups), **changes), *rest)
 
 
 def chance() -> Rows:
@@ -143,10 +149,78 @@ def chance() -> Rows:
         study = read_study(real_file(f"{name}.csv"), model, formula=LINE, graph=graph)
         regrouped, rng, significant = _regrouper(study, model), np.random.default_rng(0), defaultdict(list)
         for _ in range(STUDIES):
-            for row in regrouped(np.where(rng.permutation(len(study)) < len(study) / 3, "B", "A").tolist()):
+            for row in regrouped(
+                np.where(rng.permutation(len(study)) < len(study) / 3, "B", "A").tolist()
+            ).effects:
                 if row.group == "B - A":
                     significant[row.term].append(row.p < 0.05)
         yield {"study": name, "model": model} | {term: np.mean(each) for term, each in significant.items()}
+
+
+def pigs() -> Rows:
+    """Slopes by the dose of copper, beside clubSandwich 0.5.8 on nlme's fit"""
+    table = pd.read_csv(files("statsmodels") / "regression/tests/results/dietox.csv")
+    columns = {"subject": "Pig", "time": "Time", "y": "Weight", "group": "Cu"}
+    peer = {None: (0.208, 44.9, 0.222, 50.6, 0.802), "Litter": (0.178, 18.0, 0.283, 17.1, 0.757)}
+    for unit, expected in peer.items():
+        fit = OnlineVB("regression").fit(
+            read_study(table, "regression", columns=columns, formula=LINE, nested_in=unit)
+        )
+        row, test = contrast(fit, "time@3 - time@1").iloc[0], fit.posterior_.tests[1]
+        for tool, numbers in (
+            ("ovb", (row.se, row.df, test.f, test.df2, test.p)),
+            ("clubSandwich", expected),
+        ):
+            yield {"unit": unit or "Pig", "tool": tool} | dict(
+                zip(("se", "df", "F", "df2", "p"), numbers, strict=True)
+            )
+
+
+def sham() -> Rows:
+    """Progressing eyes, with sham arms drawn by person: the share of differences that are significant"""
+    study = read_study(real_file("progression/fields.csv.gz"), "regression", formula=LINE, nested_in="person")
+    regrouped, people = _regrouper(study, "regression"), np.unique(study.nests, return_inverse=True)[1]
+    for nests in (tuple(study.nests), ()):
+        rng, significant = np.random.default_rng(0), defaultdict(list)
+        for _ in range(STUDIES):
+            arms = np.array(["A", "B"])[rng.permutation(people.max() + 1) % 2]
+            for row in regrouped(arms[people].tolist(), nests=nests).effects:
+                if row.group == "B - A":
+                    significant[row.term].append(row.p < 0.05)
+        yield {"nested": bool(nests)} | {term: np.mean(each) for term, each in significant.items()}
+
+
+def paired() -> Rows:
+    """One random eye of each person who has two falls 0.3 dB a year faster. Each visit is its mean"""
+    table = pd.read_csv(real_file("progression/fields.csv.gz"))
+    means = table.groupby(["person", "subject", "time"]).y.mean().unstack()
+    means = means[means.groupby("person").transform("size") == 2]
+    times, rng, found = means.columns.to_numpy(), np.random.default_rng(0), defaultdict(list)
+    design = {"Intercept": np.ones(len(times)), "time": times}
+    for _ in range(STUDIES):
+        treated = rng.integers(2, size=len(means) // 2).repeat(2) == np.arange(len(means)) % 2
+        eyes = [
+            Subject(y - 0.3 * times * arm, design, times=times, group="AB"[int(arm)], nested_in=str(person))
+            for (person, _), y, arm in zip(means.index, means.to_numpy(), treated, strict=True)
+        ]
+        regrouped, groups = _regrouper(eyes, "regression"), [eye.group for eye in eyes]
+        for nested, changes in ((True, {}), (False, {"nests": ()})):
+            row = {each[:2]: each for each in regrouped(groups, **changes).effects}["time", "B - A"]
+            found[nested].append((row.upper - row.lower, row.lower <= -0.3 <= row.upper))
+    for nested, rows in found.items():
+        width, covered = np.mean(rows, axis=0)
+        yield {"nested": nested, "people": len(means) // 2, "mean width": width, "covered": covered}
+
+
+def joint() -> Rows:
+    """Three groups of 12 that do not differ: the share of joint tests that are significant"""
+    significant = defaultdict(list)
+    for seed in range(STUDIES):
+        rng = np.random.default_rng(seed)
+        subjects = _on_lines(rng, rng.normal(0, [2, 0.5], (36, 2)), (12, 12, 12))
+        for test in OnlineVB("regression", threads=1).fit(subjects).posterior_.tests:
+            significant[test.test].append(test.p < 0.05)
+    yield {"count": STUDIES} | {term: np.mean(each) for term, each in significant.items()}
 
 
 def _lognormal(seed: int, count: int, spread: float) -> list[Subject]:
@@ -233,5 +307,27 @@ def speed() -> Rows:
         yield row
 
 
+def afterwards() -> Rows:
+    """CPU seconds of whole commands for 20,000 subjects, as the median of three"""
+    commands = {
+        "fit": ["study.csv", "--model", "regression", "--formula", LINE, "--threads", "1", "--out", "fit"],
+        "contrast": ["fit", "Intercept@B + 3*time@B - Intercept@A - 3*time@A", "--out", "contrast.csv"],
+    }
+    seconds = defaultdict(list)
+    with tempfile.TemporaryDirectory() as folder:
+        _many_lines(20_000).to_csv(f"{folder}/study.csv", index=False)
+        for _, name in product(range(3), commands):
+            before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+            subprocess.run(
+                [sys.executable, "-m", "ovb", name, *commands[name]],
+                cwd=folder,
+                check=True,
+                capture_output=True,
+            )
+            seconds[name].append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+    fit, asked = (np.median(each) for each in seconds.values())
+    yield {"ovb fit": fit, "ovb contrast": asked, "ratio": asked / fit}
+
+
 if __name__ == "__main__":
-    main(__doc__, references, coverage, walks, chance, clusters, speed)
+    main(__doc__, references, coverage, walks, chance, pigs, sham, paired, joint, clusters, speed, afterwards)

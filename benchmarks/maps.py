@@ -1,15 +1,15 @@
-"""The figures of docs/maps.md: `python benchmarks/maps.py [PART ...]`.
+"""Whether the effect maps can be trusted, and how long they take.
 
-The real studies, contrasts/ and tract/, come from the folder OVB_TEST_DATA. `speed` needs nilearn.
+The real studies come from the folder OVB_TEST_DATA. `speed` needs nilearn.
 """
 
 import copy
-import dataclasses
 import functools
 import multiprocessing
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,27 +18,27 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from ovb import Graph, OnlineVB, Subject, read_study
-from ovb.base._options import FitOptions
-from ovb.common_space._common_space import CommonSpace
 from ovb.output._record import peak_memory
-from ovb.population.maps._mapping import effect_maps
-from ovb.population.maps._rows import regressions
-from ovb.population.maps._survey import take_survey
+from ovb.population.maps._rows import mapped_rows
 
 VOXELS = 76_000
 DRAWS = 200  # of groups; a quarter as many for a planted patch
+THINNING = 8  # of the contrasts' voxels, where they are fitted in many draws
 ROUNDS = 3  # of timings
 
 
-def maps_of(subjects, group, seed=0, resamples=1000):
-    """The maps of one `group` of effects.csv, by term. The other rows are skipped to save time."""
-    with tempfile.TemporaryFile() as scratch:
-        survey = take_survey(subjects, scratch)
-        wanted = [
-            dataclasses.replace(each, rows=tuple(row for row in each.rows if row.group == group))
-            for each in regressions(survey, None)
-        ]
-        return {each.term: each for each in effect_maps(survey, wanted, resamples=resamples, seed=seed)}
+def maps_of(subjects, group, seed=0, resamples=1000, **options):
+    """The maps of one `group` of effects.csv, by term. The other rows and the clusters are skipped."""
+
+    def wanted(*arguments):
+        return (row for row in mapped_rows(*arguments) if row.group == group)
+
+    options |= {"common_space": True, "truncation": 1, "seed": seed, "resamples": resamples, "threads": 1}
+    with mock.patch("ovb.common_space._maps.mapped_rows", wanted):
+        return {
+            term: found
+            for (term, _), found in OnlineVB("regression", **options).fit(subjects).effect_maps_.items()
+        }
 
 
 def contrasts(**reading):
@@ -65,7 +65,7 @@ def reference():
     y = np.vstack([each.y for each in subjects]).astype(float)
     slopes = np.polyfit([each.design.fixed.item() for each in subjects], y, 1)[0]
     fitted, subjects = maps_of(subjects, "all")["success"], contrasts()
-    means = [maps_of(subjects, "all", seed)["Intercept"] for seed in range(20)]
+    means = [maps_of(subjects, "all", seed)["Intercept"] for seed in range(5)]
     limits = [np.abs(each.t)[each.p_fwe <= 0.05].min() for each in means]
     gap = maps_of(tract(), "control - MS")["Intercept"]
     figures = {
@@ -73,8 +73,8 @@ def reference():
         "contrasts: largest error of t": np.abs(means[0].t - stats.ttest_1samp(y, 0).statistic).max(),
         "contrasts: voxels at a false discovery rate of 5%": np.sum(means[0].p_fdr <= 0.05),
         "contrasts: family-wise threshold of t": limits[0],
-        "the lowest of 20 seeds": min(limits),
-        "the highest of 20 seeds": max(limits),
+        "the lowest of 5 seeds": min(limits),
+        "the highest of 5 seeds": max(limits),
         "tract: points at a false discovery rate of 5%": np.sum(gap.p_fdr <= 0.05),
         "tract: points at a family-wise error of 5%": np.sum(gap.p_fwe <= 0.05),
     }
@@ -96,36 +96,103 @@ def _unequal(subjects, centre):
     return subjects
 
 
+def _any_finding(name, draw, draws=DRAWS, **options):
+    """For each term, the share of the maps of b - a with any finding."""
+    rows = [
+        (term, np.nanmin(found.p_fwe) <= 0.05, np.nanmin(found.p_fdr) <= 0.05)
+        for seed in range(draws)
+        for term, found in maps_of(draw(np.random.default_rng(seed)), "b - a", seed, 199, **options).items()
+    ]
+    table = pd.DataFrame(rows, columns=["term", "family-wise", "false discovery"])
+    for term, shares in table.groupby("term").mean().iterrows():
+        yield {"study": name, "term": term, "draws": draws, **shares}
+
+
+def _thinned_contrasts():
+    return [Subject(each.y[:, ::THINNING], {"Intercept": [1.0]}) for each in contrasts()]
+
+
 def null():
     """Groups drawn at random: the share of maps with any finding"""
-    images, patients = contrasts(), tract("group == 'MS'")
-    centre = np.vstack([each.y for each in images]).mean(axis=0)
+    images, patients = _thinned_contrasts(), tract("group == 'MS'")
     cases = {
         "tract, 50 and 50": lambda rng: drawn(patients, rng),
         "tract, 90 and 10": lambda rng: drawn(patients, rng, 0.1),
         "tract, 10 and 10, own masks": lambda rng: _with_own_masks(
             drawn([patients[i] for i in rng.choice(100, 20, replace=False)], rng), rng
         ),
-        "contrasts, 22 and 8 with three times the SD": lambda rng: _unequal(drawn(images, rng, 0.25), centre),
         "contrasts, 15 and 15": lambda rng: drawn(images, rng),
     }
     for name, draw in cases.items():
-        rows = [
-            (term, np.nanmin(found.p_fwe) <= 0.05, np.nanmin(found.p_fdr) <= 0.05)
-            for seed in range(DRAWS)
-            for term, found in maps_of(draw(np.random.default_rng(seed)), "b - a", seed).items()
-        ]
-        table = pd.DataFrame(rows, columns=["term", "family-wise", "false discovery"])
-        for term, shares in table.groupby("term").mean().iterrows():
-            yield {"study": name, "term": term, **shares}
+        yield from _any_finding(name, draw)
+
+
+def unequal():
+    """Contrast images, 22 and 8 with three times the SD, beside Welch's test on the same draws"""
+    images = _thinned_contrasts()
+    centre = np.vstack([each.y for each in images]).mean(axis=0)
+    welch = []
+
+    def draw(rng):
+        subjects = _unequal(drawn(images, rng, 0.25), centre)
+        groups = (
+            np.vstack([each.y for each in subjects if each.group == name]).astype(float) for name in "ab"
+        )
+        welch.append(
+            stats.false_discovery_control(stats.ttest_ind(*groups, equal_var=False).pvalue).min() <= 0.05
+        )
+        return subjects
+
+    for row in _any_finding("contrasts", draw):
+        yield row | {"Welch's false discovery": np.mean(welch)}
+
+
+def dropout():
+    """120 eyes of 10 shuffled visual fields with a slope each. An eye of b leaves once it has lost 1.5 dB"""
+    fields = [
+        source().y for source in read_study(real_file("visual-fields/fields.csv"), "regression", formula="1")
+    ]
+    times = np.arange(10) / 2
+
+    def draw(rng):
+        eyes = []
+        for place in range(120):
+            y = (
+                rng.permutation(fields[rng.integers(len(fields))])[:10]
+                + rng.normal(-0.5, 0.7) * times[:, None]
+            )
+            fallen = np.flatnonzero(y.mean(axis=1) < y[0].mean() - 1.5)
+            end = fallen[0] + 1 if place % 2 and len(fallen) else 10
+            design = {"Intercept": np.ones(end), "time": times[:end]}
+            eyes.append(Subject(y[:end], design, times=times[:end], group="ab"[place % 2]))
+        return eyes
+
+    yield from _any_finding("visual fields", draw, 100)
+
+
+def nested():
+    """Progressing eyes, with sham arms drawn by person and --nested-in person"""
+    study = read_study(
+        real_file("progression/fields.csv.gz"), "regression", formula="1 + time", nested_in="person"
+    )
+    eyes, people = [source() for source in study], sorted(set(study.nests))
+
+    def draw(rng):
+        arms = dict(zip(people, rng.permutation(len(people)) % 2, strict=True))
+        for eye in eyes:
+            eye.group = "ab"[arms[eye.nested_in]]
+        return eyes
+
+    yield from _any_finding("progression", draw)
 
 
 def patch():
     """A patch planted in one of two random groups"""
     images, patients = contrasts(), tract("group == 'MS'")
-    cube = np.zeros(images[0].locations.mask.shape)
+    inside = np.isfinite(maps_of(images, "all", resamples=19)["Intercept"].image("estimate").get_fdata())
+    cube = np.zeros(inside.shape)
     cube[13:18, 26:31, 21:26] = 1
-    cube = cube[images[0].locations.mask] * np.vstack([each.y for each in images]).std(axis=0, ddof=1)
+    cube = cube[inside] * np.vstack([each.y for each in images]).std(axis=0, ddof=1)
     stretch = 0.03 * (np.abs(np.arange(93) - 45) < 10)
     for name, subjects, term, truth in (
         ("contrasts, 2 SD", images, "Intercept", 2 * cube),
@@ -173,7 +240,7 @@ def _stored(folder, index):
 
 
 def _ours(folder, count, groups):
-    """From the files. With groups, only the map of their difference; without, all of the first pass."""
+    """From the files: the whole fit, with only the map of the groups' difference or of the one mean."""
 
     def read(index):
         subject = _stored(folder, index)
@@ -182,11 +249,8 @@ def _ours(folder, count, groups):
 
     with threadpool_limits(1):
         start = time.process_time()
-        if groups:
-            found = maps_of(map(read, range(count)), "b - a")["Intercept"]
-        else:
-            sources = [functools.partial(read, index) for index in range(count)]
-            (found,) = CommonSpace.of(sources, FitOptions(model="regression"), 1).maps
+        sources = [functools.partial(read, index) for index in range(count)]
+        found = maps_of(sources, "b - a" if groups else "all")["Intercept"]
         _ = found.p_fwe, found.p_fdr
         return time.process_time() - start, peak_memory()
 
@@ -225,4 +289,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(__doc__, reference, null, patch, stretches, speed)
+    main(__doc__, reference, null, unequal, dropout, nested, patch, stretches, speed)
