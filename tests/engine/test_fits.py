@@ -245,3 +245,15 @@ def test_more_factors_than_the_data_can_show_give_finite_results(factors, grid, 
     posterior = OnlineVB("factor", factors=factors, max_passes=20).fit(study).posterior_
     assert posterior.warnings
     assert all(np.isfinite([value.lower, value.upper]).all() for value in posterior.shared.values())
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_one_pass_agrees_with_many_where_half_the_subjects_have_a_patch(seed):
+    study = simulate("spatial", subjects=30, grid=(40, 40), visits=4, trend=True, patch="0,1.5", seed=seed)
+    online, batch = (OnlineVB(method=method).fit(study).posterior_ for method in ("online", "batch"))
+    assert online.converged
+    for name in ("tau", "rho"):
+        ours, theirs = online.shared[name], batch.shared[name]
+        width = theirs.upper - theirs.lower
+        assert ours.mean == pytest.approx(theirs.mean, abs=width / 12)
+        assert ours.upper - ours.lower == pytest.approx(width, rel=0.15)

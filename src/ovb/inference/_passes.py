@@ -22,11 +22,12 @@ from ovb.mixture import _refit
 from ovb.mixture._ascent import climb
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._defaults import resolve_priors
+from ovb.mixture._intervals import laplace_intervals
 from ovb.mixture._subject import FixedClusters
 from ovb.models._context import Context
 from ovb.models._evidence import Cohort
 from ovb.models._model import Model
-from ovb.models._parameters import Precision, Shared
+from ovb.models._parameters import RHO, Precision, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._summaries import Summaries
@@ -143,10 +144,19 @@ class WarmUp:
     vague: bool = False  # it gave up, because these subjects leave a shared parameter too uncertain
 
 
-def _vague(problem: Problem) -> bool:
-    """Whether some combination of the anchored coordinates is too uncertain to anchor later subjects."""
+def _vague(problem: Problem, fit: Fit) -> bool:
+    """Whether some combination of the anchored coordinates is too uncertain to anchor later subjects.
+
+    Where subjects' fields differ in kind, as when some have a lesion, Fisher's information overstates what is
+    known of rho. Summaries hold least far in that direction, so it is also judged by its robust interval.
+    """
     axes = _anchored(problem.model)
-    return bool(np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0] < _VAGUE**-2)
+    if np.linalg.eigvalsh(problem.evidence.information()[np.ix_(axes, axes)])[0] < _VAGUE**-2:
+        return True
+    if problem.options.plain or RHO not in problem.model.anchored:
+        return False
+    rho = laplace_intervals(problem, fit).shared[RHO.name]
+    return RHO.coordinate(rho.upper) - RHO.coordinate(rho.lower) > 2 * 1.96 * _VAGUE
 
 
 def warm_up(
@@ -188,7 +198,7 @@ def warm_up(
         probe_rho = context.probe_rho
         scatter = model.score_scatter(summaries, shared, anchor.pooled) if rough else context.scatter
         if rough and np.abs(step).max() < _CLOSE:
-            if may_give_up and _vague(problem):
+            if may_give_up and _vague(problem, fit):
                 return WarmUp(summaries, anchor, converged=False, vague=True)
             # From here the probes stay the same, or a change in their number could keep passes from settling.
             rough = False
