@@ -148,6 +148,7 @@ class OnlineVB:
             self._provenance = saved.provenance
         elif isinstance(subjects, LazySubjects):
             self._provenance = subjects.provenance()
+        advice = subjects.reference_notes(options.reference) if isinstance(subjects, LazySubjects) else []
         if recipe := getattr(subjects, "recipe", None):
             self._extras["recipe"] = recipe
         if options.common_space:
@@ -170,7 +171,7 @@ class OnlineVB:
             else:
                 assert isinstance(subjects, Sequence)
                 self._conclude(fit_whole_study(subjects, options, self._threads, report))
-        _ = self.posterior_
+        self._posterior = replace(self.posterior_, warnings=(*self.posterior_.warnings, *advice))
         if options.common_space:
             make_maps(self, surveyed, path and path.parent, report)
         if path is not None:

@@ -227,3 +227,12 @@ def test_a_failed_run_without_resume_does_not_outrank_the_finished_fit(monkeypat
     assert fit(rows[new], f"{LINES} --resume") == 0
     assert "goes on from the finished fit" in capsys.readouterr().err
     assert summary("fit")["subjects"] == 32
+
+
+def test_a_new_visit_may_bring_a_new_label():
+    rows = table()
+    labelled = rows.assign(time="m" + (6 * rows["time"]).astype(str))
+    assert fit(labelled[rows["time"] < 3], f"{LINES} --times m0=0,m6=1,m12=2") == 0
+    assert fit(labelled, f"{LINES} --times m0=0,m6=1,m12=2,m18=3 --resume") == 0
+    assert fit(rows, LINES, "fresh") == 0
+    assert_same("fit", "fresh")

@@ -44,8 +44,12 @@ def require_same_settings(saved: SavedFit, options: FitOptions, identity: Mappin
             )
 
 
-def _without(identity: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
-    return {key: value for key, value in identity.items() if key not in keys}
+def _binding(identity: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of an identity that the `other` must share. --times may gain the label of a new visit."""
+    times = {
+        label: time for label, time in identity.get("times", {}).items() if label in other.get("times", {})
+    }
+    return {key: value for key, value in identity.items() if key not in _FREE} | {"times": times}
 
 
 def _extends(now: Sequence[Any], before: Sequence[Any]) -> bool:
@@ -109,8 +113,8 @@ class Revision:
         cls, saved: SavedFit, study: LazySubjects, options: FitOptions, identity: Mapping[str, Any]
     ) -> Revision:
         """Compare the two without reading a subject, and refuse what could not be right."""
-        settled = replace(saved, identity=_without(saved.identity, _FREE))
-        require_same_settings(settled, options, _without(identity, _FREE))
+        settled = replace(saved, identity=_binding(saved.identity, identity))
+        require_same_settings(settled, options, _binding(identity, saved.identity))
         groups = subjects_of(saved)
         before = saved.provenance or Provenance.unknown({})
         if unrecorded := dict.fromkeys(groups.keys() - before.places.keys(), 0):

@@ -49,6 +49,10 @@ class LazySubjects(Sequence[LazySubject]):
     inputs: Sequence[Path] = ()  # the files that they are read from
     left_out: Mapping[str, str] = MappingProxyType({})  # the reason, for each subject that is not among these
 
+    def reference_notes(self, reference: str | None) -> list[str]:
+        """Advice on the group to compare with."""
+        return []
+
     def provenance(self) -> Provenance:
         """What the subjects would be read from now."""
         return Provenance.unknown(dict.fromkeys(self.names, 0))
