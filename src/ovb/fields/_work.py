@@ -30,6 +30,7 @@ _SMOOTH_RHO = 0.98
 # The many iterations of a smooth field's prior solve leave a relative error in the traces of about
 # tolerance^2 / (1 - rho) at worst. The tolerance is tightened further to keep that under its own value.
 _SMOOTH_TOLERANCE = 1e-3
+_COARSEST_ANCHORS = 0.25
 _FEW_GAPS = 0.97  # the share of the locations that are seen
 
 
@@ -82,6 +83,16 @@ class FieldWork:
     def limits(self, layout: GraphLayout | None = None) -> tuple[float, int]:
         """The solver's tolerance and iteration limit."""
         return self.options.solver_tolerance, self.options.solver_iterations
+
+    def anchor_spacing(self, locations: int) -> float:
+        """The coarsest grid in the log noise variance to which subjects' anchors may be rounded.
+
+        Rounding to a spacing h biased log tau by up to h^2 / 10 in trials against batch fits, and its
+        standard error is at least sqrt(2 dispersion / all the locations).
+        """
+        se = math.sqrt(2 * self.scatter.tau_dispersion / (locations * self.budget.subjects))
+        spacing = math.sqrt(10 * self.budget.error * se)
+        return min(2.0 ** round(math.log2(spacing)), _COARSEST_ANCHORS)
 
     def smoother(self, layout: GraphLayout, counts: Array, ratio: float) -> "Smoother":
         """For fields that are reported, and so are solved to the options' tolerance."""
