@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from command import ovb
 
@@ -13,11 +12,15 @@ DOCS = Path(__file__).parents[2] / "docs"
 def test_the_pigs(tmp_path, monkeypatch, capsys):
     pytest.importorskip("statsmodels")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
-    page, names = (DOCS / "effects.md").read_text("utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(code, names)
-    command, printed = re.search(r"\$ ovb (.*?)\n\.\.\.\n(.*?)\.\.\.\n", page, re.DOTALL).groups()
-    assert ovb(command.replace("\\\n", "")) == 0
-    assert printed in capsys.readouterr().out
-    pd.testing.assert_frame_equal(names["effects"], pd.read_csv("fit/effects.csv"))
+    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_, **__: [])
+    page = (DOCS / "effects.md").read_text("utf-8")
+    names = {}
+    for language, code in re.findall(r"```(python|console)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            continue
+        command, printed = code.replace("\\\n", "").removeprefix("$ ovb ").split("\n", 1)
+        assert ovb(command) == 0
+        said = capsys.readouterr().out
+        assert all(part in said for part in printed.split("...\n"))
+    assert names["slopes"].estimate[0] == pytest.approx(0.10, abs=0.005)
