@@ -60,10 +60,6 @@ class Intervals:
     shared_variance: float = 0.0
     units: IndependentUnits = IndependentUnits()  # noqa: RUF009
 
-    @property
-    def shared_doubt(self) -> float:  # ALIAS
-        return self.shared_variance
-
 
 def _positive(log_mode: float, variance: float) -> Estimate:
     """The mode of a Gamma law's logarithm is its mean; the median lies about variance / 3 below it."""

@@ -1,1 +1,0 @@
-from ovb.mixture._subject import FixedClusters as Population  # noqa: F401  ALIAS
