@@ -113,7 +113,7 @@ def write_thalamus(folder):
 
 
 def thalamus():
-    """The spatial model in a common space: largest differences from the long table's results, and from SciPy"""
+    """The spatial model in a common space: largest differences from the long table, and from SciPy"""
     from nilearn.surface import SurfaceImage
 
     settings = {"model": "spatial", "formula": "1", "common_space": True, "tfce": True, "threads": 1}
@@ -263,11 +263,11 @@ def write_brains(folder, shape):
 
 def large():
     """The whole `ovb fit --common-space` with 19 resamples, at 1 mm and at a tenth of the voxels"""
-    options = ["--model", "spatial", "--formula", "1+time", "--common-space", "--resamples", "19", "--threads", "1", "--quiet"]
+    options = "--model spatial --formula 1+time --common-space --resamples 19 --threads 1 --quiet"
     for shape in ((20, 20, 20), (65, 80, 66), (141, 172, 142)):  # the first compiles what is needed
         with scratch() as folder:
             voxels = write_brains(folder, shape)
-            seconds, memory = command("fit", folder / "data.csv", *options, "--out", folder / "fit")
+            seconds, memory = command("fit", folder / "data.csv", *options.split(), "--out", folder / "fit")
             parts = json.loads((folder / "fit/run.json").read_text())["seconds"]
         yield {
             "voxels": voxels,

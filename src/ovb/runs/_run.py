@@ -25,6 +25,7 @@ from ovb.population._contrasts import check_contrasts
 from ovb.population._effects import LOG_THETA
 from ovb.population._sample import check_reference
 from ovb.population.maps._rows import check_map_terms
+from ovb.population.maps._tfce import require_neighbours
 from ovb.runs._resume import resumed
 from ovb.storage._resuming import Revision, subjects_of
 from ovb.study._sources import require_one_grid
@@ -99,6 +100,8 @@ def checked_study(data: Path, estimator: OnlineVB, reading: DataOptions) -> Stud
     try:
         if options.common_space:
             require_one_grid(study)
+        if options.tfce:
+            require_neighbours(study.read(0).domain)
     except InputError as error:
         raise InputError(f"{data}: {error}") from None
     return study
@@ -112,7 +115,10 @@ def _scratch(estimator: OnlineVB, study: Study) -> dict[str, str]:
         size = math.ceil(4 * study.scratch_values() / 1e6)
     else:
         size = math.ceil(8 * sum(study.outline.visits.values()) * study.read(0).y.shape[1] / 1e6)
-    return {"Scratch": f"about {size:,} MB in the result folder, freed once the effect maps are made"}
+    text = f"about {size:,} MB in the result folder, freed once the effect maps are made"
+    if (options := snapshot(estimator).options).tfce:
+        text += f"; --tfce adds {math.ceil(2e-6 * options.resamples * study.read(0).y.shape[1]):,} MB a map"
+    return {"Scratch": text}
 
 
 class _Plan(NamedTuple):

@@ -25,7 +25,8 @@ from ovb.study._volume import Volume
 
 MAX_VOXELS = 2**28  # in one visit
 MAX_VALUES = 2**31  # in one subject
-IMAGE_SUFFIXES = (
+_FREESURFER = (".thickness", ".curv", ".sulc", ".area", ".volume", ".annot", ".label")  # the usual ones
+_OTHERS = (
     ".nii",
     ".nii.gz",
     ".nii.bz2",
@@ -37,6 +38,7 @@ IMAGE_SUFFIXES = (
     ".npy",
     *_surfaces.GIFTI,
 )
+IMAGE_SUFFIXES = _OTHERS + _FREESURFER
 _BLOCK = 2**22
 _PACKED = (".gz", ".bz2", ".zst", ".mgz")
 # The vertices of FreeSurfer's icosahedra, and of fsLR's meshes. No grid that is one voxel thick has so many.
@@ -333,7 +335,7 @@ def _header(path: str) -> Image:
         return _npy_header(path)
     if name.endswith(_surfaces.GIFTI):
         return _gifti_header(path)
-    if not name.endswith(IMAGE_SUFFIXES):
+    if not name.endswith(_OTHERS):
         return _freesurfer_header(path) or _nibabel_header(path)
     if not name.endswith((".nii", ".mgh")):
         return _nibabel_header(path)
