@@ -19,7 +19,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def test_the_worked_example(capsys):
     page = (DOCS / "fitting.md").read_text("utf-8")
-    first, second = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    (first,) = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     assert [ovb(line.removeprefix("ovb ")) for line in first.splitlines()] == [0, 0]
     assert "60 subjects in 2 clusters" in capsys.readouterr().out
     found, truth = summary("fit"), json.loads(Path("study/truth.json").read_text())
@@ -35,12 +35,10 @@ def test_the_worked_example(capsys):
     assert np.corrcoef(field[draw.mask], draw.fields[0])[0, 1] > 0.75
     assert not field[~draw.mask].any()
 
-    assert [ovb(line.removeprefix("ovb ")) for line in second.splitlines()] == [0, 0]
-    assert summary("fit")["subjects"] == 80
+    Path(re.search(r"\$ touch (\S+)", page)[1]).touch()
+    assert ovb(re.search(r"\$ ovb (.*)", page)[1]) == 0
+    assert re.search(r"Resumed .*", page)[0] in capsys.readouterr().out
     assert not Path("fit/maps").exists()  # they belonged to the earlier posterior
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["fit"].posterior_.summary()["rho"] == summary("fit")["rho"]
 
 
 def test_the_reference_lists_every_option(capsys):
