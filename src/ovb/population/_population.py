@@ -194,5 +194,5 @@ class PopulationFit:
         if df2 < 1 - COLLINEAR**0.5 or np.linalg.eigvalsh(cov)[0] <= COLLINEAR:
             return None
         values = self.values(contrasts)
-        f = float(values @ np.linalg.solve(cov, values)) * df2 / (freedom * count)
+        f = float(values @ np.linalg.solve(cov, values) * df2 / (freedom * count))
         return JointTest(name, f, count, float(df2), float(fdtrc(count, df2, f)))

@@ -34,7 +34,7 @@ def effect_rows(fit: PopulationFit, rows: Mapping[tuple[str, str], Array]) -> tu
         if np.isfinite(values).all():
             effects.append(Effect(term, group, *values))
             continue
-        cause = "too few subjects inform it to give a standard error, or they all agree exactly"
+        cause = "too few independent subjects inform it to give a standard error, or they all agree exactly"
         if np.isnan(values[0]):
             cause = "visits are too few there, or the term is constant or collinear with others"
         lost.setdefault((cause, group, term in fit.fixed), []).append(term)

@@ -31,9 +31,29 @@ _PRODUCT_VALUES = 2**20
 _RESOLUTION = 1e-5
 
 
+def _wallace_factor(freedom: Array) -> Array:
+    return freedom * ((8 * freedom + 1) / (8 * freedom + 3)) ** 2
+
+
 def squared_z(squared_t: Array, freedom: Array) -> Array:
     """Wallace's approximation. It lets locations with few subjects, and so long tails, compete fairly."""
-    return np.log1p(squared_t / freedom) * (freedom * ((8 * freedom + 1) / (8 * freedom + 3)) ** 2)
+    return np.log1p(squared_t / freedom) * _wallace_factor(freedom)
+
+
+def _raise_maxima(maxima: Array, squared_t: Array, freedom: Array) -> None:
+    """To the largest `squared_z` of (locations, resamples) values.
+
+    z grows with t and with the degrees of freedom. So the largest t bounds each maximum from below, and only
+    a t that would pass that bound at the most degrees of freedom needs a logarithm.
+    """
+    largest = squared_t.max(axis=0)
+    np.maximum(maxima, squared_z(largest, freedom.min()), out=maxima)
+    most = freedom.max()
+    needed = most * np.expm1(maxima / _wallace_factor(most))
+    rising = np.flatnonzero(largest > needed)
+    locations, among = np.nonzero(squared_t[:, rising] > needed[rising])
+    resamples = rising[among]
+    np.maximum.at(maxima, resamples, squared_z(squared_t[locations, resamples], freedom[locations]))
 
 
 class Signs:
@@ -141,9 +161,5 @@ def resampled_maxima(
         estimates, variances = sums.resampled(some, signs)
         if collect:
             collect(some, estimates / np.sqrt(variances))
-        squared_t = np.divide(np.square(estimates), variances, out=variances)
-        # z grows with t and with the degrees of freedom, so few resamples can have a new maximum.
-        rising = np.flatnonzero(squared_z(squared_t.max(axis=0), freedom[some].max()) > maxima)
-        found = squared_z(squared_t[:, rising], freedom[some, None])
-        maxima[rising] = np.maximum(maxima[rising], found.max(axis=0))
+        _raise_maxima(maxima, np.divide(np.square(estimates), variances, out=variances), freedom[some])
     return maxima

@@ -25,6 +25,7 @@ class Visits:
         self.size = int(counts.sum())
         self.repeated = self.size > len(counts)
         self.starts = np.cumsum(counts) - counts
+        self._equal = bool((counts == counts[:1]).all())
 
     def of(self, subject: int) -> slice:
         """Where one subject's visits are."""
@@ -32,7 +33,12 @@ class Visits:
 
     def total(self, values: Array) -> Array:
         """Each subject's sum."""
-        return np.add.reduceat(values, self.starts, axis=-1) if self.repeated else values
+        if not self.repeated:
+            return values
+        if self._equal and values.dtype.kind == "f":  # a product is several times faster
+            sums = values.reshape(-1, self.counts[0]) @ np.ones(self.counts[0], values.dtype)
+            return sums.reshape(*values.shape[:-1], len(self.counts))
+        return np.add.reduceat(values, self.starts, axis=-1)
 
     def repeat(self, values: Array) -> Array:
         """A subject's value at each of its visits."""
