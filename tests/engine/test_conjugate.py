@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ovb.kernels._conjugate import break_sticks, digamma, wishart_divergence
-from ovb.mixture._components import expected_log_dets
+from ovb.kernels._conjugate import break_sticks, digamma, wishart_divergence, wishart_gap
 
 
 def test_digamma():
@@ -34,7 +33,7 @@ def test_a_wishart_divergence_is_the_mean_log_ratio_of_densities():
     scale, rate = np.array([[2, 0.5], [0.5, 1]]), np.array([[0.3, -0.1], [-0.1, 0.6]])
     law, prior = stats.wishart(9, scale), stats.wishart(4, np.linalg.inv(rate))
     draws = law.rvs(5000, random_state=0)
-    (log_det,) = expected_log_dets(np.array([9.0]), law.mean()[None])
+    log_det = np.linalg.slogdet(law.mean())[1] + wishart_gap(9.0, 2)
     found = wishart_divergence(9.0, law.mean(), log_det, 4, rate, np.linalg.slogdet(rate)[1])
     assert log_det == pytest.approx(np.linalg.slogdet(draws)[1].mean(), abs=0.03)
     assert found == pytest.approx(-law.entropy() - prior.logpdf(draws.T).mean(), abs=0.06)

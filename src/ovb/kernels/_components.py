@@ -29,7 +29,12 @@ def condition(
     precision: Array, linear: Array, origin: Array, means: Array, covs: Array, cluster_precisions: Array
 ) -> tuple[Array, Array]:
     """Each (cluster, subject)'s log evidence, less E log det(S^-1) / 2, and E[beta] - m."""
-    return _condition(precision, linear, origin, means, covs, cluster_precisions, _unrolled(precision))
+    out = np.empty((len(means), len(origin)))
+    deviations = np.zeros((len(means), *origin.shape))
+    _condition(
+        precision, linear, origin, means, covs, cluster_precisions, out, deviations, _unrolled(precision)
+    )
+    return out, deviations
 
 
 def conditional_covariances(
@@ -55,12 +60,12 @@ def _condition(
     means: Array,
     covs: Array,
     cluster_precisions: Array,
+    out: Array,
+    deviations: Array,
     unrolled: tuple[int, ...],
-) -> tuple[Array, Array]:
+) -> None:
     size = len(unrolled) if len(unrolled) else origin.shape[1]
     subjects = len(origin)
-    out = np.empty((len(means), subjects))
-    deviations = np.zeros((len(means), subjects, size))
     cov = np.empty((size, size))
     offset = np.empty(size)
     point = np.empty(size)
@@ -102,7 +107,6 @@ def _condition(
                 for b in range(size):
                     total += point[a] * precision[lane, i, a, b] * point[b]
             out[r, i] = -0.5 * total
-    return out, deviations
 
 
 @kernel

@@ -79,6 +79,15 @@ def break_sticks(
 
 
 @brief_kernel
+def wishart_gap(dof: float, size: int) -> float:
+    """E[log det] - log det E, under a Wishart law."""
+    total = -size * np.log(dof / 2)
+    for j in range(size):
+        total += digamma((dof - j) / 2)
+    return total
+
+
+@brief_kernel
 def wishart_divergence(
     dof: float, mean: Array, log_det: float, prior_dof: int, rate: Array, rate_log_det: float
 ) -> float:

@@ -68,16 +68,20 @@ def generalised_inverse(gram: Array) -> tuple[Array, int]:
     return out, rank
 
 
-@kernel
 def invert_all(matrices: Array) -> Array:
     """`invert` for a stack of matrices, which it leaves exactly symmetric."""
     log_dets = np.empty(len(matrices))
+    _invert_each(matrices, log_dets)
+    return log_dets
+
+
+@brief_kernel
+def _invert_each(matrices: Array, log_dets: Array) -> None:
     for r in range(len(matrices)):
         log_dets[r] = invert_sized(matrices[r], matrices.shape[1])
         for a in range(matrices.shape[1]):
             for b in range(a):
                 matrices[r, a, b] = matrices[r, b, a]
-    return log_dets
 
 
 def profile_forms(
@@ -89,12 +93,13 @@ def profile_forms(
     form. Returns the minimiser; `forms` about it, less the last row; the derivatives there; tr(G^- G_a) and
     tr(G^- G_a G^- G_b), where G is the block of beta; and G's rank. Columns not `present` are zeroed.
     """
-    columns = np.append(present, True)
-    forms = np.where(columns[:, None] & columns, forms, 0.0)
+    if not present.all():
+        columns = np.append(present, True)
+        forms = np.where(columns[:, None] & columns, forms, 0.0)
     slopes = (rates @ forms.reshape(3, -1)).reshape(forms.shape)
     total = slopes[0] + slopes[1]
     inverse, rank = generalised_inverse(total[:-1, :-1] * (kept[:, None] & kept))
-    best = np.append(inverse @ total[:-1, -1], -1.0)
+    best = np.concatenate([inverse @ total[:-1, -1], (-1.0,)])
     relative = inverse @ slopes[:, :-1, :-1]
     parts = forms[:, :-1].copy()
     parts[..., -1] = -parts @ best
@@ -106,7 +111,9 @@ def restricted_terms(parts: Array, rates: Array, kept: Array) -> tuple[Array, fl
     """From `profile_forms`' parts: G^-, the log-determinant of its regular block, and each tr(G^- G_a)."""
     slopes = np.einsum("ab,bij->aij", rates, parts[..., :-1]) * (kept[:, None] & kept)
     cov, _ = generalised_inverse(np.ascontiguousarray(slopes[0] + slopes[1]))
-    (log_det,) = invert_all((cov + np.diag(cov.diagonal() == 0))[None])
+    regular = cov.copy()
+    regular.flat[:: len(cov) + 1] += cov.diagonal() == 0
+    (log_det,) = invert_all(regular[None])
     return cov, float(log_det), np.einsum("aij,ij->a", slopes, cov)
 
 

@@ -8,11 +8,10 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma
 
 from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
-from ovb.kernels._conjugate import wishart_divergence
+from ovb.kernels._conjugate import wishart_divergence, wishart_gap
 from ovb.kernels._small import invert_all
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
@@ -35,13 +34,6 @@ def outer(left: Array, right: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
-
-
-def expected_log_dets(dof: Array, means: Array) -> Array:
-    """E[log det] under each Wishart law with this mean."""
-    size = means.shape[1]
-    gaps = digamma((dof[:, None] - np.arange(size)) / 2).sum(axis=1) - size * np.log(dof / 2)
-    return _inverted(means)[1] + gaps
 
 
 @lru_cache(maxsize=4)
@@ -107,7 +99,8 @@ class Components:
     @cached_property
     def _log_dets(self) -> Array:
         """E[log det S_r^-1]."""
-        return expected_log_dets(self.dof, self.precisions)
+        gaps = [wishart_gap(dof, len(self.psi)) for dof in self.dof.tolist()]
+        return _inverted(self.precisions)[1] + gaps
 
     def take(self, index: Array) -> "Components":
         precisions = self.precisions[index] if self.gaussian else self.precisions
@@ -220,9 +213,10 @@ class Components:
         (precision, of_cov), (rate, log_det) = _prior_inverses(priors)
         offsets = self.means - priors.beta_mean
         squares = np.vdot(precision, self.covs.sum(axis=0) + offsets.T @ offsets)
-        total = (squares + len(offsets) * (of_cov - size) - _inverted(self.covs)[1].sum()) / 2
+        *of_covs, of_psi = _inverted(np.concatenate([self.covs, self.psi[None]]))[1].tolist()
+        total = (squares + len(offsets) * (of_cov - size) - sum(of_covs)) / 2
         if self.gaussian:
-            (of_psi,) = expected_log_dets(np.array([self.psi_dof]), self.psi[None])
+            of_psi += wishart_gap(self.psi_dof, size)
             total += wishart_divergence(self.psi_dof, self.psi, of_psi, size, rate, -log_det)
             for r in set(self._heads.tolist()):
                 own = self.dof[r], self.precisions[r], self._log_dets[r]

@@ -53,7 +53,20 @@ class Chain:
         self.misfit_sum = np.zeros(len(mixture.beta))
 
     def sweep(self, relabel: bool = True) -> None:
-        """Update everything once. Steps that integrate beta out come before it is drawn again."""
+        """Update everything once. Steps 1 to 5 integrate beta out, so they come before it is drawn again.
+
+        1. The shared parameters, by Metropolis steps, with the fields or walks integrated out.
+        2. The sticks, the empty components and z, by Gibbs steps. Elsewhere the sticks are integrated out.
+        3. The birth or death of a cluster of one, aimed at the subjects that fit worst.
+        4. A split or merge that keeps the joint mean and covariance: for clusters that overlap.
+        5. Each theta_r, and each S_r along a direction of which the data say little.
+        6. Every m_r and beta_i in one block; then S_r and Psi, interwoven.
+        7. A split or merge around two random subjects, for clusters far apart; or z with the S_r summed out.
+        8. Swaps of labels, and alpha.
+
+        The factor model skips step 1. It ends with its fields, its walks, rho, tau and s, and the moves of
+        `_factor_moves`.
+        """
         likelihood = self.likelihood
         mixture = self.mixture
         rng = self.rng
