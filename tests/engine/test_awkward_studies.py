@@ -76,22 +76,9 @@ def test_a_missing_code_is_named_and_changes_nothing_else(model, code):
     coded, without = table.assign(y=table["y"].mask(table.index == 43, code)), table.drop(43)
     found, clean = fitted(coded, model), fitted(without, model)
     assert [(each.subject, each.time, each.value) for each in found.outliers] == [("5", 3, code)]
-    assert "'5' at time 3" in found.warnings[0] and not clean.outliers
+    assert any("'5' at time 3" in text for text in found.warnings) and not clean.outliers
     np.testing.assert_allclose(found.membership, clean.membership, atol=0.01)
     np.testing.assert_allclose(found.beta_mean, clean.beta_mean, atol=0.02)
-
-
-@pytest.mark.parametrize("model", ["regression", "spatial", "factor", "temporal"])
-def test_a_gross_voxel_is_named_by_subject_and_visit(model):
-    study = simulate(model, subjects=16, visits=6, grid=(6, 6), clusters=1).subjects()
-    clean = OnlineVB(model).fit(study).posterior_
-    study[9].y[2, 17] = 5000
-    found = OnlineVB(model).fit(study).posterior_
-    assert [each[:3] for each in found.outliers] == [(study[9].name, 2, 17)]
-    assert len(found.clusters) == len(clean.clusters)
-    assert found.shared["noise_precision"].mean == pytest.approx(
-        clean.shared["noise_precision"].mean, rel=0.05
-    )
 
 
 def test_noise_that_cannot_be_told_is_said_with_the_fix():

@@ -14,12 +14,11 @@ from ovb import Graph, OnlineVB, Subject
 from ovb.base._options import FitOptions
 from ovb.kernels._cells import CLASS, COMMON
 from ovb.models._context import Context
-from ovb.models._evidence import Cohort
 from ovb.models._factors import low_rank_noise
 from ovb.models._model import model_of
-from ovb.models._noise import noise_law
+from ovb.models._noise import NoiseLaw, noise_law
 from ovb.models._parameters import FIELD_PARAMETERS, Shared
-from ovb.models._pooled import NoiseLaw, Pooled
+from ovb.models._pooled import Pooled
 from ovb.simulation._simulation import simulate
 from ovb.study._subject import Design
 
@@ -57,7 +56,7 @@ def summarised(name, subjects, shared=None):
 
 
 def pooled_of(model, summaries):
-    return model.pool(summaries, Cohort(np.ones(len(summaries)), None))
+    return model.pool(summaries, np.ones(len(summaries)))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -129,13 +128,15 @@ def test_a_fields_mean_is_zero_within_each_label():
     np.testing.assert_allclose(found.fields[0] @ MEMBERS / MEMBERS.sum(axis=0), 0, atol=0.15)
 
 
-def test_the_noise_levels_law_is_the_f_laws_best_and_shrinks_as_bayes_rule_does():
-    rng, freedom = np.random.default_rng(0), np.full(3000, 9.0)
-    squares = 2.0 * 7 / rng.chisquare(7, 3000) * rng.chisquare(freedom)
-    law = noise_law(squares, freedom, np.ones(3000))
-    _, degrees, _, scale = stats.f.fit(squares / 9, f0=9, floc=0)
-    assert 1 / law.weight == pytest.approx(degrees, rel=0.16)  # the weights lie on a grid
-    assert law.scale == pytest.approx(scale, rel=0.03)
+def test_the_noise_levels_law_is_the_best_lognormal_and_shrinks_as_its_conjugate_does():
+    rng = np.random.default_rng(0)
+    freedom = np.full(400, 9.0)
+    squares = rng.lognormal(0.5, 0.7, 400) * rng.chisquare(freedom)
+    law = noise_law(squares, freedom, np.ones(400))
+    levels = np.exp(np.linspace(-5, 6, 300))
+    likelihoods = stats.chi2.pdf(squares[:, None] / levels, 9) / levels
+    best = minimize(lambda x: -np.log(likelihoods @ stats.norm.pdf(np.log(levels), *x)).sum(), [0.5, 0.7])
+    np.testing.assert_allclose([law.location, law.spread**0.5], best.x, atol=0.01)
     grid = np.linspace(1e-3, 400, 400_000)
     density = stats.invgamma.pdf(grid, 0.5 / law.weight, scale=law.scale / law.weight / 2)
     density *= stats.chi2.pdf(squares[0] / grid, 9) / grid
@@ -163,7 +164,8 @@ def test_the_noise_beside_factors_is_unbiased(gaps, strength):
 
 def walk_covariance(times, size, pooled, theta):
     elapsed, mean = times - times[0], np.full((size, size), 1 / size)
-    start = pooled.starts[0] * size * mean + pooled.starts[-1] * (np.eye(size) - mean)
+    of_mean = pooled.starts[0] * (size if len(pooled.starts) > 1 else 1)
+    start = of_mean * mean + pooled.starts[-1] * (np.eye(size) - mean)
     cov = np.kron(np.minimum.outer(elapsed, elapsed) / theta, np.eye(size))
     return (
         cov
@@ -182,15 +184,17 @@ def walking_subjects(count=25, visits=6, size=5):
     return subjects
 
 
-def test_walks_split_into_a_mean_and_departures_keep_their_likelihood():
-    subjects = walking_subjects()
+@pytest.mark.parametrize("visits", [6, 45])
+def test_walks_split_into_a_mean_and_departures_keep_their_likelihood(visits):
+    subjects = walking_subjects(visits=visits)
     model, summaries = summarised("temporal", subjects)
     pooled = pooled_of(model, summaries)
     assert pooled.variances[0] == pytest.approx(1, rel=0.4) and not pooled.settled
+    pooled = replace(pooled, starts=np.array([2.0]))  # as `walk_variance` gives: one Gaussian for all starts
     shared = Shared.of(model.parameters, {"noise_precision": 2.5})
     ours = model.evidence(summaries, pooled).messages(shared, np.array([3.0]), some_priors(0)).constant[0]
     for subject, value in zip(subjects[:3], ours, strict=False):
-        cov = walk_covariance(subject.times, 5, pooled, 3.0) + np.eye(30) / 2.5
+        cov = walk_covariance(subject.times, 5, pooled, 3.0) + np.eye(5 * visits) / 2.5
         dense = stats.multivariate_normal.logpdf(subject.y.ravel() - pooled.start, cov=cov)
         assert value == pytest.approx(dense, rel=1e-8)
 

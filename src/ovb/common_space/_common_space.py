@@ -17,6 +17,7 @@ import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
+from ovb.base._types import Array
 from ovb.common_space._learning import learn_template
 from ovb.common_space._maps import effect_maps
 from ovb.common_space._mean_image import MeanImage
@@ -24,8 +25,7 @@ from ovb.common_space._template import Template
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
 from ovb.models._model import Model, model_of
-from ovb.models._outliers import Visits, value_fences
-from ovb.models._pooled import Fences
+from ovb.models._outliers import Fences, Visits
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._survey import Survey, take_survey
 from ovb.population.maps._tfce import require_neighbours
@@ -52,17 +52,13 @@ def _subjects(sources: Sequence[Source], model: Model, progress: Progress) -> It
         progress("mean image", position + 1, len(sources))
 
 
-def _fences(survey: Survey) -> Fences:
-    """Beyond which a value is a gross outlier. In the mean image it would reach every other subject."""
+def _kept_ranges(survey: Survey, options: FitOptions) -> Array:
+    """(2, N): a value outside them is set aside. In the mean image it would reach every other subject."""
     low, high = survey.extremes
-    starts, means = (
-        np.append(0, survey.visits.counts.cumsum()),
-        np.where(np.isnan(low), np.nan, survey.levels),
-    )
-    if np.isnan(means).all():
-        return Fences()
+    means = np.where(np.isnan(low), np.nan, survey.levels)
     places = np.zeros((2, len(means))) if len(survey.space) > 1 else None
-    return value_fences(Visits(starts, np.zeros(len(means)), means, low, high, places))
+    visits = Visits(np.append(0, survey.visits.counts.cumsum()), survey.times, means, low, high, places)
+    return Fences.of(visits, keep=options.outliers == "keep").kept_ranges(visits)
 
 
 def _surveyed(
@@ -100,7 +96,7 @@ class CommonSpace:
             survey = _surveyed(sources, options, progress, scratch)
             if options.tfce:  # refuse now what the maps would refuse after the fit
                 require_neighbours(survey.space)
-            template, notes = learn_template(survey, _fences(survey), options, scratch)
+            template, notes = learn_template(survey, _kept_ranges(survey, options), options, scratch)
         return cls(template, (), _names(sources), options.reference, notes, survey=survey)
 
     def with_maps(

@@ -15,6 +15,7 @@ from ovb.inference._predict import Predictor
 from ovb.inference._reading import Roster, load
 from ovb.models._least_squares import design_of
 from ovb.models._model import Model
+from ovb.posterior._outliers import KEPT, SET_ASIDE, Outlier
 from ovb.posterior._posterior import Posterior
 from ovb.posterior._prediction import Forecast, Prediction
 from ovb.study._subject import Source, Subject
@@ -52,7 +53,22 @@ class Individuals:
 
     def _values(self, split: _Split) -> Array:
         """The subject's own values, with NaN for those that the outlier rule sets aside."""
-        return np.asarray(split.departure.y + split.offset, split.departure.y.dtype)
+        pooled = self._posterior.pooled
+        y = (pooled.fences.screened(split.departure) if pooled else split.departure).y
+        return np.asarray(y + split.offset, y.dtype)
+
+    def outliers(self, subject: Subject) -> list[tuple[str, Outlier]]:
+        """The subject's values that the outlier rule doubts, each with its fate."""
+        if (pooled := self._posterior.pooled) is None:
+            return []
+        departure = self._split(subject, by_group=True).departure
+        return [
+            (
+                SET_ASIDE if verdict >= pooled.fences.threshold else KEPT,
+                Outlier(str(departure.name), visit, place, time, float(subject.y[visit, place]), whole),
+            )
+            for _, visit, place, time, _, whole, verdict in pooled.fences.suspects(departure)
+        ]
 
     def _filled(self, split: _Split, beta: Array) -> tuple[Array, Array, Array] | None:
         """The locations that the subject never had, with their mean and added variance under the patterns.

@@ -21,7 +21,6 @@ from ovb.common_space._low_rank import Images, held_out_errors, principal_images
 from ovb.common_space._mean_image import beyond_design, mean_image
 from ovb.common_space._patterns import Patterns
 from ovb.common_space._template import Template, TypicalDesign
-from ovb.models._pooled import Fences
 from ovb.population.maps._survey import Survey
 from ovb.posterior._shrinkage import shrunk
 
@@ -45,15 +44,15 @@ class _Lines(NamedTuple):
     squares: Array  # (L,) of all subjects' values about their own means
 
 
-def _lines(survey: Survey, levels: Array, fences: Fences) -> Iterator[_Lines]:
+def _lines(survey: Survey, levels: Array, ranges: Array) -> Iterator[_Lines]:
     """Of the values less their visit's level, for one block of locations after another."""
     visits = survey.visits
     times = survey.times - visits.repeat(visits.total(survey.times) / visits.counts)
-    screened = fences.reach and (np.abs(survey.extremes - fences.centre) > fences.reach).any()
+    screened = (ranges[0] > -np.inf).any()
     for start, stop in survey.spans:
         y = survey.block(start, stop).y
         if screened:
-            y[np.abs(y - fences.centre) > fences.reach] = np.nan
+            y[(y < ranges[0]) | (y > ranges[1])] = np.nan
         y -= levels
         absent = np.isnan(y)
         if absent.any():
@@ -239,10 +238,10 @@ def _groups(survey: Survey) -> tuple[list[str], Array]:
 
 
 def learn_template(
-    survey: Survey, fences: Fences, options: FitOptions, scratch: Path | None = None
+    survey: Survey, ranges: Array, options: FitOptions, scratch: Path | None = None
 ) -> tuple[Template, tuple[str, ...]]:
     """The template, and what to tell the user of the patterns."""
-    image, levels = mean_image(survey, fences)
+    image, levels = mean_image(survey, ranges)
     if not options.patterns:
         return Template(survey.space, image), ()
     visits = survey.visits
@@ -271,7 +270,7 @@ def learn_template(
         change_images = Images(
             file, sampled * spans * (scales if spans.any() else 0), len(survey.space), step
         )
-        for lines in _lines(survey, levels, fences):
+        for lines in _lines(survey, levels, ranges):
             present = (lines.counts > 0).astype(float)
             level_images.add(of_level.add(lines.means, present), present)
             if spans.any():

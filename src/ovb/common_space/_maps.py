@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -37,9 +36,8 @@ def _regression_fit(departures: Sequence[Source], options: FitOptions, threads: 
 
 
 def _screened(posterior: Posterior, subject: Subject) -> Subject:
-    subject = copy.copy(subject)
-    subject.y = subject.y.copy()
-    subject.y[[outlier.visit for outlier in posterior.outliers if outlier.subject == subject.name]] = np.nan
+    if posterior.pooled and any(outlier.subject == subject.name for outlier in posterior.outliers):
+        return posterior.pooled.fences.screened(subject)
     return subject
 
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.models._pooled import Fences
 from ovb.population.maps._survey import Survey
 
 _MAX_ROUNDS = 20
@@ -32,16 +31,16 @@ class MeanImage(NamedTuple):
     subjects: Array
 
 
-def _round(survey: Survey, levels: Array, fences: Fences) -> tuple[Array, Array, Array, float]:
+def _round(survey: Survey, levels: Array, ranges: Array) -> tuple[Array, Array, Array, float]:
     """Given the levels: m, the subjects at each location, the levels' next step, the departures' variance."""
     visits, squares = survey.visits, 0.0
-    screened = fences.reach and (np.abs(survey.extremes - fences.centre) > fences.reach).any()
+    screened = (ranges[0] > -np.inf).any()
     pattern, subjects = np.zeros((2, len(survey.space)))
     missed, counts = np.zeros((2, visits.size))
     for start, stop in survey.spans:
         y = survey.block(start, stop).y
         if screened:
-            y[np.abs(y - fences.centre) > fences.reach] = np.nan
+            y[(y < ranges[0]) | (y > ranges[1])] = np.nan
         y -= levels
         absent = np.isnan(y)
         if absent.any():
@@ -68,11 +67,11 @@ def beyond_design(pattern: Array, weights: Array, design: Array) -> Array:
     return pattern - design @ np.linalg.pinv(weighted @ design, _FAINT_DIRECTION**2) @ (weighted @ pattern)
 
 
-def mean_image(survey: Survey, fences: Fences) -> tuple[MeanImage, Array]:
+def mean_image(survey: Survey, ranges: Array) -> tuple[MeanImage, Array]:
     """From the values within the fences. The visits' levels come with it."""
     levels = survey.levels
     for _ in range(_MAX_ROUNDS):
-        pattern, subjects, step, departure = _round(survey, levels, fences)
+        pattern, subjects, step, departure = _round(survey, levels, ranges)
         levels = levels + step
         if np.abs(step).max() ** 2 <= _TOLERANCE**2 * departure:
             break

@@ -28,6 +28,7 @@ from ovb.output._maps import file_stems
 from ovb.output._record import Run, timed, write_record
 from ovb.output._staging import files_in
 from ovb.output._tables import subject_estimates
+from ovb.posterior._outliers import Outlier, describe
 from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Subject
 
@@ -131,9 +132,10 @@ class _Remarks:
 
     unobserved: list[str] = field(default_factory=list)  # subjects without any value
     blank: list[str] = field(default_factory=list)  # subjects with a row that the fit cannot estimate
+    outliers: dict[str, list[Outlier]] = field(default_factory=dict)  # by their fate
 
     def notes(self, posterior: Posterior, study: Study) -> list[str]:
-        notes = []
+        notes = [describe(fate, outliers) for fate, outliers in self.outliers.items()]
         fitted = set(posterior.subjects) if self.unobserved else set()
         if seen := [name for name in self.unobserved if name in fitted]:
             notes.append(
@@ -179,6 +181,8 @@ def _forecast_all(
         if not all(np.isfinite(each[wanted & estimable]).all() for each in values.values()):
             raise ArithmeticError(f"the forecasts of subject {name!r} are not finite, so nothing was written")
         remarks.blank += [name] if (wanted & ~estimable).any() else []
+        for fate, outlier in fit.outliers(subject):
+            remarks.outliers.setdefault(fate, []).append(outlier)
         remarks.unobserved += [name] if np.isnan(subject.y).all() else []
         own = np.full((3, len(forecast.beta_mean)), np.nan) if forecast.own is None else forecast.own
         beliefs.append((forecast.membership, forecast.beta_mean, forecast.beta_sd, forecast.noise_sd, own))

@@ -6,25 +6,24 @@ import numpy as np
 
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
+from ovb.inference._doubts import theta_warnings, with_outliers
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._intervals import Intervals
 from ovb.models._evidence import Findings, Forms
 from ovb.models._pooled import Pooled
 from ovb.population._contrasts import contrast_effects
 from ovb.population._courses import fitted_courses, mean_design, observed_courses, time_warnings
-from ovb.population._effects import ALL, LOG_THETA, Course
+from ovb.population._effects import ALL, LOG_THETA, Course, Effect
 from ovb.population._estimation import fit_means, fit_population, fixed_coefficients
 from ovb.population._gls import Likelihoods
 from ovb.population._population import PopulationFit
 from ovb.population._sample import Groups, Sample, check_reference
 from ovb.population._tabulation import design_warnings, effect_rows, joint_tests
 from ovb.posterior._clusters import Marginals
-from ovb.posterior._outliers import Outlier
 from ovb.posterior._posterior import Posterior
 
 _DRAWN_SUBJECTS = 300
 _COURSE_SUBJECTS = 5000  # whose visits give the times and the mean design of a course
-_NAMED_OUTLIERS = 5
 
 
 def _likelihoods(forms: Forms) -> Likelihoods:
@@ -48,29 +47,6 @@ def _centred(law: Marginals, population: PopulationFit, group: str) -> Marginals
     rows = population.design_map(group)[: len(population.own)]
     shift = population.values(rows) - law.weights @ law.means
     return replace(law, means=law.means + np.where(population.identifies(rows), shift, 0))
-
-
-def _outliers(found: Findings, pooled: Pooled, names: tuple[str, ...]) -> tuple[Outlier, ...]:
-    visits, aside = found.visits, np.flatnonzero(found.visits.seen & ~found.kept)
-    return tuple(
-        Outlier(names[owner], int(visit - visits.starts[owner]), place, float(visits.times[visit]), value)
-        for visit, owner in zip(aside, visits.owners(aside), strict=True)
-        for place, value in [visits.culprit(int(visit), pooled.fences)]
-    )
-
-
-def _outlier_warning(outliers: tuple[Outlier, ...]) -> list[str]:
-    if not outliers:
-        return []
-    named = [
-        f"subject {each.subject!r} at time {each.time:g} ({each.value:g})"
-        for each in outliers[:_NAMED_OUTLIERS]
-    ]
-    more = f" and {len(outliers) - len(named)} more" if len(outliers) > len(named) else ""
-    return [
-        f"gross outlier{'s' * (len(outliers) > 1)} set aside, each with its visit: {', '.join(named)}{more}; "
-        "correct the values, or mark them as missing"
-    ]
 
 
 def _subject_courses(found: Findings, names: tuple[str, ...]) -> tuple[Course, ...]:
@@ -137,26 +113,33 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
         with_influence=options.common_space,
     )
     populations = [population]
-    if intervals.log_thetas is not None:
+    if intervals.log_thetas is not None and (evidence.pooled is None or evidence.pooled.wanders):
         of_theta = fit_means(LOG_THETA, intervals.log_thetas, sample, options.reference)
         populations.append(replace(of_theta, common_variance=intervals.shared_variance))
     posterior = replace(posterior, populations=tuple(populations), pooled=evidence.pooled)
     posterior = _with_effects(posterior, sample, options)
     if evidence.pooled is None or (found := evidence.findings(fit.mixture.shared)) is None:
         return posterior
-    outliers = _outliers(found, evidence.pooled, posterior.subjects)
     courses, doubts = _courses(found, population, sample)
     predictive = {
         name: _centred(law, population, name) if name == ALL or name in population.groups else law
         for name, law in posterior.predictive.items()
     }
-    return replace(
+    posterior = replace(
         posterior,
         predictive=predictive,
         courses=courses,
         subject_courses=_subject_courses(found, posterior.subjects),
         noise_sd=found.noise_sd,
         variation=found.variation,
-        outliers=outliers,
-        warnings=(*_outlier_warning(outliers), *posterior.warnings, *doubts),
+        warnings=(*posterior.warnings, *doubts, *theta_warnings(posterior, found.noise_sd)),
     )
+
+    def other_way() -> list[Effect]:
+        likelihoods = _likelihoods(found.other_way(problem.discounts))
+        other = fit_population(
+            likelihoods, sample, posterior.coefficients, posterior.fixed, options.reference
+        )
+        return effect_rows(other, other.rows)[0]
+
+    return with_outliers(posterior, found.suspects, other_way)

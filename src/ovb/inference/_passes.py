@@ -25,7 +25,6 @@ from ovb.mixture._defaults import resolve_priors
 from ovb.mixture._intervals import laplace_intervals
 from ovb.mixture._subject import FixedClusters
 from ovb.models._context import Context
-from ovb.models._evidence import Cohort
 from ovb.models._model import Model
 from ovb.models._parameters import RHO, Precision, Shared
 from ovb.models._pooled import Pooled
@@ -94,7 +93,11 @@ def problem_of(
         summaries = summaries.take(chosen)
         weights = weights[chosen]
         groups = groups and [groups[i] for i in chosen]
-    pooled = model.pool(summaries, Cohort(weights, partial(with_fixed, groups, weights)))
+    pooled = model.pool(summaries, weights)
+    if pooled is not None and len(pooled.fixed):
+        pooled = with_fixed(groups, weights, pooled, model.forms(summaries, pooled))
+        if (again := model.given_fixed(summaries, weights, pooled)) is not pooled:
+            pooled = with_fixed(groups, weights, again, model.forms(summaries, again))
     evidence = model.evidence(summaries, pooled)
     if chosen is None or not whole:
         return Problem.of(model, evidence, weights, priors or resolve_priors(evidence, model, shared))

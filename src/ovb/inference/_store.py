@@ -27,6 +27,8 @@ class SummaryStore:
 
     def __post_init__(self) -> None:
         self.summaries.ragged = self.model.ragged
+        if len(self.summaries):
+            self._replace_summaries(self.model.upgraded(self.summaries.stacked()))
 
     @cached_property
     def model(self) -> Model:

@@ -3,19 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ovb.base._types import Array
+from ovb.models._outliers import Suspect, Visits
 from ovb.models._parameters import NOISE, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
-
-if TYPE_CHECKING:
-    from ovb.models._outliers import Visits
-    from ovb.models._summaries import Ragged
+from ovb.models._summaries import Ragged
 
 NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
@@ -65,22 +63,18 @@ class Forms(NamedTuple):
         return Quadratic.of_gram(self.forms)
 
 
-class Cohort(NamedTuple):
-    """What pooling needs besides the summaries."""
-
-    discounts: Array
-    with_fixed: Callable[[Pooled, Forms], Pooled]  # adds the fixed terms' estimates
-
-
 class Findings(NamedTuple):
     """What a fit reports of the visits and the noise."""
 
-    visits: "Visits"
+    visits: Visits
     kept: Array  # over the visits: it has data, and is no outlier
     # Some subjects -> the design's mean row at each of their visits. None where that is not the mean course.
     mean_rows: Callable[[Array], Array] | None
     noise_sd: Array | None
     variation: dict[str, float]
+    suspects: list[Suspect]
+    # The discounts -> `Evidence.forms` with all suspects kept, or where they were, with all set aside.
+    other_way: Callable[[Array], Forms]
 
 
 class Evidence(ABC):
@@ -134,7 +128,7 @@ class Evidence(ABC):
         forms[:, :-1, -1] = forms[:, -1, :-1] = messages.linear[lanes, np.arange(len(self))]
         return Forms(self.origin, forms)
 
-    def kept_cells(self) -> "tuple[Ragged, Array] | None":
+    def kept_cells(self) -> tuple[Ragged, Array] | None:
         """Where visits are independent given beta: the subjects' cells, and the visits that count."""
         return None
 

@@ -59,7 +59,7 @@ from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
 from ovb.models._summaries import Summaries, Summary
-from ovb.models._terms import CellEvidence, LatentPart, SumOfSquares
+from ovb.models._terms import CellEvidence, Latent, LatentPart, Screened, SumOfSquares
 from ovb.study._subject import Design, Subject
 
 _TAU, _NOISE, _RHO = map(FIELD_PARAMETERS.index, (TAU, NOISE, RHO))
@@ -127,13 +127,13 @@ class Factors(CarField):
 
     def centred_summary(self, subject: Subject, context: Context) -> Summary:
         cells, summary = context.kept(self._cells_and_summary, subject)
-        anchor = own_anchor(context, *summary["residuals"][NOISE_SUMS])
+        anchor = own_anchor(context, subject.y.shape[1], *summary["residuals"][NOISE_SUMS])
         found = _ascent(subject, cells, summary, anchor, context).run()[0]
         likelihood = {name: found[name] for name in (*LIKELIHOOD, "sites", "settled")}
         return summary | likelihood | {"structure": self.structure(subject)}
 
-    def centred_evidence(self, summaries: Summaries, pooled: Pooled) -> Evidence:
-        return CentredFactorEvidence(summaries, pooled)
+    def centred_evidence(self, study: Screened, pooled: Pooled) -> Evidence:
+        return CentredFactorEvidence(study, pooled)
 
     def centred_part(
         self, subject: Subject, cells: Cells, noise: float, context: Context, *, with_variance: bool
@@ -162,7 +162,9 @@ def _ascent(
     """The subject's ascent, under its own cluster's theta once there is a mixture."""
     believe = None
     if context.believe and context.pooled:
-        believe = partial(_believed, OneSubject(Summaries.of([summary], RAGGED), context.pooled), context)
+        believe = partial(
+            _believed, OneSubject(Latent(context.options).unscreened(summary), context.pooled), context
+        )
     return CentredAscent(subject, _residuals(subject, cells), anchor, context, believe)
 
 
@@ -340,7 +342,7 @@ class Ascent:
         fields, self._smoothness, counts, forms, self.solved = fit_fields(
             (layout.links, layout.degree, layout.positions),
             (1 / self.noise, self.rho),
-            self.context.fields.limits(layout),
+            self.context.fields.limits(),
             1 if self.fit.whole_visits else _MAX_SWEEPS,
             linear_terms,
             overlaps(self.seen, walks.means, walks.covs),
@@ -594,16 +596,17 @@ class FactorEvidence(AnchoredEvidence):
 class CentredFactorEvidence(FieldEvidence):
     """The default model."""
 
-    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
-        super().__init__(summaries, pooled, exact_in_tau=True)
+    def __init__(self, study: Screened, pooled: Pooled) -> None:
+        super().__init__(study, pooled, exact_in_tau=True)
+        summaries = study.summaries
         self._walks = WalkSites(summaries, 0.0)
         shapes = summaries["sites"].shapes
-        self.walk_steps = (self._walks.steps - shapes[:, 1]) * self.intact
+        self.walk_steps = (self._walks.steps - shapes[:, 1]) * study.intact
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
         rest = super().messages(shared, thetas, priors)
         walks = self._walks.log_evidence(shared["tau"], thetas, priors)
-        return rest._replace(constant=rest.constant + np.where(self.intact, walks, 0))
+        return rest._replace(constant=rest.constant + np.where(self._study.intact, walks, 0))
 
     def scale(self) -> Scale:
         return Scale(self.pooled.unexplained, 1 / self._table.visits.mean_gap())

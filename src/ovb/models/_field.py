@@ -39,7 +39,7 @@ from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic, column_scales
 from ovb.models._summaries import Summaries, Summary
-from ovb.models._terms import CellEvidence, Latent, LatentPart, LeastSquaresEvidence, SumOfSquares
+from ovb.models._terms import CellEvidence, Latent, LatentPart, LeastSquaresEvidence, Screened, SumOfSquares
 from ovb.study._subject import Subject
 
 _NOISE, _TAU, _RHO = map(FIELD_PARAMETERS.index, (NOISE, TAU, RHO))
@@ -60,7 +60,6 @@ LIKELIHOOD = (
 
 _PLATEAU = 5.0  # a whole study with less information than this about rho's coordinate only bounds it below
 _STRETCHED = 0.25  # the root mean square distance from their anchors at which summaries stop being reliable
-_ANCHOR_GRID = 0.25  # in the log noise variance. Subjects anchored at one point of it share their work.
 _TRUSTED_DEGREES = 100  # where the subjects so far have had equal noise, the next may still differ
 _LEAST_NOISE = 0.01  # of the roughness: the noise variance in images that are too smooth to show theirs
 _RHO_RANGE = 0.1, 1 - 1e-4  # of a starting value
@@ -113,11 +112,13 @@ class CarField(Latent):
 
     def centred_summary(self, subject: Subject, context: Context) -> Summary:
         cells = context.kept(cells_of, subject)
-        likelihood, cells, _ = _given_cells(subject, cells, own_anchor(context, *cells.within), context)
+        likelihood, cells, _ = _given_cells(
+            subject, cells, own_anchor(context, subject.y.shape[1], *cells.within), context
+        )
         return with_roughness(self.cell_summary(subject, cells), subject, cells) | likelihood
 
-    def centred_evidence(self, summaries: Summaries, pooled: Pooled) -> Evidence:
-        return FieldEvidence(summaries, pooled)
+    def centred_evidence(self, study: Screened, pooled: Pooled) -> Evidence:
+        return FieldEvidence(study, pooled)
 
     def centred_part(
         self, subject: Subject, cells: Cells, noise: float, context: Context, *, with_variance: bool
@@ -175,7 +176,7 @@ class CarField(Latent):
         )
 
 
-def own_anchor(context: Context, squares: float, freedom: float) -> Shared:
+def own_anchor(context: Context, locations: int, squares: float, freedom: float) -> Shared:
     """The context's anchor, at the noise level that a subject with these sums will be given, or near it."""
     pooled = context.pooled
     if pooled is not None and not pooled.settled:
@@ -186,7 +187,9 @@ def own_anchor(context: Context, squares: float, freedom: float) -> Shared:
     else:
         variance = (_TRUSTED_DEGREES * centre + squares) / (_TRUSTED_DEGREES + freedom)
     if not context.with_bound:
-        variance = centre * math.exp(_ANCHOR_GRID * round(math.log(variance / centre) / _ANCHOR_GRID))
+        # Subjects anchored at one point of a grid share their work.
+        spacing = context.fields.anchor_spacing(locations)
+        variance = centre * math.exp(spacing * round(math.log(variance / centre) / spacing))
     return context.shared.with_values(noise_precision=1 / variance)
 
 
@@ -546,10 +549,11 @@ class AnchoredEvidence(Evidence):
 class FieldEvidence(CellEvidence):
     """The cells' likelihood, times the anchored one of what they leave."""
 
-    def __init__(self, summaries: Summaries, pooled: Pooled, *, exact_in_tau: bool = False) -> None:
-        super().__init__(summaries, pooled)
+    def __init__(self, study: Screened, pooled: Pooled, *, exact_in_tau: bool = False) -> None:
+        super().__init__(study, pooled)
+        summaries = study.summaries
         held = -np.log(self.noise_variances) if pooled.settled else None
-        intact = self.intact
+        intact = study.intact
         self._field = AnchoredLikelihood(summaries, exact_in_tau=exact_in_tau, noise=held, used=intact)
         self.governed[TAU.name] = summaries["field_values"] * intact
         if not pooled.settled:
@@ -566,7 +570,7 @@ class FieldEvidence(CellEvidence):
     def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
         if self.pooled.settled:
             return super().misfit(shared, thetas, priors, membership)
-        return self._field.misfits(shared), self._summaries["freedom"] * self.intact
+        return self._field.misfits(shared), self._study.summaries["freedom"] * self._study.intact
 
     def information(self) -> Array:
         total = self._field.information()
@@ -598,7 +602,7 @@ class FieldEvidence(CellEvidence):
                 "show it. Its variance is set to a hundredth of that between neighbours. Effects and "
                 "clusters hold; to estimate the noise, give repeated visits or unsmoothed images"
             )
-        if not self._summaries["freedom"].any():
+        if not self._study.summaries["freedom"].any():
             found.append(
                 "the design has a coefficient for every location, which leaves nothing to tell tau and rho; "
                 "for a mean that all subjects share at each location, use common_space"

@@ -14,7 +14,7 @@ from ovb.base._types import Array
 from ovb.fields._accuracy import ScoreScatter
 from ovb.models import MODELS
 from ovb.models._context import Context
-from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Scale
+from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Evidence, Forms, Scale
 from ovb.models._parameters import NOISE, Parameter, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._quadratic import column_scales
@@ -109,9 +109,25 @@ class Model(ABC):
         """What `summarise` gives for each of many series, where the model can find that at once."""
         return None
 
-    def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled | None:
-        """What the subjects tell together before they are clustered, for `evidence` to read them under."""
+    def pool(self, summaries: Summaries, discounts: Array) -> Pooled | None:
+        """What the subjects tell together before they are clustered, for `evidence` to read them under.
+
+        Its fixed coefficients are those of the changes within subjects, until the caller puts in the
+        population's, which it estimates from `forms`.
+        """
         return None
+
+    def forms(self, summaries: Summaries, pooled: Pooled) -> Forms:
+        """Each subject's likelihood for its own and the fixed coefficients, in a model that `takes_fixed`."""
+        raise NotImplementedError
+
+    def given_fixed(self, summaries: Summaries, discounts: Array, pooled: Pooled) -> Pooled:
+        """`pooled` itself, or a new one if other estimates in it follow the fixed coefficients."""
+        return pooled
+
+    def upgraded(self, summaries: Summaries) -> Summaries:
+        """Stored summaries, with the columns that today's have."""
+        return summaries
 
     def latent_variance(self, subject: Subject, belief: Belief, context: Context) -> Array | float:
         """The variance of `surface` given the coefficients, which `forecast` needs."""

@@ -113,6 +113,21 @@ class Summaries:
         """A column that only some models have."""
         return self.columns.get(name, np.empty(0))
 
+    def with_all(self, summary: Summary, ragged: Collection[str]) -> Summaries:
+        """With more columns, which are alike for all subjects."""
+        added = {
+            name: Ragged.repeated(x, len(self)) if name in ragged else np.repeat(x[None], len(self), axis=0)
+            for name, x in summary.items()
+        }
+        return Summaries({**self.columns, **added})
+
+    def replaced(self, chosen: Array, others: Summaries) -> Summaries:
+        """With the `chosen` subjects' entries taken from `others`, in the columns that those have."""
+        index = np.arange(len(self))
+        index[chosen] = len(self) + np.arange(len(others))
+        both = Summaries.joined([Summaries({name: self[name] for name in others.columns}), others])
+        return Summaries({**self.columns, **both.take(index).columns})
+
     def mapped(self, name: str, function: Callable[[Array], Array]) -> Summaries:
         """With `function` applied to a column. It takes a stack of arrays of one shape, a subject each."""
         column = self[name]
@@ -125,6 +140,26 @@ class Summaries:
     def take(self, index: Array) -> Summaries:
         columns = self.columns.items()
         return Summaries({name: c.take(index) if isinstance(c, Ragged) else c[index] for name, c in columns})
+
+
+def packed(summary: Summary) -> Array:
+    """Its numbers in one vector: by name, each array's shape and then its values."""
+    arrays = (np.asarray(summary[name]) for name in sorted(summary))
+    return np.concatenate(
+        [part for x in arrays if x.dtype.kind != "U" for part in (x.shape, x.ravel())], dtype=float
+    )
+
+
+def unpacked(vector: Array, like: Summary) -> Summary:
+    """The inverse of `packed`, for a summary with the names, axes and types of `like`, less its text."""
+    summary = {}
+    for name in sorted(like):
+        example = np.asarray(like[name])
+        if example.dtype.kind != "U":
+            shape = vector[: example.ndim].astype(int)
+            values, vector = np.split(vector[example.ndim :], [shape.prod()])
+            summary[name] = values.reshape(shape).astype(example.dtype)
+    return summary
 
 
 @dataclass(eq=False)

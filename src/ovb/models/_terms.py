@@ -16,11 +16,14 @@ needs. `pool` estimates from all the summaries what does not depend on the clust
 mixture each subject's likelihood, with u and L integrated out.
 """
 
-import copy
+from __future__ import annotations
+
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -40,29 +43,21 @@ from ovb.models._cells import (
     single_summary,
 )
 from ovb.models._context import Context
-from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Cohort, Evidence, Findings, Forms, Scale
+from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Evidence, Findings, Forms, Scale
 from ovb.models._least_squares import ROUNDING, design_times, least_squares, residual_scale
 from ovb.models._model import Model, Predictive, Surface
-from ovb.models._noise import noise_law, noise_range
-from ovb.models._outliers import kept_visits, value_fences, with_residual_fence, within_reach
+from ovb.models._noise import NoiseLaw, noise_law
+from ovb.models._outliers import NAMED, NEVER, Fences, Suspect, blanked, floor_warnings, nominees, piles
 from ovb.models._parameters import NOISE, Shared
-from ovb.models._pooled import Fences, NoiseLaw, Pooled
+from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
-from ovb.models._summaries import Ragged, Summaries, Summary
-from ovb.models._visits import (
-    CellTable,
-    cell_noise,
-    cell_posterior,
-    equal_noise_forms,
-    table_of,
-    with_visit_effects,
-)
+from ovb.models._summaries import Ragged, Summaries, Summary, packed, unpacked
+from ovb.models._visits import CellTable, cell_noise, cell_posterior, equal_noise_forms, with_visit_effects
 from ovb.study._sources import SeriesBlock
 from ovb.study._subject import Subject
 
 _FEWEST_DEGREES = 10  # of freedom in a whole study, for its residuals alone to settle the noise
-_TYPICAL_SUBJECTS = 20_000  # who show how large residuals usually are
 _EXAMPLES = 100  # subjects whose designs stand for the study's
 
 SumOfSquares = tuple[float, float]  # and its degrees of freedom
@@ -78,6 +73,37 @@ class LatentPart(NamedTuple):
     walks: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Screened:
+    """A study's summaries, as the outlier rule leaves them."""
+
+    summaries: Summaries
+    table: Any  # the latent term's `table_of` them
+    kept: Array  # over all visits: it has data, and is not set aside
+    suspects: list[Suspect] = field(default_factory=list)
+    other_way: Any = None  # as in `Findings`
+
+    @cached_property
+    def intact(self) -> Array:
+        """(n,) false where a whole visit was set aside, which spoils the sums over the subject's images."""
+        return self.table.visits.counted(self.kept) == self.table.visits.counted(self.table.visits.seen)
+
+    def findings(self, mean_rows: Any, noise_sd: Array | None, variation: dict[str, float]) -> Findings:
+        return Findings(
+            self.table.visits, self.kept, mean_rows, noise_sd, variation, self.suspects, self.other_way
+        )
+
+    def warnings(self) -> list[str]:
+        """About a floor or a ceiling."""
+        visits = self.table.visits
+        single = self.summaries["visits"].shapes[:, 1] == 1
+        values = visits.means[self.kept & np.repeat(single, np.diff(visits.starts))]
+        of_images = self.summaries["piles"][~single & self.intact].T
+        ends = np.hstack([np.tile(values, (2, 1)), of_images[:2]])
+        counts = np.hstack([np.ones((2, len(values))), of_images[2:]])
+        return floor_warnings(ends, counts, self.summaries["observations"].sum())
+
+
 class Latent(Model):
     """A latent term; this base is the term L = 0 of the regression model.
 
@@ -85,6 +111,8 @@ class Latent(Model):
     """
 
     centred_ragged: tuple[str, ...] = RAGGED
+
+    table_of: Callable[[Summaries], Any] = CellTable  # it has the subjects' `visits`
 
     def with_default_terms(self) -> Model:
         return DefaultModel(self)
@@ -121,17 +149,21 @@ class Latent(Model):
     def centred_series(self, block: SeriesBlock) -> Summaries | None:
         return None if self.has_field else series_summaries(block)
 
-    def centred_pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
-        """The noise levels, then the visit effects, then the fixed coefficients."""
-        table = table_of(summaries)
-        fences, kept, fixed = _screened(table)
-        found = residuals_of(table, summaries, fences, fixed, kept)
-        pooled = replace(_pooled_noise(table, found, cohort.discounts), fences=fences, fixed=fixed)
-        pooled = with_visit_effects(table, kept, found.sums, pooled, cohort.discounts)
-        return cohort.with_fixed(pooled, equal_noise_forms(table, kept, pooled)) if table.fixed else pooled
+    def centred_pool(self, study: Screened, discounts: Array) -> Pooled:
+        """The noise levels, and then the visit effects."""
+        fixed = _fixed_within(study.table, study.kept)
+        found = _residuals_of(study, fixed)
+        pooled = replace(_pooled_noise(study, found, discounts), fixed=fixed)
+        return with_visit_effects(study.table, study.kept, found.sums, pooled, discounts)
 
-    def centred_evidence(self, summaries: Summaries, pooled: Pooled) -> Evidence:
-        return CellEvidence(summaries, pooled)
+    def centred_given_fixed(self, study: Screened, discounts: Array, pooled: Pooled) -> Pooled:
+        return pooled
+
+    def centred_forms(self, study: Screened, pooled: Pooled) -> Forms:
+        return equal_noise_forms(study.table, study.kept, pooled)
+
+    def centred_evidence(self, study: Screened, pooled: Pooled) -> Evidence:
+        return CellEvidence(study, pooled)
 
     def centred_part(
         self, subject: Subject, cells: Cells, noise: float, context: Context, *, with_variance: bool
@@ -139,21 +171,19 @@ class Latent(Model):
         """The posterior of L, for a subject with this `noise` variance."""
         return LatentPart(cells)
 
-    def _screened(self, subject: Subject, pooled: Pooled) -> tuple[Subject, Cells | None, Array]:
-        """The subject without its outliers, its cells, and its sums of squares."""
+    def _cells_and_sums(self, subject: Subject, pooled: Pooled) -> tuple[Cells | None, Array]:
         if np.isnan(subject.y).all():
-            return subject, None, np.zeros((3, 2, 1))
+            return None, np.zeros((3, 2, 1))
         cells = cells_of(subject)
         single = subject.y.shape[1] == 1 and not self.has_field
-        summaries = Summaries.of(
-            [single_summary(subject) if single else self.cell_summary(subject, cells)], RAGGED
-        )
-        found = residuals_of(CellTable(summaries), summaries, pooled.fences, pooled.fixed)
-        if found.intact[0]:
-            return subject, cells, found.sums
-        subject = copy.copy(subject)
-        subject.y = np.where(found.kept[:, None], subject.y, np.nan)
-        return self._screened(subject, pooled)
+        summary = single_summary(subject) if single else self.cell_summary(subject, cells)
+        return cells, _residuals_of(self.unscreened(summary), pooled.fixed).sums
+
+    def unscreened(self, summary: Summary) -> Screened:
+        """A study of one subject, with all its values."""
+        summaries = Summaries.of([summary], self.centred_ragged)
+        table = self.table_of(summaries)
+        return Screened(summaries, table, table.visits.seen)
 
     def centred_posterior(
         self, subject: Subject, belief: Belief, law: Coefficients, context: Context, *, with_variance: bool
@@ -161,7 +191,7 @@ class Latent(Model):
         """The sum of the true cells and L, which are independent given the data; then noise on top."""
         pooled = context.pooled
         assert pooled is not None
-        subject, cells, sums = self._screened(subject, pooled)
+        cells, sums = self._cells_and_sums(subject, pooled)
         scale = 1.0 if pooled.settled else 1 / (context.shared["noise_precision"] * pooled.noise.mean)
         noise = scale * float(pooled.noise.variances(*sums[NOISE_SUMS])[0])
         of_cells, factor = (scale * float(part[0]) for part in cell_noise(pooled, sums, pooled.power))
@@ -192,7 +222,8 @@ class DefaultModel(Model):
     def __init__(self, latent: Latent) -> None:
         super().__init__(latent.options)
         self.latent = latent
-        self.ragged = latent.centred_ragged
+        self.ragged = (*latent.centred_ragged, "nominees", "with_nominees")
+        self._studies: WeakKeyDictionary[Summaries, tuple[Fences, Screened]] = WeakKeyDictionary()
         for name in _LATENTS_OWN:
             setattr(self, name, getattr(latent, name))
 
@@ -200,10 +231,29 @@ class DefaultModel(Model):
         return self.latent.start(scale)
 
     def summarise(self, subject: Subject, context: Context) -> Summary:
-        return self.latent.centred_summary(subject, context)
+        """Of the subject without its `nominees`; the summary with them is packed inside."""
+        summary = self.latent.centred_summary(subject, context)
+        if subject.y.shape[1] == 1:
+            return summary | _NOTHING_NOMINATED
+        extra = _NOTHING_NOMINATED | {"nominees": nominees(subject.y, summary["visits"])}
+        if len(extra["nominees"]):
+            extra["with_nominees"] = packed(summary)
+            subject = blanked(subject, *extra["nominees"].T[:2].astype(int))
+            subject.name = f"{subject.name} without its nominees"  # a context keeps its work by name
+            summary = self.latent.centred_summary(subject, context)
+        return summary | extra | {"piles": piles(subject.y, summary["visits"], summary["observations"])}
 
     def summarise_series(self, block: SeriesBlock) -> Summaries | None:
-        return self.latent.centred_series(block)
+        summaries = self.latent.centred_series(block)
+        return summaries and self.upgraded(summaries)
+
+    def upgraded(self, summaries: Summaries) -> Summaries:
+        summaries = self.latent.upgraded(summaries)
+        return (
+            summaries
+            if "nominees" in summaries.columns
+            else summaries.with_all(_NOTHING_NOMINATED, self.ragged)
+        )
 
     def widened(self, summaries: Summaries, places: Array, own: int, fixed: int) -> Summaries:
         def renumbered(slots: Array) -> Array:
@@ -213,25 +263,87 @@ class DefaultModel(Model):
             return moved
 
         wide = super().widened(summaries, places, own, fixed)
+        if "with_nominees" in wide.columns and wide["with_nominees"].values.size:
+            both = np.flatnonzero(wide["with_nominees"].shapes[:, 0])
+            inner = self.widened(self._with_nominees(summaries, both), places, own, fixed)
+            packs = [np.empty(0)] * len(wide)
+            for row, subject in enumerate(both):
+                packs[subject] = packed({name: column[row] for name, column in inner.columns.items()})
+            wide = Summaries({**wide.columns, "with_nominees": Ragged.of(packs)})
         wide = wide.mapped("columns", lambda counts: np.full_like(counts, (own, fixed)))
         return wide.mapped("slots", renumbered) if "slots" in wide.columns else wide
 
-    def pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
-        return self.latent.centred_pool(summaries, cohort)
+    def _with_nominees(self, summaries: Summaries, subjects: Array) -> Summaries:
+        like = {
+            name: column[0] for name, column in summaries.columns.items() if name not in _NOTHING_NOMINATED
+        }
+        return self.stacked([unpacked(summaries["with_nominees"][i], like) for i in subjects])
+
+    def _screened(self, summaries: Summaries, fences: Fences | None = None) -> tuple[Fences, Screened]:
+        """Under these `fences`, or the study's own. Pooling and the evidence share the result."""
+        if summaries not in self._studies or self._studies[summaries][0] is not fences:
+            table = self.latent.table_of(summaries)
+            fences = fences or Fences.of(
+                table.visits, summaries["nominees"], keep=self.options.outliers == "keep"
+            )
+            suspects = fences.judge(table.visits, summaries["nominees"])
+            # A copy, so that the entry does not keep its own key alive.
+            study = self._set_aside(Summaries(summaries.columns), table, suspects, fences.threshold)
+            self._studies[summaries] = fences, study
+        return self._studies[summaries]
+
+    def _set_aside(
+        self, summaries: Summaries, table: Any, suspects: list[Suspect], threshold: int
+    ) -> Screened:
+        """The study without the suspects whose verdict reaches `threshold`."""
+        aside = [each for each in suspects if each.verdict >= threshold]
+        other_way = partial(self._other_way, summaries, table, suspects, NEVER if aside else NAMED)
+        of_images = summaries["visits"].shapes[:, 1] > 1
+        restored = summaries["nominees"].shapes[:, 0] > 0
+        kept = table.visits.seen.copy()
+        for each in aside:
+            if of_images[each.subject] and not each.whole_visit:
+                restored[each.subject] = False
+            else:
+                kept[table.visits.starts[each.subject] + each.visit] = False
+        if restored.any():
+            summaries = summaries.replaced(restored, self._with_nominees(summaries, np.flatnonzero(restored)))
+            table = self.latent.table_of(summaries)
+        return Screened(summaries, table, kept, suspects, other_way)
+
+    def _other_way(
+        self, summaries: Summaries, table: Any, suspects: list[Suspect], threshold: int, discounts: Array
+    ) -> Forms:
+        study = self._set_aside(summaries, table, suspects, threshold)
+        return self.latent.centred_forms(study, self.latent.centred_pool(study, discounts))
+
+    def pool(self, summaries: Summaries, discounts: Array) -> Pooled:
+        fences, study = self._screened(summaries)
+        return replace(self.latent.centred_pool(study, discounts), fences=fences)
+
+    def forms(self, summaries: Summaries, pooled: Pooled) -> Forms:
+        return self.latent.centred_forms(self._screened(summaries, pooled.fences)[1], pooled)
+
+    def given_fixed(self, summaries: Summaries, discounts: Array, pooled: Pooled) -> Pooled:
+        return self.latent.centred_given_fixed(self._screened(summaries, pooled.fences)[1], discounts, pooled)
 
     def evidence(self, summaries: Summaries, pooled: Pooled | None) -> Evidence:
         assert pooled is not None
-        return self.latent.centred_evidence(summaries, pooled)
+        return self.latent.centred_evidence(self._screened(summaries, pooled.fences)[1], pooled)
 
     def surface(self, subject: Subject, belief: Belief, context: Context) -> Surface:
         assert context.pooled is not None
         law = Coefficients.known(belief, context.pooled)
+        subject = context.pooled.fences.screened(subject)
         return self.latent.centred_posterior(subject, belief, law, context, with_variance=False)[0]
 
     def forecast(self, subject: Subject, belief: Belief, law: Coefficients, context: Context) -> Predictive:
+        assert context.pooled is not None
+        subject = context.pooled.fences.screened(subject)
         return self.latent.centred_posterior(subject, belief, law, context, with_variance=True)[1]
 
 
+_NOTHING_NOMINATED = {"nominees": np.empty((0, 3)), "with_nominees": np.empty(0), "piles": np.zeros(4)}
 # What the other terms do not change: the parameters, and how their anchors are found.
 _LATENTS_OWN = (
     *("parameters", "has_field", "has_walks", "default_formula", "noise_rate", "clusters_move_shared"),
@@ -259,41 +371,18 @@ class LeastSquaresEvidence(Evidence):
         return shared["noise_precision"] * self._summaries["squares"], self._summaries["freedom"]
 
 
-class Residuals(NamedTuple):
-    kept: Array  # over all visits
-    intact: Array  # (n,) false where an outlier has spoilt the sums over a subject's images
+class _Residuals(NamedTuple):
     of_cells: Array  # (n,) true where the images leave no residual, so that only the cells show the noise
-    sums: Array  # (3, 2, n)
+    sums: Array  # (3, 2, n): the summaries' `residuals`
 
 
-def _sizes(table: CellTable, fixed: Array, kept: Array, subjects: Array) -> Array:
-    if not len(subjects):
-        return np.zeros(len(kept))
-    return table.fit(kept, fixed, subjects=subjects, weights=np.ones(len(subjects))).sizes
-
-
-def _sizes_beyond(least: float, table: CellTable, fixed: Array, kept: Array) -> Array:
-    """No standardised residual exceeds the root of its subject's sum of squares, so few need a look."""
-    return _sizes(table, fixed, kept, np.flatnonzero(table.unit_fit(kept, fixed).squares > least**2))
-
-
-def _kept(table: CellTable, fences: Fences, fixed: Array) -> Array:
-    sizes = _sizes_beyond(fences.residual or np.inf, table, fixed, within_reach(table.visits, fences))
-    return kept_visits(table.visits, fences, partial(_sizes, table, fixed), sizes)
-
-
-def residuals_of(
-    table: CellTable, summaries: Summaries, fences: Fences, fixed: Array, kept: Array | None = None
-) -> Residuals:
-    visits = table.visits
-    kept = _kept(table, fences, fixed) if kept is None else kept
-    intact = visits.counted(kept) == visits.counted(visits.seen)
-    sums = np.moveaxis(summaries["residuals"], 0, -1) * intact
-    of_cells = summaries["residuals"][:, UNEXPLAINED, 0] == 0
+def _residuals_of(study: Screened, fixed: Array) -> _Residuals:
+    sums = np.moveaxis(study.summaries["residuals"], 0, -1) * study.intact
+    of_cells = study.summaries["residuals"][:, UNEXPLAINED, 0] == 0
     if of_cells.any():
-        fit = table.unit_fit(kept, fixed)
+        fit = study.table.unit_fit(study.kept, fixed)
         np.copyto(sums, [fit.squares, fit.freedom], where=of_cells)
-    return Residuals(kept, intact, of_cells, sums)
+    return _Residuals(of_cells, sums)
 
 
 def _fixed_within(table: CellTable, kept: Array) -> Array:
@@ -306,33 +395,20 @@ def _fixed_within(table: CellTable, kept: Array) -> Array:
     return generalised_inverse(fit.within[:-1, :-1] * np.outer(varies, varies))[0] @ fit.within[:-1, -1]
 
 
-def _screened(table: CellTable) -> tuple[Fences, Array, Array]:
-    """The fences, the visits kept, and `_fixed_within` from those."""
-    visits = table.visits
-    fences = value_fences(visits)
-    start = within_reach(visits, fences)
-    fixed = _fixed_within(table, start)
-    some = np.random.default_rng(0).permutation(len(table))[:_TYPICAL_SUBJECTS]
-    beyond = partial(_sizes_beyond, table=table, fixed=fixed, kept=start)
-    fences = with_residual_fence(visits, fences, _sizes(table, fixed, start, some), beyond)
-    kept = _kept(table, fences, fixed)
-    return fences, kept, fixed if (kept == start).all() else _fixed_within(table, kept)
-
-
-def _pooled_noise(table: CellTable, found: Residuals, discounts: Array) -> Pooled:
+def _pooled_noise(study: Screened, found: _Residuals, discounts: Array) -> Pooled:
     """The law of the noise levels, or only their unit where the residuals are too few to settle it."""
     unexplained = float(found.sums[UNEXPLAINED, 0].sum() / max(found.sums[UNEXPLAINED, 1].sum(), 1))
-    (squares, freedom) = found.sums[NOISE_SUMS]
+    squares, freedom = found.sums[NOISE_SUMS]
     of_levels = found.sums[LEVEL_SUMS]
     law = noise_law(squares, freedom, discounts)
     # Short series of equal noise are left to the mixture, which also learns it from their coefficients.
-    ample = freedom[~found.of_cells].any() or law.weight > 0 or freedom.mean() >= 2 * table.own
+    ample = freedom[~found.of_cells].any() or law.weight > 0 or freedom.mean() >= 2 * study.table.own
     if law.mean > 0 and ample and freedom.sum() >= _FEWEST_DEGREES:
         same = np.array_equal(found.sums[NOISE_SUMS], of_levels)
         level = law if same else noise_law(of_levels[0], of_levels[1], discounts)
         return Pooled(law, True, level if level.mean > 0 else law, unexplained=unexplained)
     unit = law.mean or unexplained
-    means = table.visits.means[found.kept]
+    means = study.table.visits.means[study.kept]
     if not unit and not freedom.any():  # each subject fits its design exactly
         unit = float(np.var(means))
     if not unit > ROUNDING * np.mean(means**2):
@@ -343,24 +419,23 @@ def _pooled_noise(table: CellTable, found: Residuals, discounts: Array) -> Poole
 class CellEvidence(Evidence):
     """The subjects' likelihoods for beta and s, from their cells.
 
-    Where the noise is settled, the cells' weights do not depend on s. A subject then adds k (log s - s w) /
-    2, where w is its own mean square and k its effective degrees of freedom. The estimate of s is one over a
-    weighted mean of the w, whatever their law, and with equal noise this is the residuals' exact likelihood.
+    Where the noise is settled, the cells' weights do not depend on s. A subject then adds
+    k (log s - s w) / 2, where w is its own mean square and k its effective degrees of freedom. The estimate
+    of s is one over a weighted mean of the w, whatever their law, and with equal noise this is the residuals'
+    exact likelihood.
     """
 
     pooled: Pooled
 
-    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
-        self._table = table = table_of(summaries)
-        found = residuals_of(table, summaries, pooled.fences, pooled.fixed)
-        self._kept = found.kept
-        self.intact = found.intact
+    def __init__(self, study: Screened, pooled: Pooled) -> None:
+        self._study = study
+        self._table = table = study.table
+        found = _residuals_of(study, pooled.fixed)
         self._all_of_cells = found.of_cells.all()
         noise, factors = cell_noise(pooled, found.sums, pooled.power)
-        fit = table.fit(found.kept, pooled.fixed, noise, factors, pooled.variances)
-        super().__init__(fit.origin, summaries["observations"])
+        fit = table.fit(study.kept, pooled.fixed, noise, factors, pooled.variances)
+        super().__init__(fit.origin, study.summaries["observations"])
         self.pooled = pooled
-        self._summaries = summaries
         own = table.own
         self._linear = fit.forms[None, :, :own, -1].copy()
         self._precision = fit.forms[None, :, :own, :own].copy()
@@ -398,15 +473,15 @@ class CellEvidence(Evidence):
         return shared["noise_precision"] * self._squares, self._freedom
 
     def forms(self, shared: Shared, messages: Quadratic, membership: Array, priors: Priors) -> Forms:
-        origin, forms = equal_noise_forms(self._table, self._kept, self.pooled)
+        origin, forms = equal_noise_forms(self._table, self._study.kept, self.pooled)
         return Forms(origin, forms * self._factor(shared))
 
     def kept_cells(self) -> tuple[Ragged, Array]:
-        return self._summaries["cells"], self._kept
+        return self._study.summaries["cells"], self._study.kept
 
     def _visit_sd(self) -> float:
         """Of a typical class's level."""
-        slots = self._summaries["slots"]
+        slots = self._study.summaries["slots"]
         levels = np.concatenate(
             [slots[i][0, slots[i][1] > 0] for i in np.flatnonzero(~self._table.single)[:_EXAMPLES]]
         )
@@ -417,11 +492,11 @@ class CellEvidence(Evidence):
 
     def findings(self, shared: Shared) -> Findings:
         pooled = self.pooled
-        variation = noise_range(pooled.noise) if pooled.settled else {}
+        variation = pooled.noise.percentiles() if pooled.settled else {}
         if len(pooled.variances):
             variation["visit_sd"] = self._visit_sd() / math.sqrt(self._factor(shared))
         noise_sd = np.sqrt(self.noise_variances) if pooled.noise.weight else None
-        return Findings(self._table.visits, self._kept, self._table.mean_rows, noise_sd, variation)
+        return self._study.findings(self._table.mean_rows, noise_sd, variation)
 
     def _spans_visits(self, subjects: Array) -> bool:
         """Whether some coefficient acts at several of a subject's visits, as a trend does."""
@@ -429,6 +504,9 @@ class CellEvidence(Evidence):
         return bool((np.count_nonzero(rows, axis=0) > len(subjects)).any())
 
     def warnings(self, shared: Shared) -> list[str]:
+        return self._study.warnings() + self._design_warnings()
+
+    def _design_warnings(self) -> list[str]:
         table = self._table
         lone = self._all_of_cells
         if self._cell_freedom.any():
@@ -438,7 +516,7 @@ class CellEvidence(Evidence):
                 f"{SATURATED}; the effects hold, but for the rest give a formula with fewer columns, such as "
                 '"1 + time" or "1"'
             ]
-        visits = table.visits.counted(self._kept)
+        visits = table.visits.counted(self._study.kept)
         if table.own == visits.max() > 1 and self._spans_visits(np.flatnonzero(visits > 1)[:_EXAMPLES]):
             return [
                 "no subject has more visits than coefficients, so the shift of a single visit cannot be told "

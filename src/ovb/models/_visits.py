@@ -9,7 +9,6 @@ which each subject's coefficients are left free, so they do not depend on the cl
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ovb.models._evidence import Coefficients, Forms
 from ovb.models._outliers import Visits
 from ovb.models._pooled import Pooled
 from ovb.models._summaries import Summaries
-from ovb.models._variances import fit_variances
+from ovb.models._variances import Restricted, fit_term, fit_variances
 
 _POWERS = (1.0, 0.5, 0.0)  # p
 _POWER_PENALTY = 1.0  # in the log-likelihood, for leaving p = 1: Akaike's price of a parameter
@@ -40,7 +39,6 @@ class CellFit(NamedTuple):
     cells: Array
     within: Array
     scoring: Array
-    sizes: Array
 
 
 class CellTable:
@@ -64,9 +62,9 @@ class CellTable:
         cells = self._cells
         q = self.own + self.fixed
         if self.single.all():
-            return Visits.of(self._visits, cells.values[q :: q + 1])
+            return Visits.of(self._visits, cells.values[q :: q + 1], self.mean_rows)
         values = [cells[i][:, 0, q] for i in np.flatnonzero(self.single)]
-        return Visits.of(self._visits, np.concatenate([np.empty(0), *values]))
+        return Visits.of(self._visits, np.concatenate([np.empty(0), *values]), self.mean_rows)
 
     def mean_rows(self, subjects: Array) -> Array:
         """(visits, q): the design's mean row over the locations, for each visit of these subjects."""
@@ -80,7 +78,7 @@ class CellTable:
         return np.concatenate(rows)
 
     def unit_fit(self, kept: Array, fixed: Array) -> CellFit:
-        """`fit` with unit noise and no visit effects. Screening asks for the same one several times."""
+        """`fit` with unit noise and no visit effects. Pooling asks for the same one several times."""
         last = self._last
         if not (last and np.array_equal(last[0], kept) and np.array_equal(last[1], fixed)):
             self._last = last = kept, fixed, self.fit(kept, fixed, subjects=np.arange(len(self)))
@@ -105,22 +103,11 @@ class CellTable:
         subjects = np.arange(len(self)) if subjects is None else subjects
         noise, factors = (np.full(len(subjects), scale, float) for scale in (noise, factors))
         variances = variances if len(variances) else np.zeros(slot_count(self.own))
-        sizes = np.zeros(len(kept) if len(weights) else 0)  # NumPy's zeros cost nothing until they are used
         origin, forms, totals, within, scoring = cell_forms(
-            self._table, subjects, kept, self.own, fixed, noise, factors, variances, weights, sizes
+            self._table, subjects, kept, self.own, fixed, noise, factors, variances, weights
         )
         squares, freedom, log_det, cells = totals
-        return CellFit(origin, forms, squares, freedom, log_det, cells, within, scoring, sizes)
-
-
-_TABLES: WeakKeyDictionary[Summaries, CellTable] = WeakKeyDictionary()
-
-
-def table_of(summaries: Summaries) -> CellTable:
-    """One table serves both the pooling of these summaries and their evidence."""
-    if summaries not in _TABLES:
-        _TABLES[summaries] = CellTable(summaries)
-    return _TABLES[summaries]
+        return CellFit(origin, forms, squares, freedom, log_det, cells, within, scoring)
 
 
 def cell_noise(pooled: Pooled, sums: Array, power: float) -> tuple[Array, Array]:
@@ -149,18 +136,23 @@ def with_visit_effects(
         return pooled
     weights = discounts[subjects]
 
-    def fit(power: float, variances: Array) -> CellFit:
+    def restricted(power: float, variances: Array) -> Restricted:
         noise, factors = cell_noise(pooled, sums[..., subjects], power)
-        return table.fit(kept, pooled.fixed, noise, factors, variances, subjects=subjects, weights=weights)
+        fit = table.fit(kept, pooled.fixed, noise, factors, variances, subjects=subjects, weights=weights)
+        value = float(-0.5 * weights @ (fit.squares + fit.log_det))
+        return Restricted(value, fit.scoring[:, -1], fit.scoring[:, :-1])
 
-    variances = np.zeros(slot_count(table.own))
-    if not fit(_POWERS[0], variances).scoring.any():
+    if not table.unit_fit(kept, pooled.fixed).freedom[subjects].any():
         return pooled
-    fits = {}
-    for power in _POWERS if pooled.level_noise.weight else _POWERS[:1]:
-        variances, _ = fits[power] = fit_variances(partial(fit, power), variances, weights)
-    power = max(fits, key=lambda power: fits[power][1] - _POWER_PENALTY * (power != _POWERS[0]))
-    return replace(pooled, variances=fits[power][0], power=power)
+    of_visits = np.arange(slot_count(table.own)) != LEVEL
+    variances, best = fit_term(partial(restricted, _POWERS[0]), of_visits)
+    pooled = replace(pooled, variances=variances, power=_POWERS[0])
+    for power in _POWERS[1:] if pooled.level_noise.weight and variances[of_visits].any() else ():
+        variances, value = fit_variances(partial(restricted, power), variances, np.ones_like(of_visits))
+        if value - _POWER_PENALTY > best:
+            pooled = replace(pooled, variances=variances, power=power)
+            best = value - _POWER_PENALTY
+    return pooled
 
 
 class CellPosterior(NamedTuple):

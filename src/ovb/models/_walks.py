@@ -1,60 +1,88 @@
-"""K random walks: the temporal model's latent term."""
+"""A random walk at each location: the temporal model's latent term.
+
+    L_itk = mu_itk,   mu_itk - mu_i,t-1,k ~ N(0, gap_t / theta),   with one theta for each cluster.
+
+A Kalman filter integrates the walks out, so a summary is exact at every (s, theta). `_series.py` has the
+filter's blocks, and the paper's model.
+
+Any rotation of K independent walks gives K independent walks. So by default they are split into those of the
+cells, scaled to unit length, and the locations' *departures* from them. The cells' series alone hold the
+design and the visit effects, and start where the design puts them. The departures' likelihood is kept as a
+table.
+"""
+
+from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, logsumexp
+from scipy.special import logsumexp
 
 from ovb.base._errors import InputError
-from ovb.base._options import PriorOptions
+from ovb.base._options import FitOptions, PriorOptions
 from ovb.base._types import Array
+from ovb.kernels._restricted import restricted_sums
 from ovb.kernels._small import eliminate_all, generalised_inverse
 from ovb.kernels._walks import smooth_series, step_grams
 from ovb.models._cells import Cells, cells_of, column_counts, series_summaries, single_summary
 from ovb.models._context import Context
-from ovb.models._evidence import (
-    NO_NOISE,
-    Belief,
-    Coefficients,
-    Cohort,
-    Evidence,
-    Findings,
-    Forms,
-    Scale,
-    step_gaps,
-)
+from ovb.models._evidence import NO_NOISE, Belief, Coefficients, Evidence, Findings, Forms, Scale, step_gaps
 from ovb.models._least_squares import ROUNDING, design_times
 from ovb.models._model import Predictive, Surface
-from ovb.models._noise import noise_range
-from ovb.models._outliers import (
-    Visits,
-    kept_visits,
-    value_fences,
-    visit_ranges,
-    with_residual_fence,
-    within_reach,
-)
+from ovb.models._noise import NoiseLaw, Profile, fit_law
+from ovb.models._outliers import GOLDEN, TIME, Visits, visit_ranges
 from ovb.models._parameters import NOISE, Shared
-from ovb.models._pooled import Fences, NoiseLaw, Pooled
+from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
 from ovb.models._series import Block, SeriesEvidence, blocks, by_gaps, summarise_series
 from ovb.models._summaries import Ragged, Summaries, Summary
-from ovb.models._terms import Latent
+from ovb.models._terms import Latent, Screened
+from ovb.models._variances import Restricted, fit_term, is_present
 from ovb.study._sources import SeriesBlock
 from ovb.study._subject import Design, Subject
+
+# The rows of `roles`: a series' multiple of a level that all locations share; the number of locations behind
+# it; its kind; and whose columns can give it any constant.
+LEVEL, SIZE, KIND, SPANNED = range(4)
+MEAN, CONTRAST, SLOPE, KINDS = range(4)  # of all locations, between classes, and of a covariate
+BY_NONE, BY_FIXED, BY_OWN = range(3)
+_SINGLE_ROLES = np.array([[1.0], [0], [MEAN], [BY_NONE]])  # a size of 0 leaves no room for a visit effect
+
+_TERMS = 40  # of a table's Chebyshev series, which are then right to 1e-7 for 1,000 visits
+_NO_DEPARTURES = {"tables": np.empty((0, 4, _TERMS)), "table_sizes": np.empty((0, 4)), "echoes": np.zeros(2)}
+_LAGS = range(2, 8)  # between steps that share no noise
+_PRIOR_PAIRS = 10  # a subject with so many pairs of steps gets a dispersion halfway to its own
+_CLEAR_DISPERSION = 1.25  # a smaller one would widen the intervals by under 12%, and is ignored
+_LAW_SUBJECTS = 2000  # who show the law of the noise
+_CHUNK = 4096  # subjects whose profiles are in memory at once
+_LARGEST_RATIO = 1e5  # of a step's variance to the noise's
+_SEARCH_NODES = 12  # in the log of that ratio
+_PROFILE_NODES = 48
+_NEGLIGIBLE = 12.0  # a fall in the log-likelihood
+_VAGUE_STEPS = 3.0  # the standard deviation of a subject's log step variance, before its cluster is known
+_START_DEGREES = 4  # of the law by which the variance of the departures' starts differs between subjects
+_DIFFUSE = 1e8  # a start's variance, over the noise's, that leaves it free
+# A subject's noise level is integrated over this many posterior standard deviations either way. Its
+# likelihood is filtered at five Chebyshev points, and interpolated between them.
+_FILTERED = -3.25 * np.cos(np.pi * np.arange(5) / 4)
+_SUMMED = np.linspace(_FILTERED[0], _FILTERED[-1], 17)
+_INTERPOLATION = np.vander(_SUMMED, 5) @ np.linalg.inv(np.vander(_FILTERED))
 
 
 class Walks(Latent):
     has_walks = True
     ragged = ("series", "times", "roles")
-    centred_ragged = ("series", "roles", "departures", "copies", "visits")
+    centred_ragged = ("series", "roles", "tables", "table_sizes", "visits")
     clusters_move_shared = True  # s and theta trade off
+
+    def __init__(self, options: FitOptions) -> None:
+        super().__init__(options)
+        self.table_of = SeriesTable
 
     def start(self, scale: Scale) -> tuple[Shared, float]:
         """A step's variance is split evenly between the walk and the noise at its two ends."""
@@ -88,70 +116,119 @@ class Walks(Latent):
         return self._walks(subject, belief, context)[2]
 
     def centred_summary(self, subject: Subject, context: Context) -> Summary:
-        return summarise_walks(subject)
+        """`origin` covers the fixed columns too. `stepped` counts the own ones that the steps determine."""
+        columns = column_counts(subject)
+        if subject.y.shape[1] == 1:
+            single = single_summary(subject)
+            common = {name: single[name] for name in ("visits", "observations", "columns")}
+            return (
+                common
+                | _NO_DEPARTURES
+                | _about_origin(single["cells"].swapaxes(1, 2), _SINGLE_ROLES, columns[0])
+            )
+        cells = cells_of(subject)
+        frame = Frame.of(cells)
+        summary = {
+            "visits": visit_ranges(subject, cells.means()),
+            "observations": cells.residuals.observations,
+            "columns": columns,
+        }
+        summary |= _about_origin(cell_series(cells, frame), frame.roles, columns[0])
+        free_share = 1 - cells.residuals.rank / cells.residuals.locations
+        if free_share <= 0 or not cells.residuals.squares:
+            return summary | _NO_DEPARTURES
+        residuals = subject.y - cells.basis.expand(cells.estimates, subject.y.shape[1])
+        values = residuals[:, None]
+        copies = np.ones(residuals.shape[1])
+        if len(residuals) < _TERMS:  # then it is quicker to compress the locations that have the same gaps
+            parts = zip(
+                *by_gaps(Subject(residuals, Design((), np.empty((len(residuals), 1, 0))))), strict=True
+            )
+            values, (_, copies) = (np.concatenate(part, axis=-1) for part in parts)
+        tables = _tabulated(values, copies * free_share, subject.times)
+        return summary | tables | {"echoes": _step_autocorrelations(residuals)}
 
     def centred_series(self, block: SeriesBlock) -> Summaries | None:
-        return None if block.design.size or block.fixed.size else bare_walks(block)
+        if block.design.size or block.fixed.size:
+            return None
+        single = series_summaries(block)
+        columns = {name: single[name] for name in ("visits", "observations", "columns")}
+        alike = _NO_DEPARTURES | {"roles": _SINGLE_ROLES, "origin": np.empty(0), "stepped": np.array(0)}
+        return Summaries(columns | {"series": single["cells"]}).with_all(alike, self.centred_ragged)
 
-    def centred_pool(self, summaries: Summaries, cohort: Cohort) -> Pooled:
-        return pool_walks(summaries, cohort, self.options.priors)
+    def upgraded(self, summaries: Summaries) -> Summaries:
+        """Format 2 kept the departures themselves."""
+        if "departures" not in summaries.columns:
+            return summaries
+        columns = dict(summaries.columns)
+        departures = columns.pop("departures")
+        copies = columns.pop("copies")
+        rows = [_NO_DEPARTURES] * len(summaries)
+        for i in np.flatnonzero(departures.shapes[:, 0]):
+            rows[i] = _tabulated(departures[i], copies[i][0], summaries["visits"][i][:, TIME])
+        return Summaries(
+            columns | {name: Ragged.of([row[name] for row in rows]) for name in ("tables", "table_sizes")}
+        )
 
-    def centred_evidence(self, summaries: Summaries, pooled: Pooled) -> Evidence:
-        return WalkEvidence(summaries, pooled)
+    def centred_pool(self, study: Screened, discounts: Array) -> Pooled:
+        """The dispersion, the noise levels, and then the starts and the visit effects."""
+        visits = study.table.visits
+        dispersion = _common_dispersion(study.summaries["echoes"] * study.intact[:, None], discounts)
+        series = Series(study, dispersion)
+        gap = visits.mean_gap()
+        fixed = series.fixed_from_steps(gap)
+        restricted = _Restricted(series, series.about(fixed, 0.0), gap)
+        informed = np.flatnonzero(restricted.informative & (discounts > 0))
+        if len(informed):
+            sample = informed[:: 1 + len(informed) // _LAW_SUBJECTS]
+            profile = restricted.profile(sample)
+            law = fit_law(profile, discounts[sample])
+            step = float(np.average(_own_variances(profile, law, None)[2], weights=discounts[sample]))
+            wanders = restricted.shows_walks(sample, discounts[sample])
+        else:  # without steps only the differences between subjects show the units
+            ends = np.array([visits.low[study.kept], visits.high[study.kept]])
+            if restricted.freedom.any() or not np.var(ends) > ROUNDING * np.mean(ends**2):
+                raise InputError(NO_NOISE)
+            law = NoiseLaw(float(np.var(ends)) / 3)
+            step = law.mean / gap
+            wanders = True
+        pooled = Pooled(
+            law, law.weight > 0, law, fixed=fixed, step=step, gap=gap, dispersion=dispersion, wanders=wanders
+        )
+        return self._with_starts_and_shifts(series, discounts, pooled)
+
+    def _with_starts_and_shifts(self, series: Series, discounts: Array, pooled: Pooled) -> Pooled:
+        noise = np.full(len(series), pooled.noise.mean)
+        step = np.full(len(series), pooled.step)
+        if len(images := series.departures.owners):  # whose departures show their own variances well
+            location, variance, step[images] = _Restricted.of(series, pooled).own_variances(images, pooled)
+            noise[images] = np.exp(location + variance / 2)
+        pooled = _with_starts(series, pooled, noise, step, self.options.priors)
+        return _with_shifts(series, pooled, noise, step, discounts)
+
+    def centred_given_fixed(self, study: Screened, discounts: Array, pooled: Pooled) -> Pooled:
+        """The walks start from what the fixed terms leave."""
+        return self._with_starts_and_shifts(Series(study, pooled.dispersion), discounts, pooled)
+
+    def centred_forms(self, study: Screened, pooled: Pooled) -> Forms:
+        return Series(study, pooled.dispersion).equal_noise_forms(pooled, pooled.noise.mean)
+
+    def centred_evidence(self, study: Screened, pooled: Pooled) -> Evidence:
+        return WalkEvidence(study, pooled)
 
     def centred_posterior(
         self, subject: Subject, belief: Belief, law: Coefficients, context: Context, *, with_variance: bool
     ) -> tuple[Surface, Predictive]:
-        assert context.pooled is not None
-        return walk_outlook(subject, belief, law, context.pooled, 1 / context.shared["noise_precision"])
-
-
-_LAGS = range(2, 8)
-_PRIOR_PAIRS = 10  # a subject with so many pairs of steps gets a dispersion halfway to its own
-_SIGNIFICANT = 3.0
-_CLEAR = 1.25  # a smaller dispersion is ignored
-
-
-def step_echoes(residuals: Array) -> Array:
-    """The sum over pairs of steps of a square whose mean is 1 for independent locations, and their number."""
-    steps = np.diff(residuals, axis=0)
-    seen = ~np.isnan(steps)
-    steps = np.nan_to_num(steps).astype(float, copy=False)
-    variances = np.einsum("tk,tk->t", steps, steps) / np.maximum(seen.sum(axis=1), 1)
-    total = np.zeros(2)
-    for lag in _LAGS:
-        products = np.einsum("tk,tk->t", steps[lag:], steps[:-lag])
-        freedom = np.count_nonzero(seen[lag:] & seen[:-lag], axis=1) - 1
-        expected = variances[lag:] * variances[:-lag] * (freedom + 1) ** 2 / np.maximum(freedom, 1)
-        usable = (freedom > 0) & (expected > 0)
-        total += np.sum(products[usable] ** 2 / expected[usable]), usable.sum()
-    return total
-
-
-def common_dispersion(echoes: Array, discounts: Array) -> float:
-    """K over the number of independent series; 1 unless it is clearly more."""
-    total, pairs = discounts @ echoes
-    if not pairs:
-        return 1.0
-    error = np.sqrt(4 / pairs)  # a square has the variance 2, and neighbouring pairs share steps
-    return float(total / pairs) if total / pairs > max(1 + _SIGNIFICANT * error, _CLEAR) else 1.0
-
-
-def dispersions(echoes: Array, common: float) -> Array:
-    """Each subject's own, shrunk towards the `common` one."""
-    if common == 1:
-        return np.ones(len(echoes))
-    return np.maximum((echoes[:, 0] + _PRIOR_PAIRS * common) / (echoes[:, 1] + _PRIOR_PAIRS), 1)
-
-
-RAGGED = ("series", "roles", "departures", "copies", "visits")
-# The rows of `roles`: a series' multiple of a level that all locations share; the number of locations behind
-# it; its kind; and whose columns can give it any constant.
-LEVEL, SIZE, KIND, SPANNED = range(4)
-MEAN, CONTRAST, SLOPE, KINDS = range(4)  # of all locations, between classes, and of a covariate
-BY_NONE, BY_FIXED, BY_OWN = range(3)
-
-_NO_DEPARTURES = {"departures": np.empty((0, 1, 0)), "copies": np.empty((1, 0)), "echoes": np.zeros(2)}
+        pooled = context.pooled
+        assert pooled is not None
+        noise = 1 / context.shared["noise_precision"]
+        degrees = float(pooled.noise.degrees(np.array(0.0)))
+        if pooled.settled and not np.isnan(subject.y).all():
+            evidence = WalkEvidence(self.unscreened(self.centred_summary(subject, context)), pooled)
+            noise = float(evidence.noise_variances[0])
+            degrees = 1 + 2 / float(evidence.log_noise[1][0])  # as in `NoiseLaw.lognormal`
+        surface, variance = _smoothed(subject, belief, law, pooled, noise)
+        return surface, Predictive(surface.fitted, variance + noise, noise, degrees)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +239,7 @@ class Frame:
     roles: Array
 
     @classmethod
-    def of(cls, cells: Cells) -> "Frame":
+    def of(cls, cells: Cells) -> Frame:
         visits = np.count_nonzero(cells.residuals.visit_counts)
         kept = cells.residuals.kept
         gram = cells.residuals.gram / visits
@@ -212,50 +289,102 @@ def _about_origin(series: Array, roles: Array, own: int) -> Summary:
     return {"series": series, "roles": roles, "origin": origin, "stepped": stepped}
 
 
-SINGLE_ROLES = np.array([[1.0], [0], [MEAN], [BY_NONE]])  # a size of 0 leaves no room for a visit effect
+def _tabulated(values: Array, copies: Array, times: Array) -> Summary:
+    """The `restricted_sums` of series (T, 1, S), as Chebyshev series that hold at all variances v and w.
 
-
-def summarise_walks(subject: Subject) -> Summary:
-    """`origin` covers the fixed columns too, and `stepped` is the number of own ones that the steps tell."""
-    columns = column_counts(subject)
-    if subject.y.shape[1] == 1:
-        single = single_summary(subject)
-        common = {name: single[name] for name in ("visits", "observations", "columns")}
-        return (
-            common | _NO_DEPARTURES | _about_origin(single["cells"].swapaxes(1, 2), SINGLE_ROLES, columns[0])
-        )
-    cells = cells_of(subject)
-    locations = subject.y.shape[1]
-    frame = Frame.of(cells)
-    rest = cells.residuals
-    summary = {
-        "visits": visit_ranges(subject, cells.means()),
-        "observations": rest.observations,
-        "columns": columns,
+    They scale with v + w / high, and otherwise depend on x = log((w + low v) / (w + high v)), which is
+    bounded. `low` and `high` bracket the ratios w / v at which the steps' covariance would be singular if w
+    were negative, so every singularity lies pi away from the real x, and the series converge quickly.
+    """
+    gaps = step_gaps(times, 0.0)
+    low, high = (1 / (len(times) * gaps.sum()), 4 / gaps[1:].min()) if len(times) > 1 else (1.0, 4.0)
+    angles = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
+    noise = -np.expm1(math.log(low / high) * (1 + np.cos(angles)) / 2) / (1 - low / high)
+    seen = ~np.isnan(values[:, 0])
+    out = np.zeros((1, 1, 1, _TERMS)), np.zeros((1, 3, _TERMS))
+    series = np.ascontiguousarray(values, float), seen.astype(float), gaps[:, None].copy()
+    restricted_sums(
+        series, copies, np.zeros(len(copies), np.int64), noise[None], (1 - noise[None]) * high, out
+    )
+    table = np.vstack([out[0][0, 0], out[1][0]]) @ np.cos(np.outer(angles, np.arange(_TERMS))) * 2 / _TERMS
+    table[:, 0] /= 2
+    starts = copies @ seen.any(axis=0)
+    return {
+        "tables": table[None],
+        "table_sizes": np.array([[copies @ seen.sum(axis=0) - starts, starts, low, high]]),
     }
-    summary |= _about_origin(cell_series(cells, frame), frame.roles, columns[0])
-    if rest.locations <= rest.rank:
-        return summary | _NO_DEPARTURES
-    residuals = Subject(
-        subject.y - cells.basis.expand(cells.estimates, locations),
-        Design((), np.empty((len(subject.y), 1, 0))),
-    )
-    values, roles = (np.concatenate(parts, axis=-1) for parts in zip(*by_gaps(residuals), strict=True))
-    copies = roles[1:] * (1 - rest.rank / rest.locations)
-    return summary | {"departures": values, "copies": copies, "echoes": step_echoes(residuals.y)}
 
 
-def bare_walks(block: SeriesBlock) -> Summaries:
-    """`summarise_walks` for each of many series that have no design."""
-    single = series_summaries(block)
-    count = len(single)
-    alike = _NO_DEPARTURES | {"roles": SINGLE_ROLES}
-    return Summaries(
-        {name: single[name] for name in ("visits", "observations", "columns")}
-        | {name: Ragged.repeated(array, count) for name, array in alike.items() if name in RAGGED}
-        | {"echoes": np.zeros((count, 2))}
-        | {"series": single["cells"], "origin": np.empty((count, 0)), "stepped": np.zeros(count, np.int64)}
-    )
+class Departures(NamedTuple):
+    """The tables of the subjects who have them, each weighted down by its dispersion."""
+
+    owners: Array
+    tables: Array  # (m, 4, terms)
+    steps: Array  # (m,) the effective numbers of steps
+    starts: Array  # and of series
+    low: Array
+    high: Array
+
+    def sums(self, noise: Array, step: Array, rows: Array | slice = slice(None)) -> Array:
+        """(4, rows, M) at variances (rows, M): y' V^-1 y and log det V of the steps, and the sums over the
+        series of the estimated start's square and of its variance.
+        """
+        low = self.low[rows, None]
+        high = self.high[rows, None]
+        x = 2 * np.log((step + low * noise) / (step + high * noise)) / np.log(low / high) - 1
+        sums = np.polynomial.chebyshev.chebval(x, self.tables[rows].T[..., None], tensor=False)
+        scale = noise + step / high
+        sums[0] /= scale
+        sums[1] += self.steps[rows, None] * np.log(scale)
+        sums[3] *= scale
+        return sums
+
+    def deviances(self, variances: Variances, subjects: int) -> Array:
+        """(2, subjects): y' V^-1 y and log det V, with the starts under their law."""
+        found = np.zeros((2, subjects))
+        if len(self.owners):
+            noise, step = (np.broadcast_to(x, subjects)[self.owners, None] for x in variances[:2])
+            squares, log_det, start_squares, errors = self.sums(noise, step)[..., 0]
+            total = variances.starts[-1] + errors / self.starts  # exact where the locations have equal gaps
+            found[:, self.owners] = squares, log_det + self.starts * np.log(total)
+            if variances.everywhere:
+                found[0, self.owners] += start_squares / total
+            else:  # Student's t, or a first image rougher than most would pass for noise
+                found[0, self.owners] += (self.starts + _START_DEGREES) * np.log1p(
+                    start_squares / total / _START_DEGREES
+                )
+        return found
+
+
+def _step_autocorrelations(residuals: Array) -> Array:
+    """The sum over pairs of steps of a square whose mean is 1 for independent locations, and their number.
+
+    Real locations move together, so chance makes a subject's steps look far more like a walk, or less, than K
+    independent series could, which would make clusters. Steps two or more visits apart are uncorrelated
+    whatever theta and the noise, so the size of their correlations shows how many independent series there
+    are.
+    """
+    steps = np.diff(residuals, axis=0)
+    seen = ~np.isnan(steps)
+    steps = np.nan_to_num(steps).astype(float, copy=False)
+    variances = np.einsum("tk,tk->t", steps, steps) / np.maximum(seen.sum(axis=1), 1)
+    total = np.zeros(2)
+    for lag in _LAGS:
+        products = np.einsum("tk,tk->t", steps[lag:], steps[:-lag])
+        freedom = np.count_nonzero(seen[lag:] & seen[:-lag], axis=1) - 1
+        expected = variances[lag:] * variances[:-lag] * (freedom + 1) ** 2 / np.maximum(freedom, 1)
+        usable = (freedom > 0) & (expected > 0)
+        total += np.sum(products[usable] ** 2 / expected[usable]), usable.sum()
+    return total
+
+
+def _common_dispersion(autocorrelations: Array, discounts: Array) -> float:
+    """K over the number of independent series; 1 unless it is clearly more."""
+    total, pairs = discounts @ autocorrelations
+    if not pairs:
+        return 1.0
+    error = np.sqrt(4 / pairs)  # a square has the variance 2, and neighbouring pairs share steps
+    return float(total / pairs) if total / pairs > max(1 + 3 * error, _CLEAR_DISPERSION) else 1.0
 
 
 class Variances(NamedTuple):
@@ -288,82 +417,83 @@ def _of_first_series(series: Ragged, column: int) -> Array:
     return series.values[firsts + visits * np.repeat(columns * widths, lengths)]
 
 
+def variances_of(pooled: Pooled, noise: Array | float, step: Array | float) -> Variances:
+    factor = noise / pooled.noise.mean if pooled.noise.weight else 1.0
+    shifts = pooled.variances if len(pooled.variances) else np.zeros(KINDS)
+    return Variances(
+        noise, step, pooled.starts[-KINDS - 1 :], shifts, factor, everywhere=len(pooled.starts) == 1
+    )
+
+
 class SeriesTable:
+    """The visits of many subjects. The designs have `own` columns, and then `fixed` ones."""
+
     def __init__(self, summaries: Summaries) -> None:
-        self.summaries = summaries
-        self.origin = summaries["origin"]
         self.own, self.fixed = (int(count) for count in summaries["columns"][0])
-        series = summaries["series"]
-        roles = summaries["roles"]
+        self._series = series = summaries["series"]
+        self._roles = summaries["roles"]
         lengths = series.shapes[:, 0]
-        residuals = _of_first_series(series, self.own + self.fixed)
-        # Each visit's mean, less what the subject's own rough fit explains.
-        self._levels = residuals / np.repeat(roles.values[roles.starts[:-1]], lengths)
-        values = self._levels.copy()
-        for column, coefficients in enumerate(self.origin.T):
+        values = _of_first_series(series, self.own + self.fixed)
+        for column, coefficients in enumerate(summaries["origin"].T):
             values += _of_first_series(series, column) * np.repeat(coefficients, lengths)
         single = np.repeat(summaries["visits"].shapes[:, 1] == 1, lengths)
-        self.visits = Visits.of(summaries["visits"], values[single])
-        self.kept = self.visits.seen
-        self.dispersions = np.ones(len(self))
+        self.visits = Visits.of(summaries["visits"], values[single], self.mean_rows)
+
+    def mean_rows(self, subjects: Array) -> Array:
+        """(visits, q): the design's mean row over the locations, for each visit of these subjects."""
+        series = self._series.take(subjects)
+        levels = np.repeat(self._roles.values[self._roles.starts[subjects]], series.shapes[:, 0])
+        columns = [_of_first_series(series, column) / levels for column in range(self.own + self.fixed)]
+        return np.reshape(columns, (-1, len(levels))).T
+
+
+class Series:
+    """A study's series, in blocks for the filter, without the visits that were set aside."""
+
+    def __init__(self, study: Screened, dispersion: float) -> None:
+        summaries = study.summaries
+        visits = study.table.visits
+        self.own = study.table.own
+        self.fixed = study.table.fixed
+        self.origin = summaries["origin"]
+        self.stepped = summaries["stepped"]
+        self.visits = visits
+        self.cells = []
+        times = Ragged(visits.times, summaries["series"].shapes[:, :1])
+        for block in blocks(summaries["series"], summaries["roles"], times, 0.0):
+            if not study.intact[block.owners].all():
+                kept = study.kept[visits.starts[block.owners] + np.arange(len(block.values))[:, None]]
+                block = replace(
+                    block.widened, values=block.values * kept[:, None], seen=block.widened.seen * kept
+                )
+            self.cells.append(block)
+        owners = np.flatnonzero(summaries["tables"].shapes[:, 0])
+        used = study.intact[owners]
+        weights = np.ones(len(owners))
+        if dispersion > 1:  # each subject's own, shrunk towards the common one
+            total, pairs = summaries["echoes"][owners].T
+            weights = np.minimum((pairs + _PRIOR_PAIRS) / (total + _PRIOR_PAIRS * dispersion), 1)
+        steps, starts, low, high = summaries["table_sizes"].rows.T
+        whole = (
+            owners,
+            summaries["tables"].rows * weights[:, None, None],
+            steps * weights,
+            starts * weights,
+            low,
+            high,
+        )
+        self.departures = Departures(*(part[used] for part in whole))
+        self.cell_steps = np.zeros(len(self))
+        self.observations = np.bincount(
+            self.departures.owners, self.departures.steps + self.departures.starts, len(self)
+        ).astype(float)
+        for block in self.cells:
+            counts = np.broadcast_to(block.seen.sum(axis=0), len(block.owners))
+            np.add.at(self.cell_steps, block.owners, np.maximum(counts - 1, 0))
+            np.add.at(self.observations, block.owners, counts)
 
     def __len__(self) -> int:
         return len(self.origin)
-
-    def spikes(self, kept: Array, subjects: Array) -> Array:
-        """How far each visit of these subjects juts out from both its neighbours, or from its only one."""
-        chosen = np.zeros(len(self), bool)
-        chosen[subjects] = True
-        owners = np.repeat(np.arange(len(self)), np.diff(self.visits.starts))
-        rows = np.flatnonzero(kept & chosen[owners] & ~np.isnan(self._levels))
-        sizes = np.zeros(len(kept))
-        if len(rows) > 1:
-            steps = np.diff(self._levels[rows]) / np.sqrt(
-                1 + np.abs(np.diff(self.visits.times[rows])) / self.visits.mean_gap()
-            )
-            steps[np.diff(owners[rows]) != 0] = np.nan
-            before = np.append(np.nan, steps)
-            after = np.append(steps, np.nan)
-            sizes[rows] = np.where(
-                before * after > 0, 0, np.nan_to_num(np.fmin(np.abs(before), np.abs(after)))
-            )
-        return sizes
-
-    def screen(self, fences: Fences, dispersion: float, sizes: Array | None = None) -> None:
-        """Set the outliers aside, and count the departures for what they are worth, before any filtering."""
-        self.dispersions = dispersions(self.summaries["echoes"], dispersion)
-        self.kept = kept_visits(self.visits, fences, self.spikes, sizes)
-
-    def _blocks(self, name: str, roles: str) -> Iterator[Block]:
-        times = Ragged(self.visits.times, self.summaries["series"].shapes[:, :1])
-        dropped = self.visits.seen & ~self.kept
-        for block in blocks(self.summaries[name], self.summaries[roles], times, 0.0):
-            if dropped.any():
-                gone = dropped[self.visits.starts[block.owners] + np.arange(len(block.values))[:, None]]
-                if gone.any():
-                    wide = block.widened
-                    block = replace(wide, values=wide.values * ~gone[:, None], seen=wide.seen * ~gone)
-            yield block
-
-    @cached_property
-    def cells(self) -> list[Block]:
-        return list(self._blocks("series", "roles"))
-
-    @cached_property
-    def departures(self) -> list[Block]:
-        return [
-            replace(block, values=block.values * np.sqrt(share), roles=block.roles * share)
-            for block in self._blocks("departures", "copies")
-            for share in [1 / self.dispersions[block.owners]]
-        ]
-
-    def effective_freedom(self) -> Array:
-        """(n,) the subjects' observations, as independent ones."""
-        total = self.summaries["observations"].astype(float)
-        for block in self.departures:
-            lost = block.seen.sum(axis=0) * block.roles[0] * (self.dispersions[block.owners] - 1)
-            total -= np.bincount(block.owners, lost, len(self))
-        return total
 
     def about(self, fixed: Array, start: float, *, with_fixed: bool = False) -> list[Block]:
         """The cells' blocks, with y less the own origin, the fixed terms at `fixed`, and the mean `start`."""
@@ -398,205 +528,147 @@ class SeriesTable:
             )
         return gram, log_det
 
-    def filter_departures(self, variances: Variances) -> tuple[Array, Array]:
-        gram = np.zeros((len(self), 1, 1))
-        log_det = np.zeros(len(self))
-        for block in self.departures:
-            noise = _of(variances.noise, block.owners)
-            step = _of(variances.step, block.owners)
-            block.filter(0.0, block.roles[0], variances.starts[-1], noise, step, gram, log_det)
-        return gram[:, 0, 0], log_det
+    def equal_noise_forms(self, pooled: Pooled, noise: float) -> Forms:
+        """Averages over the population must not favour the subjects who happen to have little noise."""
+        cells = self.about(np.zeros(self.fixed), pooled.start, with_fixed=True)
+        variances = variances_of(pooled, noise, pooled.step)._replace(factor=1.0)
+        return Forms(self.origin[:, : self.own], self.filter_cells(cells, variances)[0])
 
-    def step_counts(self, some: list[Block], *, copied: bool = False) -> Array:
-        """(n,) the steps between observed values."""
-        total = np.zeros(len(self))
-        for block in some:
-            steps = np.maximum(block.seen.sum(axis=0) - 1, 0) * (
-                block.roles[0] if copied else np.ones(len(block.owners))
-            )
-            total += np.bincount(block.owners, steps, len(self))
-        return total
+    def fixed_from_steps(self, gap: float) -> Array:
+        """Gamma from the changes within subjects alone."""
+        if not self.fixed:
+            return np.zeros(0)
+        cells = self.about(np.zeros(self.fixed), 0.0, with_fixed=True)
+        gram = self.filter_cells(cells, Variances(1.0, 1 / gap, np.array([_DIFFUSE]), everywhere=True))[0]
+        eliminate_all(gram, self.own)
+        total = gram.sum(axis=0)[self.own :, self.own :]
+        return generalised_inverse(total[:-1, :-1].copy())[0] @ total[:-1, -1]
 
 
-# The ratios w / v, for all or for each subject -> each one's y' V^-1 y and log det V at v = 1, with the
-# starts and its coefficients integrated out.
-Restricted = Callable[[Array | float], tuple[Array, Array]]
+class _Restricted:
+    """What each subject's steps say about its noise and step variances, with starts and coefficients free.
 
-_STEP = 0.05
-_RANGE = 1e4  # of the working ratio, either side of 1 for the mean gap
-_TRUSTED_STEPS = 20  # a subject with this many gets a working ratio halfway to its own
-_PLAIN = 0.4  # the least scatter of the subjects' variances, over chance's, that is not the approximation's
-
-
-class OwnNoise(NamedTuple):
-    variances: Array  # (n,) unbiased, and so at times negative
-    freedom: Array  # what each is worth
-    noise: float  # of all subjects together
-    step: float
-
-
-def _equations(restricted: Restricted, ratios: Array | float, counts: Array) -> tuple[Array, Array]:
-    """(n, 2, 2) and (n, 2), whose solution is (v, w)."""
-    (low, low_det), (squares, log_det), (high, high_det) = (
-        restricted(ratios * np.exp(x)) for x in (-_STEP, 0, _STEP)
-    )
-    of_steps = (low - high) / (2 * _STEP)
-    first = (high_det - low_det) / (2 * _STEP)
-    mixed = (high_det - 2 * log_det + low_det) / _STEP**2
-    traces = np.array(
-        [[counts - first - mixed, mixed * ratios**-1], [mixed / ratios, (first - mixed) / ratios**2]]
-    )
-    forms = np.array([squares - of_steps, of_steps / ratios])
-    return np.moveaxis(traces * (counts > 0), -1, 0), (forms * (counts > 0)).T
-
-
-def _solved(traces: Array, forms: Array) -> tuple[Array, Array, Array]:
-    """v, w and v's degrees of freedom, which are 0 where the two cannot be told apart."""
-    (a, b), (_, c) = np.moveaxis(traces, (-2, -1), (0, 1))
-    determinant = a * c - b * b
-    told = (determinant > 1e-3 * a * c) & (a > 0) & (c > 0)
-    inverse = told / np.where(told, determinant, 1)
-    noise = c * forms[..., 0] - b * forms[..., 1]
-    step = a * forms[..., 1] - b * forms[..., 0]
-    return noise * inverse, step * inverse, np.where(told, determinant / np.where(told, c, 1), 0)
-
-
-def _common(restricted: Restricted, counts: Array, gap: float) -> tuple[float, float]:
-    """One v and w for all the subjects, each positive unless both are 0."""
-    noise = 1.0
-    step = 1 / gap
-    for _ in range(3):
-        ratio = step / noise
-        traces, forms = (part.sum(axis=0) for part in _equations(restricted, ratio, counts))
-        noise, step, told = map(float, _solved(traces, forms))
-        whole = float(forms[0] + forms[1] * ratio) / max(float(counts.sum()), 1)
-        if not told:
-            noise = whole
-            step = whole / gap
-        elif noise <= 0:
-            noise = 0.0
-            step = forms[1] / traces[1, 1]
-        elif step <= 0:
-            noise = whole
-            step = 0.0
-        if not max(noise, step) > 0:
-            return 0.0, 0.0
-        noise, step = max(noise, step * gap / _RANGE), max(step, noise / gap / _RANGE)
-    return noise, step
-
-
-def own_noise(
-    restricted: Restricted, counts: Array, gap: float, common: tuple[float, float] | None
-) -> OwnNoise:
-    """`counts` are the subjects' free steps. `common` is the population's (v, w), where that is known."""
-    noise, step = common or _common(restricted, counts, gap)
-    if not noise:
-        return OwnNoise(0 * counts, 0 * counts, 0.0, 0.0)
-    ratio = step / noise
-    ratios: Array | float = ratio
-    for last in (False, False, True):
-        variances, steps, freedom = _solved(*_equations(restricted, ratios, counts))
-        if last or not freedom.any():
-            break
-        total = np.maximum(variances, 0) + np.maximum(steps, 0) * gap
-        trust = counts / (counts + _TRUSTED_STEPS)
-        own = np.where(total > 0, np.maximum(steps, 0) * gap / np.where(total > 0, total, 1), 0.5)
-        share = np.clip(
-            trust * own + (1 - trust) * ratio * gap / (1 + ratio * gap), 1 / _RANGE, 1 - 1 / _RANGE
-        )
-        ratios = share / (1 - share) / gap
-    return OwnNoise(variances, freedom, noise, step)
-
-
-class LogNoise(NamedTuple):
-    """A Gaussian law of the log noise variance.
-
-    An inverse chi-square law would leave no room for quiet subjects, and so take their steps for noise.
+    They are the steps of its departures, which have no visit effects, or else of its cells.
     """
 
-    mean: Array
-    variance: Array
+    def __init__(self, series: Series, cells: list[Block], gap: float) -> None:
+        self._series = series
+        self._cells = cells
+        self._gap = gap
+        departures = series.departures
+        self._rows = np.full(len(series), -1)
+        self._rows[departures.owners] = np.arange(len(departures.owners))
+        self.freedom = np.maximum(series.cell_steps - series.stepped, 0)
+        self.freedom[departures.owners] = departures.steps
+        # The least ratio is one that no subject could tell from 0.
+        least = 0.05 / max((self.freedom * np.diff(series.visits.starts)).max(), 1)
+        self._range = math.log(least / gap), math.log(_LARGEST_RATIO / gap)
 
     @classmethod
-    def of(cls, law: NoiseLaw) -> "LogNoise":
-        variance = np.log1p(law.scatter)
-        return cls(np.log(law.mean) - variance / 2, variance)
+    def of(cls, series: Series, pooled: Pooled) -> _Restricted:
+        return cls(series, series.about(pooled.fixed, 0.0), pooled.gap)
+
+    @cached_property
+    def informative(self) -> Array:
+        """(n,) whether a subject has steps that are not all zero."""
+        visits = self._series.visits
+        squares = self(np.arange(len(self.freedom)), np.full((len(self.freedom), 1), 1 / self._gap))[0][:, 0]
+        sizes = np.fmax.reduceat(np.abs(visits.means), visits.starts[:-1])
+        return (self.freedom > 0) & (squares > ROUNDING * self.freedom * sizes**2)
+
+    def __call__(self, subjects: Array, ratios: Array) -> Array:
+        """(2, subjects, M): y' V^-1 y and log det V at v = 1, for ratios (subjects, M) of w to v."""
+        found = np.zeros((2, *ratios.shape))
+        rows = self._rows[subjects]
+        if (images := rows >= 0).any():
+            found[:, images] = self._series.departures.sums(np.ones(1), ratios[images], rows[images])[:2]
+        if images.all():
+            return found
+        ratios = ratios[~images]
+        places = np.full(len(self._series), -1)
+        places[subjects[~images]] = np.arange(len(ratios))
+        size = self._series.own + 1
+        grams = np.zeros((len(ratios), size, size, ratios.shape[1]))
+        sums = np.zeros((len(ratios), 3, ratios.shape[1]))
+        for block in self._cells:
+            owners = places[block.owners]
+            if len(chosen := np.flatnonzero(owners >= 0)):
+                values, seen, gaps = (
+                    x if x.shape[-1] == 1 else x.take(chosen, axis=-1)
+                    for x in (block.values, block.seen, block.gaps)
+                )
+                restricted_sums(
+                    (values, seen, gaps),
+                    np.ones(len(chosen)),
+                    owners[chosen],
+                    np.ones_like(ratios),
+                    ratios,
+                    (grams, sums),
+                )
+        grams = np.ascontiguousarray(np.moveaxis(grams, -1, 1)).reshape(-1, size, size)
+        of_own = eliminate_all(grams, size - 1).reshape(ratios.shape)
+        found[:, ~images] = grams[:, -1, -1].reshape(ratios.shape), sums[:, 0] + of_own
+        return found
+
+    def _profiled(self, subjects: Array, log_ratios: Array) -> Array:
+        """The log-likelihood at each subject's best v."""
+        squares, log_det = self(subjects, np.exp(log_ratios))
+        return -(self.freedom[subjects, None] * np.log(np.maximum(squares, 1e-300)) + log_det) / 2
+
+    def profile(self, subjects: Array) -> Profile:
+        """With each subject's nodes in the window of ratios that its likelihood does not rule out."""
+        low, high = np.repeat(self._range, len(subjects)).reshape(2, -1)
+        searching = np.arange(len(subjects))
+        while len(searching):
+            nodes = np.linspace(low[searching], high[searching], _SEARCH_NODES, axis=1)
+            values = self._profiled(subjects[searching], nodes)
+            likely = values >= values.max(axis=1, keepdims=True) - _NEGLIGIBLE
+            first = np.maximum(likely.argmax(axis=1) - 1, 0)
+            last = np.minimum(_SEARCH_NODES - likely[:, ::-1].argmax(axis=1), _SEARCH_NODES - 1)
+            low[searching] = nodes[np.arange(len(nodes)), first]
+            high[searching] = nodes[np.arange(len(nodes)), last]
+            searching = searching[(last - first < _SEARCH_NODES / 2) & (nodes[:, 1] - nodes[:, 0] > 1e-6)]
+        # Nodes that all subjects shared could be fitted by the step variances' law, so each gets its own
+        # phase.
+        phases = (0.5 + np.arange(len(subjects))[:, None] * GOLDEN) % 1
+        spacing = ((high - low) / _PROFILE_NODES)[:, None]
+        log_ratios = low[:, None] + spacing * (np.arange(_PROFILE_NODES) + phases)
+        squares, log_det = self(subjects, np.exp(log_ratios))
+        return Profile(
+            self.freedom[subjects, None],
+            np.maximum(squares, 1e-300),
+            np.log(spacing) - log_det / 2,
+            log_ratios,
+        )
+
+    def shows_walks(self, subjects: Array, discounts: Array) -> bool:
+        """Whether one ratio for these subjects, each with its own noise, fits clearly better than none."""
+        values = discounts @ self._profiled(
+            subjects, np.tile(np.linspace(*self._range, _PROFILE_NODES), (len(subjects), 1))
+        )
+        return is_present(values.max() - values[0])
+
+    def own_variances(self, subjects: Array, pooled: Pooled) -> Array:
+        """`_own_variances` of these subjects, or the population's where a subject's steps say nothing."""
+        found = np.tile([[pooled.noise.location], [pooled.noise.spread], [pooled.step]], len(subjects))
+        informed = np.flatnonzero(self.informative[subjects])
+        for start in range(0, len(informed), _CHUNK):
+            chunk = informed[start : start + _CHUNK]
+            found[:, chunk] = _own_variances(self.profile(subjects[chunk]), pooled.noise, pooled.step)
+        return found
 
 
-def log_noise(law: NoiseLaw, own: Array, freedom: Array) -> LogNoise:
-    """Laplace's approximation of each subject's posterior, as if its `own` estimate were a mean square."""
-    prior = LogNoise.of(law)
-    rough = law.variances(np.maximum(own, 0) * freedom, freedom)
-    own = np.maximum(own, rough / 4)  # an estimate near 0 says only that the noise is small
-    mode = np.log(rough)
-    for _ in range(8):  # Newton's steps
-        squares = freedom / 2 * own * np.exp(-mode)
-        precision = squares + 1 / prior.variance
-        mode += np.clip((squares - freedom / 2 - (mode - prior.mean) / prior.variance) / precision, -1, 1)
-    return LogNoise(mode, 1 / precision)
-
-
-def _like_lognormal(mean: float, scatter: float) -> NoiseLaw:
-    """The law whose logarithm has the mean and variance of `LogNoise.of`."""
-    spread = math.log1p(scatter)
-    half = 1 / spread + 0.5  # at which the trigamma function is about `spread`
-    return NoiseLaw(mean, mean * math.exp(digamma(half) - spread / 2) / half, 0.5 / half, scatter)
-
-
-def moment_law(found: OwnNoise, discounts: Array) -> NoiseLaw:
-    """The subjects' noise levels, which differ only where their scatter is clearly beyond chance."""
-    used = (found.freedom >= 1) & (discounts > 0)
-    variances = found.variances[used]
-    freedom = found.freedom[used]
-    law = NoiseLaw(found.noise)
-    if used.sum() < 3:
-        return law
-    for _ in range(3):
-        weights = discounts[used] * law.effective_freedom(freedom)
-        mean = float(np.average(variances, weights=weights))
-        if not mean > 0:
-            return NoiseLaw(found.noise)
-        chance = float(np.average(2 / freedom, weights=weights))
-        scatter = (float(np.average((variances / mean - 1) ** 2, weights=weights)) - chance) / (1 + chance)
-        error = float(np.sqrt(weights**2 @ ((8 + 48 / freedom) / freedom**2)) / weights.sum())
-        if not law.weight and scatter < max(_SIGNIFICANT * error, _PLAIN * chance) / (1 + chance):
-            return law
-        law = _like_lognormal(mean, float(np.clip(scatter, 1e-6, 10)))
-    return law
-
-
-_DIFFUSE = 1e8  # a start's variance, over the noise's, that leaves it free
-
-
-def variances_of(pooled: Pooled, noise: Array | float, step: Array | float) -> Variances:
-    factor = noise / pooled.noise.mean if pooled.noise.weight else 1.0
-    shifts = pooled.variances if len(pooled.variances) else np.zeros(KINDS)
-    return Variances(
-        noise, step, pooled.starts[-KINDS - 1 :], shifts, factor, everywhere=len(pooled.starts) == 1
-    )
-
-
-def subjects_noise(table: SeriesTable, cells: list[Block], pooled: Pooled | None) -> OwnNoise:
-    """From a subject's departures, which have no visit effects, or from its one series."""
-    counts = table.step_counts(table.departures, copied=True)
-    gap = table.visits.mean_gap()
-    lone = counts == 0
-    counts[lone] = np.maximum(table.step_counts(cells) - table.summaries["stepped"], 0)[lone]
-    cells = [block for block in cells if lone[block.owners].any()]
-
-    def restricted(ratios: Array | float) -> tuple[Array, Array]:
-        variances = Variances(1.0, ratios, np.array([_DIFFUSE]), everywhere=True)
-        gram, log_det = table.filter_cells(cells, variances)
-        log_det += eliminate_all(gram, table.own)
-        squares, of_departures = table.filter_departures(variances)
-        return np.where(lone, gram[:, -1, -1], squares), np.where(lone, log_det, of_departures)
-
-    return own_noise(
-        restricted,
-        counts,
-        pooled.gap if pooled else gap,
-        (pooled.noise.mean, pooled.step) if pooled else None,
-    )
+def _own_variances(profile: Profile, law: NoiseLaw, step: float | None) -> Array:
+    """(3, n): the posterior mean and variance of log v, and the mean of w, whose law is vague."""
+    logs, weights = profile.nodes(law.location, law.spread)
+    assert profile.log_ratios is not None
+    log_steps = logs + profile.log_ratios[..., None]
+    if step is not None:
+        weights -= ((log_steps - math.log(step)) / _VAGUE_STEPS) ** 2 / 2
+    weights = np.exp(weights - logsumexp(weights, axis=(1, 2), keepdims=True))
+    mean = np.einsum("imj,imj->i", weights, logs)
+    variance = np.einsum("imj,imj->i", weights, (logs - mean[:, None, None]) ** 2)
+    return np.array([mean, variance, np.einsum("imj,imj->i", weights, np.exp(log_steps))])
 
 
 def _first_values(block: Block) -> tuple[Array, Array]:
@@ -605,11 +677,11 @@ def _first_values(block: Block) -> tuple[Array, Array]:
     return block.values[seen.argmax(axis=0), -1, np.arange(seen.shape[1])], seen.sum(axis=0) > 0
 
 
-def _with_starts(table: SeriesTable, pooled: Pooled, given: PriorOptions) -> Pooled:
+def _with_starts(series: Series, pooled: Pooled, noise: Array, step: Array, given: PriorOptions) -> Pooled:
     """The laws of the walks' first values, by moments. They are widened where the series are few."""
     values = []
     roles = []
-    for block in table.about(pooled.fixed, 0.0):
+    for block in series.about(pooled.fixed, 0.0):
         first, found = _first_values(block)
         values.append(first[found] / np.sqrt(np.maximum(block.roles[SIZE, found], 1)))
         roles.append(block.roles[:, found])
@@ -628,163 +700,135 @@ def _with_starts(table: SeriesTable, pooled: Pooled, given: PriorOptions) -> Poo
             size = np.maximum(role[SIZE, chosen], 1).mean()
             spread = np.mean((first[chosen] - mean * (kind == MEAN)) ** 2) - pooled.noise.mean / size
             starts[kind] = max(spread, least / size) * (1 + 25 / chosen.sum() ** 2)
-    squares = copies = 0.0
-    for block in table.departures:
-        first, found = _first_values(block)
-        squares = squares + first @ first
-        copies = copies + block.roles[0] @ found
-    starts[-1] = max(squares / max(copies, 1e-9) - pooled.noise.mean, pooled.noise.mean / 100)
+    starts[-1] = pooled.noise.mean / 100
+    if len(owners := series.departures.owners):
+        *_, squares, errors = series.departures.sums(noise[owners, None], step[owners, None])
+        starts[-1] = max((squares - errors).sum() / series.departures.starts.sum(), starts[-1])
     return replace(pooled, start=mean, starts=starts)
 
 
-def _with_shifts(table: SeriesTable, pooled: Pooled, noise: Array | float, discounts: Array) -> Pooled:
-    """The visit effects' variances, by the restricted likelihood on a grid and then a finer one."""
-    cells = [block for block in table.about(pooled.fixed, pooled.start) if block.roles[SIZE].any()]
-    counts = table.step_counts(cells)
-    if not table.departures or not (counts > table.summaries["stepped"]).any():
+def _with_shifts(series: Series, pooled: Pooled, noise: Array, step: Array, discounts: Array) -> Pooled:
+    """The visit effects' variances, one for each kind of cell. They add to those cells' noise."""
+    cells = [block for block in series.about(pooled.fixed, pooled.start) if block.roles[SIZE].any()]
+    images = series.departures.owners
+    if not (series.cell_steps > series.stepped)[images].any():
         return pooled
     roles = np.concatenate([block.roles for block in cells], axis=1)
-    shifts = np.zeros(KINDS)
-    least = pooled.noise.mean / roles[SIZE].max() / 10
-    most = max(
-        float(np.max([np.ptp(block.values[:, -1]) for block in cells])) ** 2 / roles[SIZE].min(), 10 * least
-    )
+    of_noise = pooled.noise.mean / roles[SIZE].mean()
 
-    def deviance(kind: int, shift: float) -> float:
-        shifts[kind] = shift
-        gram, log_det = table.filter_cells(
-            cells, variances_of(replace(pooled, variances=shifts), noise, pooled.step)
+    def deviances(shifts: Array) -> Array:
+        gram, log_det = series.filter_cells(
+            cells, variances_of(replace(pooled, variances=shifts), noise, step)
         )
-        return float(discounts @ (log_det + eliminate_all(gram, table.own) + gram[:, -1, -1]))
+        log_det += eliminate_all(gram, series.own)
+        return np.array([gram[:, -1, -1], log_det])[:, images] @ discounts[images]
 
-    for kind in np.unique(roles[KIND]).astype(int):
-        grid = np.geomspace(least, most, 12)
-        best = min(grid, key=partial(deviance, kind))
-        shifts[kind] = min(
-            [0, *best * (grid[1] / grid[0]) ** np.linspace(-0.8, 0.8, 13)], key=partial(deviance, kind)
-        )
-    return replace(pooled, variances=shifts, power=1.0)
+    def restricted(shifts: Array) -> Restricted:
+        """By differences. V is linear in the variances, so the information is the curvature of log det V."""
+        here = deviances(shifts)
+        score, information = np.zeros((2, KINDS))
+        for kind in np.unique(roles[KIND]).astype(int):
+            change = 1e-2 * (shifts[kind] + of_noise)
+            behind, ahead = (
+                deviances(shifts + side * change * (np.arange(KINDS) == kind)) for side in (-1, 1)
+            )
+            score[kind] = (behind - ahead).sum() / (4 * change)
+            information[kind] = (2 * here - behind - ahead)[1] / (2 * change**2)
+        return Restricted(-here.sum() / 2, score, np.diag(information))
 
-
-def equal_noise_forms(table: SeriesTable, pooled: Pooled, noise: float, step: float) -> Forms:
-    cells = table.about(np.zeros(table.fixed), pooled.start, with_fixed=True)
-    variances = variances_of(pooled, noise, step)._replace(factor=1.0)
-    return Forms(table.origin[:, : table.own], table.filter_cells(cells, variances)[0])
-
-
-def _fixed_from_steps(table: SeriesTable) -> Array:
-    """Gamma from the changes within subjects alone."""
-    if not table.fixed:
-        return np.zeros(0)
-    cells = table.about(np.zeros(table.fixed), 0.0, with_fixed=True)
-    gram = table.filter_cells(
-        cells, Variances(1.0, 1 / table.visits.mean_gap(), np.array([_DIFFUSE]), everywhere=True)
-    )[0]
-    eliminate_all(gram, table.own)
-    total = gram.sum(axis=0)[table.own :, table.own :]
-    return generalised_inverse(total[:-1, :-1].copy())[0] @ total[:-1, -1]
-
-
-def pool_walks(summaries: Summaries, cohort: Cohort, given: PriorOptions) -> Pooled:
-    table = SeriesTable(summaries)
-    fences = value_fences(visits := table.visits)
-    sizes = table.spikes(within_reach(visits, fences), np.arange(len(table)))
-    fences = with_residual_fence(visits, fences, sizes, lambda _: sizes)
-    dispersion = common_dispersion(summaries["echoes"], cohort.discounts)
-    table.screen(fences, dispersion, sizes)
-    fixed = _fixed_from_steps(table)
-    gap = visits.mean_gap()
-    found = subjects_noise(table, table.about(fixed, fences.centre * (not table.fixed)), None)
-    if found.noise <= ROUNDING * np.mean(visits.means[table.kept] ** 2):
-        # Without steps only the differences between subjects show the units.
-        stepped = table.step_counts(table.cells + table.departures).sum() > summaries["stepped"].sum()
-        spread = np.var([visits.low[table.kept], visits.high[table.kept]])
-        if stepped or not spread > ROUNDING * fences.centre**2:
-            raise InputError(NO_NOISE)
-        found = found._replace(noise=float(spread) / 3, step=float(spread) / 3 / gap)
-    law = moment_law(found, cohort.discounts)
-    noise = (
-        law.variances(np.maximum(found.variances, 0) * found.freedom, found.freedom)
-        if law.weight
-        else law.mean
-    )
-    pooled = Pooled(
-        law, law.weight > 0, law, fences, fixed=fixed, step=found.step, gap=gap, dispersion=dispersion
-    )
-    for _ in range(2 if table.fixed else 1):
-        pooled = _with_shifts(table, _with_starts(table, pooled, given), noise, cohort.discounts)
-        if table.fixed:
-            pooled = cohort.with_fixed(pooled, equal_noise_forms(table, pooled, law.mean, pooled.step))
-    return pooled
-
-
-_NODES = np.array([0, -1, 1]) * math.sqrt(3)  # Gauss and Hermite's
-_WEIGHTS = np.array([4, 1, 1]) / 6
+    return replace(pooled, variances=fit_term(restricted, np.ones(KINDS, bool))[0], power=1.0)
 
 
 class WalkEvidence(Evidence):
+    """The subjects' likelihoods in the default model.
+
+    Where noise levels differ, a subject's is integrated out under their law, for each theta. Were it held at
+    its estimate, the error would show as a difference in theta, and make clusters of its own.
+
+    A series that never changes, as at a ceiling, would drive the noise and the steps to zero. It is read at
+    the pooled variances, and says nothing about them.
+    """
+
     pooled: Pooled
 
-    def __init__(self, summaries: Summaries, pooled: Pooled) -> None:
-        self._table = table = SeriesTable(summaries)
-        table.screen(pooled.fences, pooled.dispersion)
-        self.kept = table.kept
-        super().__init__(table.origin[:, : table.own].copy(), table.effective_freedom())
+    def __init__(self, study: Screened, pooled: Pooled) -> None:
+        self._study = study
+        self._series = series = Series(study, pooled.dispersion)
+        super().__init__(series.origin[:, : series.own].copy(), series.observations)
         self.pooled = pooled
-        self._cells = table.about(pooled.fixed, pooled.start)
-        self.walk_steps = table.step_counts(table.cells) + table.step_counts(table.departures, copied=True)
-        self._latest: dict[float, tuple[Array, Array]] = {}
-        if pooled.settled:
-            found = subjects_noise(table, self._cells, pooled)
-            self.freedom = found.freedom
-            self._own = found.variances
-            self.governed[NOISE.name] = pooled.noise.effective_freedom(found.freedom)
-
-    @cached_property
-    def noise_variances(self) -> Array:
-        """Only where the noise is settled, as is `freedom`."""
-        return np.exp(self._logs.mean + self._logs.variance / 2)
-
-    @cached_property
-    def _logs(self) -> LogNoise:
-        return log_noise(self.pooled.noise, self._own, self.freedom)
-
-    @cached_property
-    def _nodes(self) -> tuple[Array, Array]:
-        """(3, n) noise variances, and log weights with which they stand for the population's law."""
-        law = LogNoise.of(self.pooled.noise)
-        (mean, variance) = self._logs
-        logs = mean + _NODES[:, None] * np.sqrt(variance)
-        ratios = (
-            _NODES[:, None] ** 2 - (logs - law.mean) ** 2 / law.variance + np.log(variance / law.variance)
+        self._cells = series.about(pooled.fixed, pooled.start)
+        self._restricted = restricted = _Restricted(series, self._cells, pooled.gap)
+        visits = series.visits
+        at_end = np.isin(
+            np.fmax.reduceat(visits.means, visits.starts[:-1]),
+            [np.fmin.reduce(visits.means), np.fmax.reduce(visits.means)],
         )
-        return np.exp(logs), np.log(_WEIGHTS)[:, None] + ratios / 2
+        # One or two ties are common in rounded data, and leaving them out would overstate the noise.
+        self._flat = ~restricted.informative & (restricted.freedom >= np.where(at_end, 1, 3))
+        self.walk_steps = series.cell_steps * ~self._flat
+        self.walk_steps[series.departures.owners] += series.departures.steps
+        self.governed[NOISE.name] = self.observations * ~self._flat
+        self._filtered: dict[float, tuple[Array, Array]] = {}
+        if pooled.settled:
+            self.log_noise = restricted.own_variances(np.arange(len(self)), pooled)[:2]
+            self.noise_variances = np.exp(self.log_noise[0] + self.log_noise[1] / 2)
+            self._reliability = max(1 - float(self.log_noise[1].mean()) / pooled.noise.spread, 0)
+        elif (restricted.freedom > 0)[~restricted.informative].any():
+            # Values rounded to a unit have noise of at least a twelfth of its square.
+            steps = np.abs(visits.steps(visits.means)[1])
+            if visits.places is None and (steps > 0).any():
+                self.ceilings[NOISE.name] = 12 / float(steps[steps > 0].min()) ** 2
 
-    def _filter(self, noise: Array | float, theta: float) -> tuple[Array, Array]:
-        """The cells' forms, and each subject's log-likelihood at its origin."""
-        variances = variances_of(self.pooled, noise, 1 / theta)
-        gram, log_det = self._table.filter_cells(self._cells, variances)
-        value = gram[:, -1, -1] + log_det + self.observations * math.log(2 * math.pi)
-        return gram, -0.5 * (value + sum(self._table.filter_departures(variances)))
+    def _filter(self, noise: Array | float, step: Array | float) -> tuple[Array, Array]:
+        """The cells' forms, and the y' V^-1 y and log det V of each subject at its origin."""
+        if self._flat.any():
+            noise = np.where(self._flat, self.pooled.noise.mean, noise)
+            step = np.where(self._flat, self.pooled.step, step)
+        variances = variances_of(self.pooled, noise, step)
+        gram, log_det = self._series.filter_cells(self._cells, variances)
+        deviances = self._series.departures.deviances(variances, len(self))
+        deviances[0] += gram[:, -1, -1]
+        deviances[1] += log_det
+        return gram, deviances
 
-    def _summed(self, theta: float) -> tuple[Array, Array]:
-        """`_filter` over a subject's noise levels, which s does not move."""
-        if theta not in self._latest:
-            noise, weights = self._nodes
-            grams, values = zip(*(self._filter(each, theta) for each in noise), strict=True)
-            self._latest = dict(list(self._latest.items())[-32:]) if len(self) < 10_000 else {}
-            self._latest[theta] = grams[0], logsumexp(np.array(values) + weights, axis=0)
-        return self._latest[theta]
+    def _at_one_level(self, noise: Array | float, theta: float) -> tuple[Array, Array]:
+        gram, deviances = self._filter(noise, 1 / theta)
+        return gram, -(deviances[0] + deviances[1] + self.observations * math.log(2 * math.pi)) / 2
+
+    def _log_weights(self, noise: float) -> Array:
+        """(nodes, n): the law of the noise levels, given their mean `noise`.
+
+        Their spread is not known either. It follows the mean as their estimates covary, so that the interval
+        for s allows for it.
+        """
+        law = self.pooled.noise
+        spread = law.spread * (noise / law.mean) ** (self._reliability / (1 + law.spread / 2))
+        mean, variance = self.log_noise
+        offsets = mean + _SUMMED[:, None] * np.sqrt(variance) - math.log(noise) + spread / 2
+        return np.log(np.diff(_SUMMED)[0] * np.sqrt(variance / (2 * math.pi * spread))) - offsets**2 / (
+            2 * spread
+        )
+
+    def _over_levels(self, log_weights: Array, theta: float) -> tuple[Array, Array]:
+        if theta not in self._filtered:
+            levels = np.exp(self.log_noise[0] + _FILTERED[:, None] * np.sqrt(self.log_noise[1]))
+            grams, values = zip(*(self._at_one_level(each, theta) for each in levels), strict=True)
+            self._filtered = dict(list(self._filtered.items())[-32:]) if len(self) < 10_000 else {}
+            self._filtered[theta] = grams[len(grams) // 2], np.array(values)
+        gram, filtered = self._filtered[theta]
+        terms = _INTERPOLATION @ filtered + log_weights
+        top = terms.max(axis=0)
+        return gram, np.where(self._flat, filtered[0], top + np.log(np.exp(terms - top).sum(axis=0)))
 
     def messages(self, shared: Shared, thetas: Array, priors: Priors) -> Quadratic:
-        noise = shared[NOISE.name]
-        found = [
-            self._summed(theta) if self.pooled.settled else self._filter(1 / noise, theta) for theta in thetas
-        ]
-        gram, constant = (np.array(part) for part in zip(*found, strict=True))
+        noise = 1 / shared[NOISE.name]
         if self.pooled.settled:
-            constant += 0.5 * self.governed[NOISE.name] * (math.log(noise) - noise * self._own)
-        return Quadratic(constant, gram[..., :-1, -1].copy(), gram[..., :-1, :-1].copy())
+            log_weights = self._log_weights(noise)
+            found = [self._over_levels(log_weights, theta) for theta in thetas]
+        else:
+            found = [self._at_one_level(noise, theta) for theta in thetas]
+        grams, constants = (np.array(part) for part in zip(*found, strict=True))
+        return Quadratic.of_gram(grams)._replace(constant=constants)
 
     def scale(self) -> Scale:
         pooled = self.pooled
@@ -792,43 +836,33 @@ class WalkEvidence(Evidence):
         return Scale(variance, variance / pooled.gap, pooled.start, pooled.starts[MEAN] or variance)
 
     def misfit(self, shared: Shared, thetas: Array, priors: Priors, membership: Array) -> tuple[Array, Array]:
-        noise = 1 / shared[NOISE.name]
-        variances = 1 / (thetas @ membership)
-        gram = self._table.filter_cells(self._cells, found := variances_of(self.pooled, noise, variances))[0]
-        eliminate_all(gram, self._table.own)
-        squares = gram[:, -1, -1] + self._table.filter_departures(found)[0]
-        return np.maximum(squares, 0), self.observations - self._table.summaries["stepped"]
+        gram, (squares, _) = self._filter(1 / shared[NOISE.name], 1 / (thetas @ membership))
+        squares -= gram[:, -1, -1]
+        eliminate_all(gram, self._series.own)
+        return np.maximum(squares + gram[:, -1, -1], 0), self.observations - self._series.stepped
 
     def forms(self, shared: Shared, messages: Quadratic, membership: Array, priors: Priors) -> Forms:
-        return equal_noise_forms(self._table, self.pooled, 1 / shared[NOISE.name], self.pooled.step)
-
-    def _mean_rows(self, subjects: Array) -> Array:
-        summaries = self._table.summaries
-        return np.concatenate(
-            [summaries["series"][i][:, :-1, 0] / summaries["roles"][i][0, 0] for i in subjects]
-        )
+        return self._series.equal_noise_forms(self.pooled, 1 / shared[NOISE.name])
 
     def findings(self, shared: Shared) -> Findings:
         pooled = self.pooled
-        table = self._table
-        variation = noise_range(pooled.noise) if pooled.settled else {}
+        variation = pooled.noise.percentiles() if pooled.settled else {}
         if len(pooled.variances):
             variation["visit_sd"] = math.sqrt(pooled.variances[MEAN])
-        levelled = all((block.roles[SPANNED, block.roles[0] > 0] != BY_NONE).all() for block in table.cells)
+        has_level = all(
+            (block.roles[SPANNED, block.roles[LEVEL] > 0] != BY_NONE).all() for block in self._cells
+        )
         noise_sd = np.sqrt(self.noise_variances) if pooled.settled else None
-        return Findings(table.visits, table.kept, self._mean_rows if levelled else None, noise_sd, variation)
+        return self._study.findings(self._study.table.mean_rows if has_level else None, noise_sd, variation)
 
-
-def _screened(subject: Subject, pooled: Pooled, noise: float) -> tuple[Subject, float, float]:
-    """The subject without its outliers, its noise variance, and that estimate's degrees of freedom."""
-    if np.isnan(subject.y).all():
-        return subject, noise, float(pooled.noise.degrees(np.array(0.0)))
-    evidence = WalkEvidence(Summaries.of([summarise_walks(subject)], RAGGED), pooled)
-    subject = copy.copy(subject)
-    subject.y = np.where(evidence.kept[:, None], subject.y, np.nan)
-    if not pooled.settled:
-        return subject, noise, np.inf
-    return subject, float(evidence.noise_variances[0]), float(pooled.noise.degrees(evidence.freedom)[0])
+    def warnings(self, shared: Shared) -> list[str]:
+        found = self._study.warnings()
+        if not self.pooled.wanders:
+            found.append(
+                "the data show no random walk beyond the noise, so theta is only bounded from below and "
+                "groups are not compared in it; the regression or the spatial model may serve better"
+            )
+        return found
 
 
 def _smooth_cells(series: Array, roles: Array, gaps: Array, variances: Variances, law: Coefficients) -> Array:
@@ -839,55 +873,56 @@ def _smooth_cells(series: Array, roles: Array, gaps: Array, variances: Variances
         seen = ~np.isnan(columns[:, -1:])
         shift = variances.factor * role[SIZE] * variances.shifts[int(role[KIND])]
         noise = float(variances.noise + shift)
-        walks, doubt = smooth_series(
+        walks, cell_variances = smooth_series(
             np.where(seen, columns, np.nan), gaps, 0.0, starts[j], noise, float(variances.step)
         )
         share = seen * shift / noise  # of what the walk leaves, the visit effect's
-        both = walks + share * np.nan_to_num(columns - walks)
+        with_shifts = walks + share * np.nan_to_num(columns - walks)
         residual = np.append(-law.mean, 1.0)
-        through = columns[:, :-1] - both[:, :-1]
-        found[:2, :, j] = walks @ residual, both @ residual
-        found[2, :, j] = (1 - share[:, 0]) ** 2 * doubt[:, -1] + (1 - share[:, 0]) * shift
-        found[2, :, j] += np.einsum("ta,ab,tb->t", through, law.cov, through)
+        jacobian = columns[:, :-1] - with_shifts[:, :-1]
+        found[:2, :, j] = walks @ residual, with_shifts @ residual
+        found[2, :, j] = (1 - share[:, 0]) ** 2 * cell_variances[:, -1] + (1 - share[:, 0]) * shift
+        found[2, :, j] += np.einsum("ta,ab,tb->t", jacobian, law.cov, jacobian)
     return found
 
 
-def walk_outlook(
+def _smoothed(
     subject: Subject, belief: Belief, law: Coefficients, pooled: Pooled, noise: float
-) -> tuple[Surface, Predictive]:
-    """`noise` is the population's variance."""
-    subject, noise, degrees = _screened(subject, pooled, noise)
+) -> tuple[Surface, Array]:
+    """The posterior mean and variance of y less its noise, over the subject's clusters."""
     locations = subject.y.shape[1]
     gaps = step_gaps(subject.times, 0.0)
     unseen = np.isnan(subject.y).all()
-    stand_in = copy.copy(subject)
-    stand_in.y = np.zeros_like(subject.y) if unseen else subject.y
-    cells = cells_of(stand_in)
+    filled = copy.copy(subject)
+    filled.y = np.zeros_like(subject.y) if unseen else subject.y
+    cells = cells_of(filled)
     basis = cells.basis
     frame = Frame.of(cells)
     series = cell_series(cells, frame)
     roles = frame.roles
-    back = np.linalg.pinv(frame.forward)
+    to_cells = np.linalg.pinv(frame.forward)
     roles[SIZE] *= locations > 1
     roles[SPANNED] = spanned(series[:, :-1], column_counts(subject)[0]) if len(law.mean) else 0
     start = pooled.start * (roles[SPANNED, 0] != BY_OWN)
     series[:, -1] -= np.nan if unseen else start * roles[LEVEL]
     residuals = subject.y - basis.expand(cells.estimates, locations)
-    free = max(1 - len(back.T) / locations, 0)
+    free = max(1 - len(to_cells.T) / locations, 0)
     design = basis.expand(basis.rows @ law.mean, locations)
     walks, means, squares = np.zeros((3, *subject.y.shape))
     for probability, theta in zip(belief.membership, belief.thetas, strict=True):
         if probability > 1e-12:
             variances = variances_of(pooled, noise, 1 / theta)
-            own, both, doubt = _smooth_cells(series, roles, gaps, variances, law)
-            departures, unsure = smooth_series(residuals, gaps, 0.0, variances.starts[-1], noise, 1 / theta)
-            mean = basis.expand(both @ back.T, locations) + departures
-            walks += probability * (basis.expand(own @ back.T, locations) + departures)
+            own, with_shifts, cell_variances = _smooth_cells(series, roles, gaps, variances, law)
+            departures, departure_variances = smooth_series(
+                residuals, gaps, 0.0, variances.starts[-1], noise, 1 / theta
+            )
+            mean = basis.expand(with_shifts @ to_cells.T, locations) + departures
+            walks += probability * (basis.expand(own @ to_cells.T, locations) + departures)
             means += probability * mean
             squares += probability * (
-                mean**2 + free * unsure + basis.variances(back * doubt[:, None] @ back.T, locations)
+                mean**2
+                + free * departure_variances
+                + basis.variances(to_cells * cell_variances[:, None] @ to_cells.T, locations)
             )
     fitted = design + start + means
-    return Surface(fitted, walks=start + walks), Predictive(
-        fitted, np.maximum(squares - means**2, 0) + noise, noise, degrees
-    )
+    return Surface(fitted, walks=start + walks), np.maximum(squares - means**2, 0)

@@ -27,6 +27,7 @@ from ovb.output._record import Run, finite, timed, write_json, write_record
 from ovb.output._staging import files_in, staged
 from ovb.output._style import Names
 from ovb.output._tables import posterior_tables, predictive_curves
+from ovb.posterior._outliers import KEPT, NAMED, SET_ASIDE, describe
 from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Source
 
@@ -36,8 +37,6 @@ if TYPE_CHECKING:
 Progress = Callable[[str, int, int | None], None]
 
 _NO_MAPS = "the regression model has no fields or walks, so there are no maps without a slope in the formula"
-_LISTED = 10  # outliers
-_OUTLIER = "gross outlier"  # how the engine's warning starts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,27 +60,28 @@ def _checked(posterior: Posterior) -> Posterior:
 
 
 def _located(posterior: Posterior, study: Study, common_space: bool) -> Posterior:
-    """The warning on outliers, with each one's place and value in the user's files."""
-    places = {name: index for index, name in enumerate(study.names)} if posterior.outliers else {}
-    found, outliers = [], list(posterior.outliers)
-    for number, outlier in enumerate(outliers[:_LISTED]):
-        where = f"subject {outlier.subject!r}, time {outlier.time:.10g}"
-        with suppress(KeyError, IndexError, InputError):  # an earlier subject's rows or images may be gone
-            place = study.locate(places[outlier.subject], outlier.visit, outlier.location)
-            where = place if place.startswith("subject") else f"{place} (subject {outlier.subject!r})"
-            if common_space:  # the fit saw the value less the mean image
-                value = study.read(places[outlier.subject]).y[outlier.visit, outlier.location]
-                outliers[number] = outlier._replace(value=float(value))
-        found.append(f"{outliers[number].value:.6g} at {where}")
-    if not found:
-        return posterior
-    more = len(posterior.outliers) - len(found)
-    warning = (
-        f"{_OUTLIER}(s) in {study.path.name}, whose visits were set aside: {'; '.join(found)}"
-        f"{f'; and {more:,} more' if more else ''}. If that is a code for no value, give --missing CODE"
+    """The warnings on outliers, with each one's place and value in the user's files."""
+    found = {SET_ASIDE: list(posterior.outliers), KEPT: list(posterior.suspects)}
+    indices = {name: index for index, name in enumerate(study.names)} if any(found.values()) else {}
+    warnings = list(posterior.warnings)
+    for fate, outliers in found.items():
+        places = []
+        for number, outlier in enumerate(outliers[:NAMED]):
+            where = f"subject {outlier.subject!r}, time {outlier.time:.10g}"
+            with suppress(
+                KeyError, IndexError, InputError
+            ):  # an earlier subject's rows or images may be gone
+                place = study.locate(indices[outlier.subject], outlier.visit, outlier.location)
+                where = place if place.startswith("subject") else f"{place} (subject {outlier.subject!r})"
+                if common_space:  # the fit saw the value less the mean image
+                    value = study.read(indices[outlier.subject]).y[outlier.visit, outlier.location]
+                    outliers[number] = outlier._replace(value=float(value))
+            places.append(where)
+        located = describe(f"{fate} in {study.path.name}", outliers, places)
+        warnings = [located if each.startswith(fate) else each for each in warnings]
+    return dataclasses.replace(
+        posterior, warnings=tuple(warnings), outliers=tuple(found[SET_ASIDE]), suspects=tuple(found[KEPT])
     )
-    others = (each for each in posterior.warnings if not each.startswith(_OUTLIER))
-    return dataclasses.replace(posterior, warnings=(*others, warning), outliers=tuple(outliers))
 
 
 def _read_in_this_run(study: Sequence[Source], optional: Collection[str]) -> Sequence[Source]:

@@ -52,7 +52,8 @@ class Posterior:
     # "visit_sd": of a typical visit's shift. "noise_sd_low", "noise_sd_high": the 5th and 95th percentiles
     # over subjects. A key is absent where the data cannot tell.
     variation: dict[str, float] = field(default_factory=dict)
-    outliers: tuple[Outlier, ...] = ()
+    outliers: tuple[Outlier, ...] = ()  # the values that were set aside
+    suspects: tuple[Outlier, ...] = ()  # those that were named, but kept
     atoms: bool = False  # a cluster's members share one beta
     fixed: tuple[str, ...] = ()  # the names of the columns whose coefficients all subjects share
     pooled: Pooled | None = None  # what a new subject is read under
@@ -94,6 +95,7 @@ class Posterior:
             "tests": [test._asdict() for test in self.tests],
             "variation": self.variation,
             "outliers": [outlier._asdict() for outlier in self.outliers],
+            "suspects": [outlier._asdict() for outlier in self.suspects],
             "warnings": list(self.warnings),
             "diagnostics": self.diagnostics,
         }

@@ -65,6 +65,7 @@ _POSTERIOR = record(
     courses=each(COURSE),
     subject_courses=each(COURSE),
     outliers=each(OUTLIER),
+    suspects=added(each(OUTLIER)),
     nests=added(TUPLE),
     own=added(AS_IS),
     local_noise=added(AS_IS),
