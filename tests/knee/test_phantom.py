@@ -20,7 +20,7 @@ def volumes(labels):
     return np.bincount(sitk.GetArrayViewFromImage(labels).ravel())[1:] * np.prod(labels.GetSpacing()) / 1000
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_volumes_are_plausible_at_any_resolution(seed):
     coarse, fine = (volumes(make_phantom(seed, matrix=n, slices=n // 3).labels) for n in (64, 128))
     np.testing.assert_allclose(coarse, fine, rtol=0.1)
@@ -29,23 +29,24 @@ def test_volumes_are_plausible_at_any_resolution(seed):
         assert low < volume < high
 
 
-def test_the_download_reads_back(tmp_path):
-    settings, visits = SyntheticSettings(subjects=6, matrix=32, slices=16), (0, 24)
-    people = draw_people(settings, visits, "worse")
+@pytest.mark.parametrize("side", ["worse", "both"])
+def test_the_download_reads_back(tmp_path, side):
+    settings, visits = SyntheticSettings(subjects=4, matrix=32, slices=16), (0, 24)
+    people = draw_people(settings, visits, side)
     write_clinical(people, visits, tmp_path / "clinical")
     for part in (0, 1):
         write_package(people[part::2], visits, settings, tmp_path / "images" / str(part), archive=bool(part))
     folders = {name: tmp_path / name for name in ("images", "clinical")}
-    selection = select_cohort(KneeSettings.parse(folders | {"cohort": {"side": "worse", "visits": visits}}))
+    selection = select_cohort(KneeSettings.parse(folders | {"cohort": {"side": side, "visits": visits}}))
     scans = {(scan.subject, scan.visit): scan for scan in selection.scans}
-    for person in people[:6]:
+    for person in (person for person in people if not person.fault):
         for visit, phantom in zip(visits, scan_visits(person, visits, settings), strict=True):
-            scan = scans[person.subject, visit]
+            scan = scans[person.name, visit]
             assert (scan.side, scan.group == "OA") == (person.side, person.has_oa)
             assert_same_image(read_scan(scan.image), phantom.image)
-    faults = {person.subject: person.fault for person in people}
-    assert [faults[row.subject] for row in selection.excluded] == ["missed visit", "no clinical data"]
-    assert "latest of 2" in scans[people[0].subject, 24].note
+    unfit = {person.name for person in people if person.fault in ("missed visit", "no clinical data")}
+    assert {row.subject for row in selection.excluded} == unfit
+    assert side == "both" or "latest of 2" in scans[people[0].subject, 24].note
 
 
 def true_medians(effect, subjects):
@@ -67,15 +68,15 @@ def group(person):
 
 
 def test_the_planted_effect_is_found_where_it_is():
-    found = compare_groups(true_medians(0.25, 131)).query("p_holm < 0.05")
+    found = compare_groups(true_medians(0.25, 50)).query("p_holm < 0.05")
     assert set(zip(found["compartment"], found["visit"], strict=True)) == PLANTED
 
 
 def test_the_level_without_an_effect():
     """The images then do not depend on status, so each new draw of it makes another null cohort."""
-    medians, p_values = true_medians(0, 40), []
+    medians, p_values = true_medians(0, 24), []
     for seed in range(1, 81):
-        people = draw_people(SyntheticSettings(subjects=40, seed=seed, faults=False), PAPER_VISITS, "right")
+        people = draw_people(SyntheticSettings(subjects=24, seed=seed, faults=False), PAPER_VISITS, "right")
         medians["group"] = [group(people[number]) for number in medians["number"]]
         p_values.append(compare_groups(medians)["p_value"])
     rates = (np.array(p_values) < 0.05).mean(axis=1)

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import SimpleITK as sitk
+from PIL import Image
 
+from ovb import read_study
 from ovb.data.tables._tables import read_table
 from ovb.data.tables._writing import write_table
 from ovb.knee._checks import flag_scan
@@ -17,10 +19,11 @@ from ovb.knee._cohort import select_cohort
 from ovb.knee._collect import collect
 from ovb.knee._preprocess import correct_bias, folder_name, middle_slices, preprocess_batch, preprocess_knee
 from ovb.knee._records import COMPARTMENTS, Measured, Scan
-from ovb.knee._scans import image_like, write_scan
+from ovb.knee._scans import image_like, read_scan, write_scan
 from ovb.knee._settings import CheckSettings, KneeSettings, PreprocessSettings
 from ovb.knee.phantom._anatomy import Anatomy
 from ovb.knee.phantom._scanner import scan_knee
+from ovb.knee.segmentation._plates import parted
 
 NAMES = ["../x", "a b;c", "<b>", "=1+1", "007"]
 OWN_MASKS = PreprocessSettings(label_map="ovb", segment="baseline")
@@ -94,7 +97,40 @@ def test_a_change_in_one_compartment_survives(files, tmp_path, mask):
     first, later = process(files, tmp_path, ("first.nii", "mask.nii"), ("later.nii", mask)).visits
     ratios = {name: later.medians[name] / first.medians[name] for name in first.medians}
     assert ratios == pytest.approx({"femur": 1.3, "tibia": 1, "cartilage": 1}, rel=0.07)
-    assert (later.coverage < 0.95) == bool(mask)
+    assert (later.coverage < 0.95) == bool(later.labels) == bool(mask)
+    if mask:  # A voxel is missing just where the visit's saved label is not the baseline's.
+        shared, own, values = (
+            nibabel.load(tmp_path / name).get_fdata() for name in (first.labels, later.labels, later.image)
+        )
+        np.testing.assert_array_equal(np.isnan(values[shared > 0]), (own != shared)[shared > 0])
+    with Image.open(tmp_path / "1/overlays.jpg") as sheet:
+        assert sheet.size == (1252, 834)  # a row for each visit
+
+
+@pytest.mark.parametrize(("lost", "flagged"), [(0, False), (0.3, True)])
+def test_a_tibia_without_its_front_is_flagged(files, tmp_path, lost, flagged):
+    labels = read_scan(files / "mask.nii")
+    values = sitk.GetArrayFromImage(labels)
+    _, rows, columns = np.nonzero(values == 2)
+    bite = values[:, : rows.min() + 20, : round(np.quantile(columns, lost))]
+    bite[bite == 2] = 0
+    write_scan(image_like(values, labels), tmp_path / "bitten.nii")
+    (scan,) = process(files, tmp_path, ("first.nii", tmp_path / "bitten.nii")).visits
+    flags = flag_scan(scan, scan, CheckSettings())
+    assert [flag.partition(":")[0] for flag in flags] == ["a bone lacks a piece or leaks"] * flagged
+
+
+def test_cartilage_alone_with_its_plates_apart(files, tmp_path):
+    labels = read_scan(files / "mask.nii")
+    plates = parted(sitk.GetArrayFromImage(labels), np.array(labels.GetSpacing()[::-1]))
+    for name, label in (("fc", 3), ("tc", 4)):
+        write_scan(image_like(plates, labels) == label, tmp_path / f"mask/{name}.nii")
+    settings = {"label_map": "dosma", "add_bones": False, "plates": True}
+    knee = process(files, tmp_path, ("first.nii", tmp_path / "mask"), ("later.nii", None), **settings)
+    assert set(np.unique(nibabel.load(tmp_path / knee.labels).dataobj)) == {0, 3, 4}
+    for scan in knee.visits:
+        assert set(scan.medians) == {"cartilage", "femoral_cartilage", "tibial_cartilage"}
+        assert flag_scan(scan, knee.visits[0], CheckSettings()) == []
 
 
 def test_only_what_changed_is_processed_again(files, tmp_path):
@@ -185,6 +221,8 @@ def test_bad_scans_are_listed_and_the_rest_go_on(gather, files):
     assert {name: cause in reasons[name] for name, cause in causes.items()} == dict.fromkeys(causes, True)
     cohort = json.loads((files / "out" / "cohort.json").read_text())
     assert (cohort["synthetic"], cohort["subjects"], cohort["left_out"]) == (False, 5, 5)
+    counts = [cohort["counts"][name] for name in ("excluded", "not_sampled", "scans_failed", "scans_used")]
+    assert counts == [5, 0, 2, 10]
     series = read_table(files / "out" / "series.csv")
     assert len(series) == 20
     assert sorted(series["subject"][series["reason"] == ""]) == sorted(NAMES * 2)
@@ -194,6 +232,28 @@ def test_incomplete_subjects_and_overruled_flags(gather):
     manifest, _ = gather(cohort={"complete": False}, checks={"keep": ["leak", "cut"], "exclude": ["007"]})
     counts = manifest["subject"].value_counts()
     assert [counts.get(name, 0) for name in ("cut", "noise", "leak", "007")] == [1, 1, 2, 0]
+
+
+def test_both_knees_of_a_sample_of_people(files, tmp_path):
+    knees = [(person, side) for person in "123" for side in ("right", "left")]
+    rows = [
+        (person, 0, side, *(files / f"{'left-' * (side == 'left')}{name}.nii" for name in ("first", "mask")))
+        for person, side in knees
+    ]
+    table = pd.DataFrame(rows, columns=["subject", "visit", "side", "image", "mask"])
+    write_table(table.assign(group=["OA", "no OA"] * 3), tmp_path / "scans.csv")
+    settings = KneeSettings(scans=tmp_path / "scans.csv", cohort={"side": "both", "subjects": 2})
+    selection = select_cohort(settings)
+    preprocess_batch(selection, OWN_MASKS, tmp_path / "batch")
+    cohort = collect(selection, [tmp_path / "batch"], settings, tmp_path)
+    assert (cohort["subjects"], cohort["people"], cohort["groups"]) == (4, 2, {"OA": 2, "no OA": 2})
+    assert (cohort["counts"]["excluded"], cohort["counts"]["not_sampled"]) == (0, 1)
+    page = (tmp_path / "qc.html").read_text(encoding="utf-8")
+    assert "Nobody, and no scan" in page and "1 not in the random sample" in page
+    study = read_study(tmp_path / "manifest.csv", model="spatial", **settings.fit)
+    people = {subject.name: subject.nested_in for subject in (source() for source in study)}
+    assert len(people) == 4
+    assert all(name in (f"{person}_right", f"{person}_left") for name, person in people.items())
 
 
 def test_names_stay_text(gather, files):
@@ -207,8 +267,6 @@ def test_names_stay_text(gather, files):
 
 
 def test_the_manifest_is_an_ordinary_study(gather, files):
-    from ovb import read_study
-
     gather()
     subjects = [source() for source in read_study(files / "out" / "manifest.csv", model="spatial")]
     assert [subject.name for subject in subjects] == sorted(NAMES)

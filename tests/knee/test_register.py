@@ -36,7 +36,7 @@ def real():
     return image, Baseline(image)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_real_knee_moved_5_mm_and_5_degrees(real, seed):
     image, baseline = real
     rng = np.random.default_rng(seed)

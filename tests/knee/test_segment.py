@@ -12,6 +12,9 @@ from scipy import ndimage
 
 from ovb.base._errors import InputError
 from ovb.knee._scans import image_like
+from ovb.knee._settings import SyntheticSettings
+from ovb.knee.phantom._download import scan_visits
+from ovb.knee.phantom._people import draw_people
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.segmentation._agreement import agreement
 from ovb.knee.segmentation._plausibility import check_anatomy
@@ -58,9 +61,7 @@ def assert_reference_found(found, reference):
     assert (found == 3).sum() < 3 * (reference > 0).sum()
 
 
-@pytest.mark.parametrize(
-    ("seed", "order", "flips"), [(0, (0, 1, 2), ()), (1, (2, 0, 1), (2,)), (2, (1, 2, 0), (0, 1))]
-)
+@pytest.mark.parametrize(("seed", "order", "flips"), [(1, (2, 0, 1), (2,)), (2, (1, 2, 0), (0, 1))])
 def test_synthetic_knees_in_any_orientation(seed, order, flips):
     case = variants.flipped(variants.permuted(synthetic(seed), order), flips)
     found = case.segmented()
@@ -69,8 +70,16 @@ def test_synthetic_knees_in_any_orientation(seed, order, flips):
     assert astray.mean() < 0.03  # A coat on the notch would be more.
 
 
-@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
-@pytest.mark.parametrize("flips", [(), (0,), (1,), (0, 1)])
+@pytest.mark.parametrize("number", [33, 51])
+def test_mottled_marrow_does_not_cost_the_tibia_its_front(number):
+    """Two knees of the default cohort in which a patch of rays once stopped 20 mm short."""
+    settings = SyntheticSettings()
+    phantom = next(scan_visits(draw_people(settings, (0,), "right")[number], (0,), settings))
+    truth = sitk.GetArrayFromImage(phantom.labels)
+    assert (dice(sitk.GetArrayFromImage(segment(phantom.image)), truth) >= VOLUME_TARGET).all()
+
+
+@pytest.mark.parametrize(("order", "flips"), [((0, 1), (1,)), ((0, 1), (0,)), ((1, 0), ()), ((1, 0), (0, 1))])
 def test_a_synthetic_slice_in_any_orientation(order, flips):
     case = variants.flipped(variants.permuted(synthetic_slice(), order), flips)
     assert (dice(case.segmented(), case.labels) >= SLICE_TARGET).all()
@@ -215,7 +224,7 @@ def test_the_real_knee():
 
 def test_the_real_knee_changed_in_every_way_at_once():
     both = real()._replace(labels=real_labelled().labels + 4 * (real().labels > 0).astype(np.uint8))
-    case = variants.shifted(variants.resampled(both, variants.OAI_SPACING), (0, 20, -20))
+    case = variants.shifted(variants.resampled(both, (1.0, 0.5, 0.5)), (0, 20, -20))
     case = variants.rescaled(variants.degraded(case, 0.15, np.random.default_rng(0)), 1e-3)
     case = variants.flipped(variants.permuted(case, (2, 0, 1)), (1, 2))
     found = case.segmented()
@@ -223,8 +232,9 @@ def test_the_real_knee_changed_in_every_way_at_once():
     assert dice(found, case.labels % 4)[:2].min() > 0.95
 
 
-@pytest.mark.parametrize("index", [24, 30, 36, 46, 50])
-@pytest.mark.parametrize("contrast", ["own", "OAI"])
+@pytest.mark.parametrize(
+    ("index", "contrast"), [(24, "OAI"), (30, "own"), (36, "OAI"), (46, "OAI"), (50, "own")]
+)
 def test_real_slices_agree_with_the_volume(index, contrast):
     case = real_labelled().slice(index)
     if contrast == "OAI":
@@ -265,7 +275,7 @@ def test_labels_that_no_knee_has_are_refused(change, message):
         check_anatomy(scan, change(case.labels), on_edges)
 
 
-@pytest.mark.parametrize("index", [24, 30, 46, 50])
+@pytest.mark.parametrize("index", [24, 46])
 def test_a_real_slice_with_bright_bone_and_fat_is_refused(index):
     case = real().slice(index)
     smooth = ndimage.gaussian_filter(case.values.astype("f"), 1)

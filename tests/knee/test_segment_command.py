@@ -52,8 +52,8 @@ def test_labels_lie_on_a_dicom_input(tmp_path, form):
 @pytest.mark.parametrize("option", ["seeds", "mask"])
 def test_seeds_and_masks(tmp_path, option):
     write_scan(IMAGE, tmp_path / "scan.nii")
-    write_scan(LABELS, tmp_path / "given.nii")
-    options = {option: tmp_path / "given.nii", "label_map": "1:1,2:2,3:3" if option == "mask" else None}
+    write_scan(LABELS, given := tmp_path / "given.nii")
+    options = {"seeds": given} if option == "seeds" else {"mask": [given], "label_map": "1:1,2:2,3:3"}
     segment(tmp_path / "scan.nii", tmp_path / "labels.nii", **options)
     found = sitk.GetArrayFromImage(read_scan(tmp_path / "labels.nii"))[0]
     assert np.array_equal(found[TRUTH > 0], TRUTH[TRUTH > 0])
@@ -73,6 +73,15 @@ def test_bad_requests_write_nothing(tmp_path, out, options, message):
     with pytest.raises(InputError, match=message):
         segment(tmp_path / "scan.nii", tmp_path / out, **options)
     assert [path.name for path in tmp_path.iterdir()] == ["scan.nii"]
+
+
+@pytest.mark.parametrize("mask", ["masks", "masks/{tissue}.nii", "link.nii"])
+def test_no_file_of_a_mask_is_written_over(tmp_path, mask):
+    write_scan(IMAGE, tmp_path / "scan.nii")
+    write_scan(LABELS == 3, out := tmp_path / "masks/fc.nii")
+    (tmp_path / "link.nii").hardlink_to(out)
+    with pytest.raises(InputError, match="overwrite an input"):
+        segment(tmp_path / "scan.nii", out, mask=[tmp_path / mask], label_map="fc:3")
 
 
 def test_a_missing_library_names_the_extra(tmp_path, monkeypatch):

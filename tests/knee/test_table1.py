@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from ovb import InputError
@@ -25,6 +26,21 @@ def test_p_value_is_the_share_of_splits_with_a_rank_sum_as_high():
         sums = np.array([sum(split) for split in itertools.combinations(ranks, 5)])
         assert row.p_value == pytest.approx(np.mean(sums >= ranks[:5].sum()))
         assert row.median_oa == np.median(frame[row.compartment][:5])
+
+
+def test_two_knees_a_person_keep_the_level():
+    """A person's knees are alike, and most share their status. The plain test then rejects too often."""
+    rng, people, draws = np.random.default_rng(0), 40, 500
+    oa = np.repeat(rng.random(people) < 0.6, 2) & (rng.random(2 * people) < 0.9)
+    values = np.repeat(rng.normal(size=(draws, people)), 2, 1) + 0.2 * rng.normal(size=(draws, 2 * people))
+    knees = pd.DataFrame({"person": np.arange(2 * people) // 2, "group": np.where(oa, "OA", "no OA")})
+    frame = pd.concat([knees] * draws, ignore_index=True).assign(femur=values.ravel())
+    frame["visit"] = frame.index // (2 * people)
+    assert 0.03 < (compare_groups(frame)["p_value"] < 0.05).mean() < 0.075
+    plain = stats.mannwhitneyu(values[:, oa], values[:, ~oa], alternative="greater", axis=1).pvalue
+    assert (plain < 0.05).mean() > 0.08
+    raised = frame[frame["visit"] == 0].assign(femur=values[0] + 2 * oa)
+    assert compare_groups(raised)["p_value"].item() < 0.001
 
 
 def test_holm_agrees_with_statsmodels():

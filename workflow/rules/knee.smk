@@ -114,7 +114,8 @@ rule knee_check:
         selection=rules.knee_select.output[0],
         batches=expand(rules.knee_preprocess.output[0], batch=range(KNEE.jobs)),
     output:
-        results_in("knee", "excluded.csv", "series.csv", "qc.html", "cohort.json"),
+        results_in("knee", "excluded.csv", "series.csv", "qc.html"),
+        cohort=KNEE_OUT / "cohort.json",
         manifest=KNEE_OUT / "manifest.csv",
         medians=KNEE_OUT / "medians.csv",
     log:
@@ -159,6 +160,7 @@ rule knee_fit:
         manifest=rules.knee_check.output.manifest,
         images=rules.knee_check.input.batches,
         table1=rules.knee_table1.output[0],
+        cohort=rules.knee_check.output.cohort,
     output:
         directory(KNEE_OUT / "fits/{recipe}"),
     log:
@@ -174,30 +176,36 @@ rule knee_fit:
         runtime=60 if KNEE.is_synthetic else 720,
     params:
         options=lambda wildcards: RECIPES[wildcards.recipe] | KNEE.fit,
-        synthetic=KNEE.is_synthetic,
-        scale=KNEE.preprocess.scale,
-        code=code_hash("experiments.knee_study", SOURCES["figure"], without=(*SAMPLER, "ovb.knee._steps")),
+        study=KNEE.parameters,
+        code=fit_hash("experiments.knee_study", without=("ovb.knee._steps",)),
     script:
         "../scripts/knee_fit.py"
 
 
+FITS["knee"] = results_in("knee/fits", *RECIPES)
+
+
 rule knee_figure:
     input:
-        KNEE_OUT / "fits/default",
+        fits=FITS["knee"],
+        cohort=rules.knee_check.output.cohort,
     output:
         figure=KNEE_OUT / "predictive.png",
+        by_recipe=results_in("knee", *(f"predictive-{recipe}.png" for recipe in RECIPES)),
         comparison=KNEE_OUT / "comparison.csv",
     log:
         LOGS / "knee/figure.log",
-    localrule: True
+    priority: 3
     conda:
         ENVIRONMENT
-    shell:
-        "(cp {input:q}/figures/groups.png {output.figure:q} && "
-        "cp {input:q}/comparison.csv {output.comparison:q}) 2> {log:q}"
-
-
-FITS["knee"] = results_in("knee/fits", *RECIPES)
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        code=code_hash(SOURCES["figure"]),
+    script:
+        "../scripts/knee_figure.py"
 
 
 rule knee:

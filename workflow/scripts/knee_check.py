@@ -10,6 +10,6 @@ with logged(snakemake):
     cohort = check(snakemake.params.settings, Path(given.selection), map(Path, given.batches), out)
 print(
     f"{'Synthetic knee' if cohort['synthetic'] else 'Knee'} study: {cohort['subjects']} subjects analysed, "
-    f"{cohort['left_out']} left out. See {out / 'qc.html'}.",
+    f"{cohort['counts']['excluded']} excluded. See {out / 'qc.html'}.",
     file=sys.stderr,
 )

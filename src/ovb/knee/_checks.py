@@ -22,13 +22,17 @@ class Verdict:
     used: list[Measured]  # empty if the subject is left out
     excluded: list[Exclusion]
 
+    @property
+    def doubtful(self) -> bool:
+        return bool(self.excluded or any(self.flags.values()))
+
 
 def _jumps(scan: Measured, baseline: Measured, limit: float) -> list[str]:
     """Changes of the medians since baseline. A scanner's gain moves all three, and wrong labels only one."""
     ratios = {
         name: value / baseline.medians[name]
         for name, value in scan.medians.items()
-        if baseline.medians.get(name)
+        if name in COMPARTMENTS and baseline.medians.get(name)
     }
     if not ratios:
         return []
@@ -50,13 +54,19 @@ def flag_scan(scan: Measured, baseline: Measured, checks: CheckSettings) -> list
         low, high = getattr(checks, name)
         if not low <= volume <= high:
             flags.append(f"implausible {name} volume: {volume:.1f} cm³, outside {low:g} to {high:g}")
+    if scan.plateau is not None and not checks.plateau[0] <= scan.plateau <= checks.plateau[1]:
+        low, high = checks.plateau
+        flags.append(
+            f"a bone lacks a piece or leaks: the tibia's end has {scan.plateau:.2f} of the femur's"
+            f" cross-section, outside {low:g} to {high:g}"
+        )
     if scan.correlation is not None and scan.correlation < checks.correlation:
         flags.append(f"failed registration: correlation {scan.correlation:.2f}, under {checks.correlation:g}")
     if scan.rotation is not None and scan.rotation > checks.rotation:
         flags.append(f"failed registration: turned {scan.rotation:.0f} degrees, over {checks.rotation:g}")
     if scan.coverage < checks.coverage:
         flags.append(f"only {scan.coverage:.0%} of the baseline's labelled voxels have a value")
-    flags += [f"no {name} in the slices analysed" for name in COMPARTMENTS if name not in scan.medians]
+    flags += [f"no {name} in the slices analysed" for name in baseline.volumes if name not in scan.medians]
     return flags or _jumps(scan, baseline, checks.jump)
 
 
@@ -67,13 +77,13 @@ def judge(knee: Knee, folder: Path, visits: Sequence[int], complete: bool, check
     used, excluded = [], []
     for scan in knee.visits:
         visit = scan.scan.visit
-        overruled = knee.subject in checks.keep and scan.medians
+        overruled = not knee.names.isdisjoint(checks.keep) and scan.medians
         if scan.error or (flags[visit] and not overruled):
             stage, reason = ("preprocess", scan.error) if scan.error else ("check", "; ".join(flags[visit]))
             excluded.append(Exclusion(subject=knee.subject, visit=visit, stage=stage, reason=reason))
         else:
             used.append(scan)
-    if knee.subject in checks.exclude:
+    if not knee.names.isdisjoint(checks.exclude):
         reason = "named in knee.checks.exclude"
     elif readable and readable[0] not in used:
         reason = "the scan that gives every visit its labels is flagged"

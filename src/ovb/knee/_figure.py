@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ovb.base._errors import InputError
-from ovb.knee._records import COMPARTMENTS, NO_OA, OA, visit_name
+from ovb.knee._records import NO_OA, OA, fitted_compartments, visit_name
 from ovb.knee._settings import FORMULA
 from ovb.output._style import COLOURS, figure
 
@@ -47,20 +47,22 @@ def _draw_row(row: list[Axes], curves: dict[tuple[int, str], pd.DataFrame], visi
         row[0].set(xlim=(ends.min() - margin, ends.max() + margin), ylim=(0, None))
 
 
-def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float) -> None:
+def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float, plates: bool = False) -> None:
     """A row for each compartment and a column for each visit: 12 panels in the paper's design."""
     curves = _curves(predictive)
     visits = sorted({visit for _, visit, _ in curves})
+    fitted = {label for label, _, _ in curves}
+    compartments = {name: label for name, label in fitted_compartments(plates).items() if label in fitted}
     size = (max(2.9, 7 / len(visits)), 2.55)
     with figure(
-        path, len(COMPARTMENTS) * len(visits), columns=len(visits), size=size, sharex="row", sharey="row"
+        path, len(compartments) * len(visits), columns=len(visits), size=size, sharex="row", sharey="row"
     ) as panels:
-        for place, (name, label) in enumerate(COMPARTMENTS.items()):
+        for place, (name, label) in enumerate(compartments.items()):
             row = panels[place * len(visits) : (place + 1) * len(visits)]
             _draw_row(row, {key[1:]: curve for key, curve in curves.items() if key[0] == label}, visits)
             row[0].set_ylabel("density")
             for panel, visit in zip(row, visits, strict=True):
-                panel.set_title(f"{name.capitalize()}, {visit_name(visit)}")
+                panel.set_title(f"{name.capitalize().replace('_', ' ')}, {visit_name(visit)}")
                 panel.locator_params(axis="x", nbins=4)
         panels[0].legend()
         panels[0].figure.suptitle(title)

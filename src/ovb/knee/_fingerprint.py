@@ -14,6 +14,7 @@ from ovb.base._errors import InputError
 from ovb.knee._clinical import clinical_files
 from ovb.knee._dicom import is_archive
 from ovb.knee._download import DICOM_NAME, SERIES
+from ovb.knee._label_maps import mask_files
 from ovb.knee._packages import is_index, is_zip
 from ovb.knee._scan_list import read_scan_list
 from ovb.knee._settings import KneeSettings
@@ -40,13 +41,15 @@ def _inputs(settings: KneeSettings) -> Iterator[Path]:
         yield from _series(settings.images.absolute())
     for pattern in filter(None, (settings.masks, settings.seeds)):
         wildcard = re.sub(r"\{\w+\}", "*", glob.escape(str(Path(pattern).expanduser())))
-        yield from map(Path, glob.iglob(wildcard))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+        for name in glob.iglob(wildcard):  # noqa: PTH207 (Path.glob takes no absolute pattern)
+            yield from mask_files(Path(name))
     if settings.clinical:
         yield from clinical_files(settings.clinical).values()
     if settings.scans:
         yield settings.scans
         for scan in read_scan_list(settings.scans, settings.cohort):
-            yield from filter(None, (scan.image, scan.mask, scan.seeds))
+            yield from filter(None, (scan.image, scan.seeds))
+            yield from mask_files(scan.mask) if scan.mask else ()
 
 
 def fingerprint(settings: KneeSettings) -> str:

@@ -18,17 +18,20 @@ import SimpleITK as sitk
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.knee._masks import read_mask
-from ovb.knee._overlay import write_overlays
-from ovb.knee._records import BATCH_FILE, COMPARTMENTS, Batch, Knee, Measured, Scan, Selection
+from ovb.knee._label_maps import mask_files
+from ovb.knee._labelling import label_scan
+from ovb.knee._overlay import View, write_overlays
+from ovb.knee._records import BATCH_FILE, COMPARTMENTS, PLATES, Batch, Knee, Measured, Scan, Selection
 from ovb.knee._register import Baseline
 from ovb.knee._scans import image_like, read_scan, write_scan
 from ovb.knee._settings import PreprocessSettings
-from ovb.knee.segmentation._seeds import read_seeds
-from ovb.knee.segmentation._segment import score, segment_and_score
+from ovb.knee.segmentation._plates import joined
+from ovb.knee.segmentation._proportion import plateau_ratio
+from ovb.knee.segmentation._volume import Volume
 
 OAI_SLICE = 0.7  # mm
 _BIAS_VOXEL = 7.0  # mm
+_BESIDE = (".raw", ".zraw", ".img", ".hdr")
 _KNEE_FILE = "knee.json"
 # Columns run to the back, rows down, and slices from medial to lateral in either knee.
 _ORIENTATION = {"right": "PIR", "left": "PIL"}
@@ -37,7 +40,7 @@ _log = logging.getLogger(__name__)
 
 def folder_name(subject: str) -> str:
     """A name of its own for any subject, on any file system."""
-    if re.fullmatch(r"[0-9]{1,32}", subject):
+    if re.fullmatch(r"[0-9]{1,32}(_right|_left)?", subject):
         return subject
     readable = re.sub(r"[^A-Za-z0-9]+", "_", subject)[:32]
     return f"{readable}-{hashlib.sha256(subject.encode()).hexdigest()[:12]}"
@@ -69,18 +72,26 @@ def correct_bias(image: sitk.Image) -> sitk.Image:
     return image * sitk.Resample(gain, image, useNearestNeighborExtrapolator=True)
 
 
-def _labels(
-    image: sitk.Image, scan: Scan, settings: PreprocessSettings, first: bool
-) -> tuple[sitk.Image | None, float | None, str]:
-    """The scan's own labels if it is to have any, their score, and where they come from."""
-    if scan.mask:
-        labels = read_mask(scan.mask, image, settings.label_map)
-        return labels, score(image, labels), "mask"
-    if scan.seeds:
-        return *segment_and_score(image, read_seeds(scan.seeds, image)), "seeds"
-    if first or settings.segment == "every-visit":
-        return *segment_and_score(image), "automatic"
-    return None, None, "baseline"
+def _label(image: sitk.Image, measured: Measured, settings: PreprocessSettings) -> sitk.Image:
+    """The scan's own labels. What is known of them goes into its record."""
+    scan = measured.scan
+    labels, measured.quality = label_scan(
+        image,
+        scan.image,
+        masks=[scan.mask] if scan.mask else [],
+        label_map=settings.label_map,
+        seeds=scan.seeds,
+        add_bones=settings.add_bones,
+        plates=settings.plates,
+    )
+    measured.labels_from = "mask" if scan.mask else "seeds" if scan.seeds else "automatic"
+    found, spacing = sitk.GetArrayViewFromImage(labels), np.array(labels.GetSpacing()[::-1])
+    measured.plateau = plateau_ratio(Volume(found, spacing, np.zeros(3)))
+    for name, label in COMPARTMENTS.items():
+        count = sum(np.count_nonzero(joined(plane) == label) for plane in found)
+        if count or name == "cartilage" or not scan.mask:  # A mask need have no bone.
+            measured.volumes[name] = float(count * spacing.prod() / 1000)
+    return labels
 
 
 @dataclass
@@ -98,26 +109,29 @@ def _on_slices(image: sitk.Image, grid: sitk.Image, transform: sitk.Transform, o
     return sitk.GetArrayFromImage(resampled)
 
 
+def _medians(values: Array, labels: Array, plates: bool) -> dict[str, float]:
+    seen = np.isfinite(values)
+    regions = {name: joined(labels) == label for name, label in COMPARTMENTS.items()}
+    regions |= {name: labels == label for name, label in PLATES.items() if plates}
+    inside = {name: values[seen & region] for name, region in regions.items()}
+    return {name: float(np.median(voxels)) for name, voxels in inside.items() if voxels.size}
+
+
 def _measure(
     scan: Scan, reference: _Reference | None, settings: PreprocessSettings
-) -> tuple[Measured, Array, Array, _Reference]:
+) -> tuple[Measured, View, Array, _Reference]:
     """One scan's record, its slices in full and as analysed, and the reference for the next scan."""
     image = read_scan(scan.image)
-    if not np.ptp(sitk.GetArrayViewFromImage(image)):
+    if sitk.GetArrayViewFromImage(image).min() == sitk.GetArrayViewFromImage(image).max():
         raise InputError("the image is blank")
     if settings.bias_correction:
         image = correct_bias(image)
-    # Before any reordering of axes: a mask without a pose follows the scan's own order.
-    labels, quality, source = _labels(image, scan, settings, first=reference is None)
-    measured, transform = Measured(scan=scan, size=image.GetSize(), labels_from=source), sitk.Transform()
-    if labels is not None:
-        found = sitk.GetArrayViewFromImage(labels)
-        counts = {
-            label: sum(np.count_nonzero(plane == label) for plane in found) for label in COMPARTMENTS.values()
-        }
-        measured.quality = quality
-        voxel = math.prod(labels.GetSpacing()) / 1000
-        measured.volumes = {name: float(counts[label] * voxel) for name, label in COMPARTMENTS.items()}
+    measured = Measured(scan=scan, size=image.GetSize(), labels_from="baseline")
+    labels = None
+    if reference is None or scan.mask or scan.seeds or settings.segment == "every-visit":
+        # Before any reordering of axes: a mask without a pose follows the scan's own order.
+        labels = _label(image, measured, settings)
+    transform = sitk.Transform()
     if reference is None:
         upright = sitk.DICOMOrient(labels, _ORIENTATION[scan.side])
         chosen = middle_slices(upright.GetDepth(), upright.GetSpacing()[2], settings)
@@ -129,16 +143,14 @@ def _measure(
         measured.rotation = moved.rotation
         transform = moved.transform
     whole = _on_slices(image, reference.labels, transform, np.nan) / np.float32(settings.scale)
+    own = None if labels is None else _on_slices(labels, reference.labels, transform, 0)
     shared, values = sitk.GetArrayViewFromImage(reference.labels), whole.copy()
-    if labels is not None:
+    if own is not None:
         # The model has one label for each voxel, so one that has changed tissue is missing at this visit.
-        values[(shared > 0) & (_on_slices(labels, reference.labels, transform, 0) != shared)] = np.nan
-    seen = np.isfinite(values)
-    measured.coverage = float(seen[shared > 0].mean()) if shared.any() else 0.0
-    for name, label in COMPARTMENTS.items():
-        if (inside := values[seen & (shared == label)]).size:
-            measured.medians[name] = float(np.median(inside))
-    return measured, whole, values, reference
+        values[(shared > 0) & (joined(own) != joined(shared))] = np.nan
+    measured.coverage = float(np.isfinite(values[shared > 0]).mean()) if shared.any() else 0.0
+    measured.medians = _medians(values, shared, settings.plates)
+    return measured, View(whole, own), values, reference
 
 
 def _cause(error: Exception, scan: Scan) -> str:
@@ -154,9 +166,11 @@ def _origin(scans: Sequence[Scan], settings: PreprocessSettings, code: str) -> s
     for scan in scans:
         states.append(scan.model_dump_json(exclude={"group", "note"}))
         for path in filter(None, (scan.image, scan.mask, scan.seeds)):
+            files = mask_files(path)
             # A header such as .mhd keeps its voxels in a file beside it.
-            beside = (path.with_suffix(suffix) for suffix in (".raw", ".zraw", ".img", ".hdr"))
-            for file in sorted(path.rglob("*")) if path.is_dir() else (path, *beside):
+            headers = [] if path.is_dir() else files
+            files = files + [file.with_suffix(suffix) for file in headers for suffix in _BESIDE]
+            for file in files:
                 with suppress(OSError):
                     status = file.stat()
                     states.append((file.name, status.st_size, status.st_mtime_ns))
@@ -169,7 +183,8 @@ def _finished(scans: Sequence[Scan], origin: str, folder: Path) -> Knee | None:
         knee = Knee.load(folder / folder_name(scans[0].subject) / _KNEE_FILE)
     except (OSError, ValueError):
         return None
-    files = filter(None, (knee.labels, knee.picture, *(visit.image for visit in knee.visits)))
+    of_visits = (file for visit in knee.visits for file in (visit.image, visit.labels))
+    files = filter(None, (knee.labels, knee.picture, *of_visits))
     if knee.made_from != origin or not all((folder / file).is_file() for file in files):
         return None
     for visit, scan in zip(knee.visits, scans, strict=True):
@@ -205,6 +220,9 @@ def preprocess_knee(
             continue
         measured.image = f"{name}/month-{scan.visit:02d}.nii.gz"
         write_scan(image_like(values, reference.labels)[::step, ::step, :], folder / measured.image)
+        if (own := pictures[scan.visit].labels) is not None:
+            measured.labels = f"{name}/month-{scan.visit:02d}-labels.nii.gz"
+            write_scan(image_like(own, reference.labels)[::step, ::step, :], folder / measured.labels)
         knee.visits.append(measured)
     if reference is not None:
         knee.labels, knee.picture = f"{name}/labels.nii.gz", f"{name}/overlays.jpg"

@@ -8,9 +8,11 @@ from typing import Self
 from pydantic import BaseModel, Field
 
 from ovb.base._atomic import atomic_path
-from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA
+from ovb.knee.segmentation._labels import CARTILAGE, FEMUR, TIBIA, TIBIAL_CARTILAGE
 
 COMPARTMENTS = {"femur": FEMUR, "tibia": TIBIA, "cartilage": CARTILAGE}
+PLATES = {"femoral_cartilage": CARTILAGE, "tibial_cartilage": TIBIAL_CARTILAGE}  # if they are kept apart
+PERSON = "person"  # the column that says whose knee it is, where both are analysed
 OA, NO_OA = "OA", "no OA"
 BATCH_FILE = "batch.json"
 
@@ -37,6 +39,7 @@ class Unused(Record):
 
 class Scan(Record):
     subject: str
+    person: str = ""  # Where both knees are analysed, each is a subject, and this says whose.
     visit: int  # months since baseline
     side: str
     image: Path
@@ -58,6 +61,7 @@ class Exclusion(Record):
     visit: int | None = None
     stage: str
     reason: str
+    in_sample: bool = True  # False if the settings never asked for this subject
 
 
 class Selection(Record):
@@ -77,8 +81,10 @@ class Measured(Record):
     error: str = ""  # if set, the rest is empty
     image: str = ""
     size: tuple[int, ...] = ()  # of the scan as it came
+    labels: str = ""  # its own, on the slices analysed; empty where they are the baseline's
     labels_from: str = ""  # automatic, seeds, mask or baseline
     volumes: dict[str, float] = Field(default_factory=dict)  # cm3; empty where the labels are the baseline's
+    plateau: float | None = None  # the cross-section of the tibia's end over that of the femur's
     medians: dict[str, float] = Field(default_factory=dict)
     quality: float | None = None  # of the labels, from 0 to 1; None where they are the baseline's
     coverage: float = 1.0  # the share of the baseline's labelled voxels that have a value at this visit
@@ -98,6 +104,11 @@ class Knee(Record):
         return self.visits[0].scan.subject
 
     @property
+    def names(self) -> set[str]:
+        """What the settings may call it: its own name, or its person's."""
+        return {self.subject, self.visits[0].scan.person} - {""}
+
+    @property
     def group(self) -> str:
         return self.visits[0].scan.group
 
@@ -110,6 +121,15 @@ class Knee(Record):
 class Batch(Record):
     knees: list[Knee]
     store: str = "."  # the way from the batch's folder to its subjects' files
+
+
+def fitted_compartments(plates: bool) -> dict[str, int]:
+    """The names of the labels that a fit sees."""
+    return {"femur": FEMUR, "tibia": TIBIA} | PLATES if plates else COMPARTMENTS
+
+
+def knee_name(person: str, side: str) -> str:
+    return f"{person}_{side}"
 
 
 def visit_name(months: int) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ovb.base._errors import InputError
 from ovb.data.tables._tables import header_key, read_table
+from ovb.knee._label_maps import mask_files
 from ovb.knee._records import NO_OA, OA, Scan
 from ovb.knee._settings import MONTHS, CohortSettings
 
@@ -32,7 +33,7 @@ def _months(cell: str) -> int | None:
 
 def _file(cell: str, table: Path) -> Path:
     path = table.absolute().parent / cell
-    return path if path.exists() else table.absolute().parent / cell.replace("\\", "/")
+    return path if path.exists() or mask_files(path) else table.absolute().parent / cell.replace("\\", "/")
 
 
 def read_scan_list(path: Path, settings: CohortSettings) -> list[Scan]:
@@ -54,7 +55,10 @@ def read_scan_list(path: Path, settings: CohortSettings) -> list[Scan]:
             raise InputError(
                 f"{where}: {visit_column} is {row[visit_column]!r}, not whole months or a code like V03"
             )
-        side, group = row.get("side") or settings.side.replace("worse", "right"), row.get("group", "")
+        side, group = (
+            row.get("side") or ("left" if settings.side == "left" else "right"),
+            row.get("group", ""),
+        )
         if _word(side) not in _SIDES:
             raise InputError(f"{where}: side is {side!r}, not right or left")
         if group and _word(group) not in _GROUPS:

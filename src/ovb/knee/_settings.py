@@ -7,7 +7,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from ovb.base._errors import InputError
 from ovb.base._settings import Positive, Settings
+from ovb.knee._label_maps import LabelMap, resolved
+from ovb.knee._records import PERSON
 
 # Months since baseline, by the OAI's visit number (V00 to V10), for the visits that had MRI.
 MONTHS = {0: 0, 1: 12, 2: 18, 3: 24, 4: 30, 5: 36, 6: 48, 8: 72, 10: 96}
@@ -22,7 +25,7 @@ Range = tuple[float, float]
 class CohortSettings(Settings):
     """Who is in the study."""
 
-    side: Literal["right", "left", "worse"] = "right"
+    side: Literal["right", "left", "worse", "both"] = "right"
     visits: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(default=None, min_length=1)
     complete: bool = True
     oa_rule: Literal["grade-or-pain", "grade", "pain"] = "grade-or-pain"
@@ -47,9 +50,18 @@ class PreprocessSettings(Settings):
     scale: Positive = 100.0
     segment: Literal["baseline", "every-visit"] = "every-visit"
     pixel_step: int = Field(default=1, ge=1, le=16)
-    label_map: Literal["oai-zib", "oaizib-cm", "ovb"] | dict[int, Annotated[int, Field(ge=0, le=3)]] = (
-        "oai-zib"
-    )
+    label_map: str | dict[int, int] | dict[str, int] = Field(default="oai-zib", union_mode="left_to_right")
+    add_bones: bool = True
+    plates: bool = False
+
+    @field_validator("label_map")
+    @classmethod
+    def _known(cls, label_map: str | LabelMap) -> str | LabelMap:
+        try:
+            resolved(label_map)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return label_map
 
 
 class SyntheticSettings(Settings):
@@ -70,6 +82,7 @@ class CheckSettings(Settings):
     femur: Range = (60, 450)
     tibia: Range = (35, 350)
     cartilage: Range = (5, 70)
+    plateau: Range = (0.78, 1.25)
     correlation: float = Field(default=0.75, ge=-1, le=1)
     rotation: Positive = 20.0
     coverage: float = Field(default=0.7, ge=0, le=1)
@@ -120,6 +133,8 @@ class KneeSettings(Settings):
             raise ValueError(
                 f"knee.cohort.visits: the OAI has MRI at months {list(VISIT_NUMBER)}, not {min(unknown)}"
             )
+        if self.cohort.side == "both":  # A person's two knees are not independent.
+            self.fit.setdefault("nested_in", PERSON)
         return self
 
     def blocks(self, *names: str) -> dict[str, Any]:
@@ -136,6 +151,16 @@ class KneeSettings(Settings):
         gain, usual = 1 + self.synthetic.effect, 1 + SyntheticSettings().effect
         widening = max(max(gain, 1 / gain) / usual, 1) if self.is_synthetic else 1
         return self.checks.model_copy(update={"jump": self.checks.jump * widening})
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What shaped the cohort and its images, for a run's record. It names no path and no subject."""
+        blocks = self.blocks("cohort", "checks", *["synthetic"] * self.is_synthetic)
+        for block, key in (("cohort", "subjects"), ("checks", "keep"), ("checks", "exclude")):
+            if isinstance(names := blocks[block][key], list):
+                blocks[block][key] = f"{len(names)} named"
+        preprocess = self.preprocessing.model_dump(mode="json")
+        return blocks | {"preprocess": preprocess | {"masks": bool(self.masks), "seeds": bool(self.seeds)}}
 
     @property
     def preprocessing(self) -> PreprocessSettings:

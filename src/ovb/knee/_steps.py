@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ovb.knee._records import COMPARTMENTS, NO_OA, OA
+from ovb.knee._records import COMPARTMENTS, NO_OA, OA, fitted_compartments
 from ovb.knee._settings import FORMULA, PAPER_VISITS, KneeSettings, PreprocessSettings
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ __all__ = [
     "KneeSettings",
     "check",
     "draw_predictive",
+    "fitted_compartments",
     "input_digest",
     "planted_subgroup",
     "preprocess",
@@ -78,7 +79,7 @@ def planted_subgroup(options: dict[str, Any]) -> set[str]:
 
     settings = KneeSettings.parse(options)
     people = draw_people(settings.synthetic, settings.cohort.visits or PAPER_VISITS, settings.cohort.side)
-    return {person.subject for person in people if person.affected and settings.synthetic.effect}
+    return {person.name for person in people if person.affected and settings.synthetic.effect}
 
 
 def select(options: dict[str, Any], out: Path) -> None:
@@ -113,11 +114,11 @@ def check(options: dict[str, Any], selection: Path, batches: Iterable[Path], out
     return collect(Selection.load(selection), batches, KneeSettings.parse(options), out)
 
 
-def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float) -> None:
+def draw_predictive(predictive: Path, path: Path, *, title: str, scale: float, plates: bool = False) -> None:
     """Draw each group's densities from the predictive.csv of a fit of `FORMULA`."""
     from ovb.knee._figure import draw_predictive
 
-    draw_predictive(predictive, path, title=title, scale=scale)
+    draw_predictive(predictive, path, title=title, scale=scale, plates=plates)
 
 
 def table1(medians: Path, out: Path, *, synthetic: bool) -> pd.DataFrame:

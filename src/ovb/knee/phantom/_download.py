@@ -29,6 +29,8 @@ def scan_visits(person: Person, visits: Sequence[int], settings: SyntheticSettin
     """One scan for each visit, with the effect where it is planted."""
     rng = np.random.default_rng([settings.seed, 1, person.number])
     anatomy = Anatomy.draw(rng)
+    if person.paired and person.side == "left":  # the mirror image of the right knee, scanned afresh
+        rng = np.random.default_rng([settings.seed, 2, person.number])
     for visit in visits:
         planted = np.array([person.affected and (name, visit) in PLANTED for name in COMPARTMENTS])
         gain = tuple(((1 + settings.effect * planted) * rng.lognormal(0, _DRIFT, 3)).tolist())
@@ -49,11 +51,12 @@ def _series_of(
             image = image_like(noise.astype(np.uint16), image)
         day = f"{enrolled + timedelta(round(30.44 * visit)):%Y%m%d}"
         code = f"{10 * (11 * person.number + VISIT_NUMBER[visit]) + 10_000_000}"[:-1]
+        digit = 6 if person.paired and person.side == "left" else 5
         series = Series(
-            person.subject, visit, day, f"{code}5", f"SAG_3D_DESS_{person.side.upper()}", person.side
+            person.subject, visit, day, f"{code}{digit}", f"SAG_3D_DESS_{person.side.upper()}", person.side
         )
         yield series, image
-        if person.number < _CLUTTERED:
+        if person.number < _CLUTTERED and not person.paired:
             other, scrap = "left" if person.side == "right" else "right", image[::4, ::4, ::4]
             yield replace(series, barcode=f"{code}1", description=f"MP_LOCATOR_{person.side.upper()}"), scrap
             yield replace(series, barcode=f"{code}2", description=f"SAG_IW_TSE_{person.side.upper()}"), scrap

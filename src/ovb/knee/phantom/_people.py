@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ovb.base._atomic import atomic_path
+from ovb.knee._records import knee_name
 from ovb.knee._settings import VISIT_NUMBER, SyntheticSettings
 
 # Subjects beyond the number asked for, each with a fault that the study has to notice.
 FAULTS = ("missed visit", "truncated series", "no knee in the scan", "no clinical data")
 _OA_SHARE = 0.6
 _SUBGROUP_SHARE = 0.6  # of those with OA
+_BILATERAL = 0.6  # the chance that the left knee shares the right one's OA
 _MISSING = ".: Missing Form/Incomplete Workbook"
 
 
 @dataclass(frozen=True)
 class Person:
     number: int
-    side: str  # the knee under study; the other one is healthy
+    side: str  # the knee under study; the other one is healthy, unless it is studied too
     grade: int
     pain: dict[int, bool]  # by follow-up visit
     affected: bool  # in the subgroup that has the effect
     fault: str
+    paired: bool = False  # whether the other knee is a `Person` too, with the same number
 
     @property
     def subject(self) -> str:
         return str(9_000_001 + self.number)
+
+    @property
+    def name(self) -> str:
+        """The knee's name in the study."""
+        return knee_name(self.subject, self.side) if self.paired else self.subject
 
     @property
     def has_oa(self) -> bool:
@@ -50,9 +58,15 @@ def draw_people(settings: SyntheticSettings, visits: Sequence[int], side: str) -
         pain = {visit: bool(oa and rng.random() < 0.5) for visit in follow_ups}
         if oa and not by_grade:
             pain[int(rng.choice(follow_ups))] = True
-        knee = side if side != "worse" else "left" if grade and number % 2 else "right"
+        knee = "left" if side == "left" or (side == "worse" and grade and number % 2) else "right"
         people.append(Person(number, knee, grade, pain, bool(rank < _OA_SHARE * _SUBGROUP_SHARE), fault))
-    return people
+    if side != "both":
+        return people
+    knees = []
+    for right in (replace(person, paired=True) for person in people):
+        healthy = replace(right, grade=0, pain=dict.fromkeys(follow_ups, False), affected=False)
+        knees += [right, replace(right if rng.random() < _BILATERAL else healthy, side="left")]
+    return knees
 
 
 def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -61,10 +75,13 @@ def _write(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 
 def write_clinical(people: Sequence[Person], visits: Sequence[int], folder: Path) -> None:
+    knees = {(person.number, person.side): person for person in people}
+    people = list({person.number: person for person in people}.values())
     grades: list[Sequence[object]] = [("ID", "SIDE", "READPRJ", "V00XRKL")]
     for person in (person for person in people if person.fault != "no clinical data"):
         for side, code in (("right", "1: Right"), ("left", "2: Left")):
-            grade = person.grade if side == person.side else 0
+            knee = knees.get((person.number, side))
+            grade = knee.grade if knee else 0
             grades.append((person.subject, code, 15, f"{grade}: {grade}"))
             if person.number % 3 == 0:  # a second reading project, which disagrees
                 grades.append((person.subject, code, 37, (grade + 2) % 5))
@@ -73,8 +90,8 @@ def write_clinical(people: Sequence[Person], visits: Sequence[int], folder: Path
         prefix = f"V{VISIT_NUMBER[visit]:02d}" if visit else "P01"
         pain = [["ID", f"{prefix}KPR12CV", f"{prefix}KPL12CV"]]
         for person in people:
-            hurts = person.side if person.pain.get(visit) else None
-            answers = ["1: Yes" if side == hurts else "0: No" for side in ("right", "left")]
+            both = [knees.get((person.number, side)) for side in ("right", "left")]
+            answers = ["1: Yes" if knee and knee.pain.get(visit) else "0: No" for knee in both]
             pain.append(
                 [person.subject, *([_MISSING] * 2 if person.fault == "no clinical data" else answers)]
             )
