@@ -10,6 +10,7 @@ from meshes import load_overlay, save_gal, save_mesh, save_overlay, sphere
 from scipy import stats
 
 from ovb import InputError, OnlineVB, read_study
+from ovb.study._documents import parse_domain
 
 DATA = Path(os.environ.get("OVB_TEST_DATA", "absent"))
 POINTS, TRIANGLES = sphere(60)
@@ -152,6 +153,15 @@ def test_a_cut_file_is_refused(name, share):
     table = pd.DataFrame({"subject": ["a"], "image": "whole.mgh" if is_mesh else name})
     with pytest.raises(InputError, match="truncated"):
         read_study(table, "regression", graph=name if is_mesh else None)
+
+
+def test_a_stored_row_of_voxels_still_serves_the_overlays_that_it_was_made_from():
+    """Format 2 put the voxels of these files in reverse order, by their affine."""
+    overlay = read_study(manifest(".mgh", 1), "regression").read(0).domain
+    grid = {"shape": [60, 1, 1], "affine": nib.load("s0_0.mgh").affine, "oriented": True}
+    stored = parse_domain({"kind": "images", "grid": grid, "voxels": np.arange(59), "units": []})
+    stored.require_common(overlay, "s0")
+    assert stored.places(overlay).tolist() == [-1, *range(58, -1, -1)]
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="needs OVB_TEST_DATA")

@@ -103,11 +103,11 @@ def picture_size(domain: Domain) -> tuple[float, float]:
     """The width and height, in inches, that one picture needs."""
     style = style_of(domain)
     if isinstance(domain, Volume) and style == "slices":
-        return (8.7, 3.3) if _planes(domain)[1:] else (4.6, 4.4)
+        return (8.7, 3.5) if _planes(domain)[1:] else (4.6, 4.4)
     if isinstance(domain, Surface) and style == "mesh":
         sizes = _view_sizes(domain)
         aspect = sizes[..., 0].max(axis=1).sum() / sizes[..., 1].max(axis=0).sum()
-        return min(9.5, 5 / aspect), min(9.5 * aspect, 5) + 0.7
+        return min(9.5, 5 / aspect), min(9.5 * aspect, 5) + 0.8
     if style == "forest":
         rows, columns = _forest_shape(domain)
         return 5.0 * columns, 1.2 + max(_ROW_INCHES * rows, min(0.25 * rows, 2.5))
@@ -159,6 +159,24 @@ def _paint(
     panel.set_axis_off()
 
 
+def _painted_legend(host: Any, picture: Picture) -> None:
+    """What `_paint` made of the findings, so that the figure can stand without the page."""
+    from matplotlib.patches import Patch
+
+    if not (found := picture.findings):
+        return
+    marks = (
+        (~(found.discovery | found.unknown), "faint: no finding", {"facecolor": "#EBCFCB"}),
+        (found.discovery, f"solid: {_DISCOVERY}", {"facecolor": "#B2182B"}),
+        (found.enhanced, _ENHANCED, {"facecolor": "none", "edgecolor": _PURPLE}),
+        (found.family, _FAMILY, {"facecolor": "none", "edgecolor": "black"}),
+        (found.unknown, "too few subjects", {"facecolor": _UNKNOWN}),
+    )
+    handles = [Patch(label=label, **look) for chosen, label, look in marks if np.any(chosen)]
+    columns = 5 if host.bbox.width > 7 * host.dpi else 2
+    host.legend(handles=handles, loc="outside lower center", ncols=columns, handlelength=1.2)
+
+
 def _mark_sides(panel: Any, up: int, across: int) -> None:
     style = {"transform": panel.transAxes, "fontweight": "bold", "ha": "center", "va": "center"}
     style["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8}
@@ -200,6 +218,7 @@ def _slices(host: Any, volume: Volume, picture: Picture, limit: float) -> None:
         else:
             index = "ijk"[volume.axes[axis]]
             panel.set_title(f"{index} = {where[index][0]}; sides unknown")
+    _painted_legend(host, picture)
 
 
 def _mesh(host: Any, surface: Surface, picture: Picture, limit: float) -> None:
@@ -220,6 +239,7 @@ def _mesh(host: Any, surface: Surface, picture: Picture, limit: float) -> None:
                 panel.plot(*pixels.mean(axis=0)[::-1], "+", color=COLOURS[2], markersize=9)
     for panel, view in zip(axes[0], views(surface.mesh)[0], strict=True):
         panel.set_title(view.name, fontsize=8.5)
+    _painted_legend(host, picture)
 
 
 def _histogram(host: Any, surface: Surface, picture: Picture, limit: float) -> None:

@@ -31,13 +31,13 @@ class View(NamedTuple):
     shade: Array  # the cosine between the surface's normal and the line of sight
 
 
-def _normals(mesh: Mesh) -> Array:
-    """(vertices, 3) unit vectors: the mean of the triangles' around each, weighted by area."""
+def _facing(mesh: Mesh) -> Array:
+    """(vertices, 3): the share of the area around each that shows along each axis, however triangles wind."""
     corners = mesh.points[mesh.triangles]
-    faces = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]).repeat(3, axis=0)
-    sums = np.column_stack([np.bincount(mesh.triangles.ravel(), part, len(mesh.points)) for part in faces.T])
-    lengths = np.linalg.norm(sums, axis=1, keepdims=True)
-    return sums / np.where(lengths > 0, lengths, 1)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    areas = np.column_stack([np.abs(normals), np.linalg.norm(normals, axis=1)]).repeat(3, axis=0)
+    sums = np.column_stack([np.bincount(mesh.triangles.ravel(), part, len(mesh.points)) for part in areas.T])
+    return sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], 1)
 
 
 def _covered(x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
@@ -75,7 +75,7 @@ def _view(name: str, placed: Array, triangles: Array, facing: Array) -> View:
         pixels = rows[seen], columns[seen]
         corners = triangles[batch[owners[seen]]]
         vertices[pixels] = corners[np.arange(len(corners)), weights[seen].argmax(axis=1)]
-        shade[pixels] = np.abs((facing[corners] * weights[seen]).sum(axis=1))
+        shade[pixels] = (facing[corners] * weights[seen]).sum(axis=1)
     return View(name, vertices, shade)
 
 
@@ -92,7 +92,7 @@ def _pieces(mesh: Mesh) -> list[Array]:
 @lru_cache(1)
 def views(mesh: Mesh) -> list[list[View]]:
     """A row of views for each piece, all at one scale. A flat mesh is not shown edge on."""
-    normals, pieces = _normals(mesh), _pieces(mesh)
+    facing, pieces = _facing(mesh), _pieces(mesh)
     extents = np.max([np.ptp(mesh.points[piece.ravel()], axis=0) for piece in pieces], axis=0)
     scale = _PIXELS / (float(extents.max()) or 1.0)
     broad = extents >= _LEAST_SHARE * np.median(extents)
@@ -103,5 +103,5 @@ def views(mesh: Mesh) -> list[list[View]]:
             placed = scale * mesh.points @ np.array([np.cross(top, eye), top, eye]).T
             name = "from " + ("+" if side > 0 else "\N{MINUS SIGN}") + "xyz"[axis]
             for row, piece in zip(rows, pieces, strict=True):
-                row.append(_view(name, placed, piece, normals[:, axis]))
+                row.append(_view(name, placed, piece, facing[:, axis]))
     return rows

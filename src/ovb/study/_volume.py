@@ -16,8 +16,9 @@ import numpy as np
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
-from ovb.study._domain import INTENTS, NIFTI1_SIDE, ImageDomain
+from ovb.study._domain import INTENTS, NIFTI1_SIDE, Domain, ImageDomain
 from ovb.study._graph import Graph
+from ovb.study._surface import Surface
 
 _PEAK_WINDOW = 5  # voxels along each axis, in which a peak is the largest
 _MILLIMETRES = {
@@ -169,6 +170,22 @@ class Volume(ImageDomain):
                 "every subject's images to one template and resample them to its grid, for example with "
                 "nilearn.image.resample_to_img"
             )
+
+    def _took_for_voxels(self, other: Domain) -> bool:
+        """Whether this is a stored fit of format 2, which read these overlays as a row of voxels."""
+        return isinstance(other, Surface) and other.stored == self.stored and not self.header
+
+    def require_common(self, other: Domain, name: str | None, whose: str = "the fit") -> None:
+        if not self._took_for_voxels(other):
+            super().require_common(other, name, whose)
+
+    def places(self, other: Self) -> Array | slice:
+        if not self._took_for_voxels(other):
+            return super().places(other)
+        by_vertex = np.full(np.prod(self.stored), -1)
+        vertices = np.ravel_multi_index(tuple(self._indices(self.sites).T), self.stored, order="F")
+        by_vertex[vertices] = np.arange(len(self))
+        return by_vertex[other.sites]
 
     def image(self, values: Array, *, outside: float = np.nan, quantity: str | None = None) -> Any:
         import nibabel
