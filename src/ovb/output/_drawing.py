@@ -165,9 +165,10 @@ def _painted_legend(host: Any, picture: Picture) -> None:
 
     if not (found := picture.findings):
         return
-    marks = (
+    solid = f"solid: {_DISCOVERY}" + ", or TFCE" * (found.enhanced is not None)
+    marks: tuple[Any, ...] = (
         (~(found.discovery | found.unknown), "faint: no finding", {"facecolor": "#EBCFCB"}),
-        (found.discovery, f"solid: {_DISCOVERY}", {"facecolor": "#B2182B"}),
+        (found.discovery, solid, {"facecolor": "#B2182B"}),
         (found.enhanced, _ENHANCED, {"facecolor": "none", "edgecolor": _PURPLE}),
         (found.family, _FAMILY, {"facecolor": "none", "edgecolor": "black"}),
         (found.unknown, "too few subjects", {"facecolor": _UNKNOWN}),
