@@ -146,3 +146,20 @@ def test_a_patch_and_an_anatomy_lie_where_the_truth_says(tmp_path):
     assert 0 < inside.sum() == ball["voxels"]
     assert added == pytest.approx(shared + 2 * np.einsum("i,t,k->itk", in_b, [1, 2, 3], inside), abs=1e-5)
     assert (study.betas - bare.betas)[:, 1] == pytest.approx(2 * in_b * inside.mean())
+
+
+@pytest.mark.parametrize("grid", [(12, 10), (40,), (8, 8, 4)])
+def test_subtypes_are_shifted_in_regions_of_their_own_and_have_one_mean(grid, tmp_path):
+    options = {"subjects": 12, "visits": 3, "grid": grid, "trend": True, "order": "sorted"}
+    study = simulate("regression", subtypes=3, subtype_shift="0,-2", **options)
+    added = values(study) - values(simulate("regression", **options))
+    inside = study.regions[study.subtypes]
+    assert set(study.subtypes) == {0, 1, 2} and study.regions.sum(axis=0).max() == 1
+    np.testing.assert_allclose(added.mean(axis=2), 0, atol=1e-5)
+    for own, region in zip(added, inside, strict=True):
+        np.testing.assert_allclose(
+            own[:, region].mean(axis=1) - own[:, ~region][:, 0], [-2, -4, -6], atol=1e-4
+        )
+    write_simulation(study, tmp_path)
+    assert pd.read_csv(tmp_path / "truth.csv")["subtype"].tolist() == study.subtypes.tolist()
+    assert np.array_equal(values(read_simulation(tmp_path)), values(study))

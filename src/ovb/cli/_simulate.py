@@ -45,6 +45,8 @@ def simulate(
     ] = None,
     group_weights: Annotated[str | None, option("The clusters' weights in each group.", "A,B/C,D")] = None,
     patch: Annotated[str | None, option("As --group-shift, but within a ball alone.", "D")] = None,
+    subtypes: Annotated[int | None, option("Subtypes, each shifted in a region of its own.", "N")] = None,
+    subtype_shift: Annotated[str | None, option("As --group-shift, within that region.", "D", -1)] = None,
     anatomy: Annotated[float | None, option("The SD of a smooth image that all share.", "SD", 0)] = None,
     masks: Annotated[
         str | None, option("none, shared, or ragged: one for each subject.", "KIND", "none")
@@ -73,6 +75,7 @@ def simulate(
         command = ["ovb", "fit", str(data), "--model", model, "--out", str(out / "fit")]
         command += ["--formula", "1 + time"] * study.options.trend
         command += ["--common-space"] * bool(study.options.patch or study.options.anatomy)
+        command += ["--patterns", "auto"] * (study.options.subtypes > 1)
         for name in sorted({"neighbours", "decay", "factors"} & study.options.model_fields_set):
             command += [f"--{name}", str(getattr(study.options, name))]
         typer.echo(

@@ -52,6 +52,10 @@ class SimulationOptions(Settings):
     group_shift: tuple[float, ...] | None = None  # from each group to the next: for all coefficients, or each
     group_weights: tuple[tuple[NonNegativeFloat, ...], ...] | None = None  # the clusters', by group
     patch: tuple[float, ...] | None = None  # as group_shift, but within a ball alone
+    subtypes: int = Field(1, ge=1, le=8)  # equally common, each with a region of its own
+    subtype_shift: tuple[float, ...] = (
+        -1.0,
+    )  # as group_shift, of a subtype's region from the other locations
     anatomy: float = Field(0.0, ge=0)  # the SD of a smooth image that all subjects share
 
     masks: Literal["none", "shared", "ragged"] = "none"  # ragged masks differ by subject
@@ -67,7 +71,7 @@ class SimulationOptions(Settings):
         values = EXAMPLES[given["model"]] | given
         if isinstance(values.get("grid"), str | int):
             values["grid"] = re.split("[x,]", str(values["grid"]).lower())
-        for name in ("weights", "thetas", "groups", "group_shift", "patch"):
+        for name in ("weights", "thetas", "groups", "group_shift", "patch", "subtype_shift"):
             if isinstance(values.get(name), str | int | float):
                 values[name] = str(values[name]).split(",")
         for name in ("beta_means", "group_weights"):
@@ -125,6 +129,17 @@ class SimulationOptions(Settings):
                 raise ValueError(f"{name} needs two groups or more")
         if (self.patch or self.anatomy) and self.masks == "ragged":
             raise ValueError("patch and anatomy need one mask for all subjects: masks none or shared")
+        if self.subtypes == 1 and self.subtype_shift != (-1.0,):
+            raise ValueError("subtype_shift needs two subtypes or more")
+        if self.subtypes > 1:
+            if not self.coefficient_count:
+                raise ValueError("the temporal model has no coefficients for subtypes to move")
+            if len(self.subtype_shift) not in (1, self.coefficient_count):
+                raise ValueError(f"subtype_shift needs 1 or {self.coefficient_count} numbers")
+            if self.masks == "ragged" or math.prod(self.grid) < 2 * self.subtypes:
+                raise ValueError(
+                    "subtypes need one mask for all subjects, and two locations for each subtype"
+                )
         if (rows := self.group_weights) is not None:
             if self.weights:
                 raise ValueError("give weights or group_weights, not both")

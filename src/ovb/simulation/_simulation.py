@@ -16,7 +16,7 @@ import numpy as np
 
 from ovb.base._types import Array
 from ovb.posterior._clusters import Marginals
-from ovb.simulation._common_space import Patch, anatomy
+from ovb.simulation._common_space import Patch, anatomy, subtype_regions
 from ovb.simulation._fields import FieldSampler, ragged_mask
 from ovb.simulation._population import Population, pick
 from ovb.simulation._settings import SimulationOptions
@@ -26,6 +26,7 @@ from ovb.study._subject import Design, Subject
 
 # Independent random streams, so that planting one thing changes no other.
 _POPULATION, _LABELS, _BETAS, _MASK, _SUBJECT, _GROUPS, _NOISE, _VISITS, _OUTLIER, _ANATOMY = range(10)
+_SUBTYPES = 10
 _MASKS_AVERAGED = 20  # where each subject has its own, for the variance of a field's mean
 
 
@@ -47,7 +48,7 @@ class Simulation(LazySubjects):
 
     Attributes:
         weights, thetas, beta_means, beta_cov, atoms: those of its `population`.
-        names, labels, groups, betas, noise_sds: for each subject, in the order of the sequence.
+        names, labels, groups, subtypes, betas, noise_sds: for each subject, in the order of the sequence.
             `true_coefficients` has what a fit should find in place of `betas`.
         design: (T, g), the same for every subject and location.
         patch: where the groups differ, if one is planted.
@@ -82,6 +83,7 @@ class Simulation(LazySubjects):
         self._scales = scales[self._numbers]
         self.noise_sds = self._scales * options.noise_precision**-0.5
         self.groups = tuple(law.group_names[group] for group in groups[self._numbers].tolist())
+        self.subtypes = (self._rng(_SUBTYPES).random(count) * options.subtypes).astype(int)[self._numbers]
         self.names = tuple(f"s{number + 1:05d}" for number in self._numbers.tolist())
         shape = (count, options.visits)
         self.field_means = np.full(shape, np.nan) if options.has_field else np.broadcast_to(0.0, shape)
@@ -98,6 +100,11 @@ class Simulation(LazySubjects):
     @cached_property
     def _anatomy(self) -> Array:
         return self.options.anatomy * anatomy(self._mask(_MASK), self._rng(_ANATOMY))
+
+    @cached_property
+    def regions(self) -> Array:
+        """(subtypes, K) flags: where each subtype is shifted."""
+        return subtype_regions(self._mask(_MASK), self.options.subtypes)
 
     def _layout(self, *stream: int) -> tuple[Array, Graph | None, FieldSampler | None]:
         options, mask = self.options, self._mask(*stream)
@@ -148,6 +155,10 @@ class Simulation(LazySubjects):
         if self.patch:  # beta holds its mean over the image
             law, inside = self.population, self.patch.inside[mask]
             shift = law.patch_shifts[law.group_names.index(self.groups[index])]
+            y += np.outer(self.design @ shift, inside - inside.mean()).astype(y.dtype)
+        if options.subtypes > 1:  # likewise
+            inside = self.regions[self.subtypes[index]]
+            shift = np.broadcast_to(options.subtype_shift, len(beta))
             y += np.outer(self.design @ shift, inside - inside.mean()).astype(y.dtype)
         shifts = self._shifts(index)
         if options.visit_sd:

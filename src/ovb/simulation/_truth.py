@@ -57,6 +57,8 @@ class TruthWriter:
             columns |= {f"level.{name}": levels[:, j] for j, name in enumerate(study.coefficients)}
         if options.groups:
             columns["group"] = study.groups
+        if options.subtypes > 1:
+            columns["subtype"] = study.subtypes
         if options.noise_spread:
             columns["noise_sd"] = study.noise_sds
         table = pd.DataFrame(columns)
