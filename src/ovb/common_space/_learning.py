@@ -241,9 +241,7 @@ def learn_template(
     survey: Survey, ranges: Array, options: FitOptions, scratch: Path | None = None
 ) -> tuple[Template, tuple[str, ...]]:
     """The template, and what to tell the user of the patterns."""
-    image, levels = mean_image(survey, ranges)
-    if not options.patterns:
-        return Template(survey.space, image), ()
+    image, levels = mean_image(survey, fences)
     visits = survey.visits
     seen = ~np.isnan(survey.extremes[0])
     centres = _own_means(survey, survey.times, seen)

@@ -35,7 +35,7 @@ class Patch(NamedTuple):
 def subtype_regions(mask: Array, count: int) -> Array:
     """(count, K) flags: for each subtype, the locations nearest to one of `count` points around the middle.
 
-    All have equally many locations, so that the subtypes' images have one mean.
+    They do not overlap, and have equally many locations, so that the subtypes' images have one mean.
     """
     places = np.argwhere(mask)[:, ::-1]  # (x, y, z)
     low = places.min(axis=0)
@@ -48,7 +48,8 @@ def subtype_regions(mask: Array, count: int) -> Array:
         if np.count_nonzero(extent) == 1:  # along a line
             direction = np.full(mask.ndim, 1 - 2 * number / (count - 1))
         centre = low + extent * (0.5 - _ORBIT * direction)
-        region[np.argsort(((places - centre) ** 2).sum(axis=1), kind="stable")[:size]] = True
+        distances = np.where(regions.any(axis=0), np.inf, ((places - centre) ** 2).sum(axis=1))
+        region[np.argsort(distances, kind="stable")[:size]] = True
     return regions
 
 
