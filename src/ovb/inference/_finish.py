@@ -102,6 +102,7 @@ def finish(
         own=own_estimates(
             problem.evidence, fit.mixture.shared, fit.mixture.thetas, problem.priors, fit.membership
         ),
+        local_noise=not posterior.plain,
         converged=not failures,
         warnings=tuple(warnings),
         history={name: np.array([row[name] for row in history]) for name in history[-1]},
