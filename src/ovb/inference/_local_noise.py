@@ -148,7 +148,8 @@ def _drift(residuals: Array, times: Array, levels: Array, expected: Array | floa
     slopes = np.where(known, lines.slopes[0] - lines.slopes[0, known].mean(), np.nan)
     errors = noise.at(levels) * lines.unscaled[0]
     squares = np.nan_to_num(shrunk(slopes, errors)) ** 2
-    squares += max(np.mean((slopes**2 - errors - squares)[known]), 0)
+    # What the posterior means leave of the slopes' variance is taken to grow with the noise.
+    squares += np.nan_to_num(errors) * max(np.mean(((slopes**2 - squares) / errors)[known]) - 1, 0)
     seen = ~np.isnan(residuals)
     centres = times @ seen / np.maximum(seen.sum(axis=0), 1)
     return np.asarray(squares * seen.any(axis=0) * (times[:, None] - centres) ** 2)
