@@ -90,7 +90,7 @@ def null() -> Rows:
 
 
 def _write_contrasts(folder: Path, count: int) -> np.ndarray:
-    """Random mixtures of the 30 real images, which keep their covariance. Each subtype loses 2 SD in a ball."""
+    """Random mixtures of the 30 real images, with their covariance. Each subtype loses 2 SD in a ball."""
     mask = nibabel.load(real_file("contrasts/mask.nii.gz"))
     inside = mask.get_fdata() > 0
     files = pd.read_csv(real_file("contrasts/manifest.csv"))["image"]
@@ -123,11 +123,13 @@ def _write_contrasts(folder: Path, count: int) -> np.ndarray:
 _FIT = """
 import sys
 from collections import Counter
+from contextlib import suppress
 from ovb.cli._main import main
 from ovb.data._manifest import Manifest
 reads, read = Counter(), Manifest.read
 Manifest.read = lambda self, index: reads.update([index]) or read(self, index)
-main(sys.argv[1:])
+with suppress(SystemExit):
+    main(sys.argv[1:])
 peak = next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(sum(reads.values()) / len(reads), int(peak) / 1000)
 """
@@ -266,11 +268,19 @@ def bias() -> Rows:
         for name, options in (("default", {}), ("common space", {"common_space": True})):
             rows = _last_visits(subjects, -1, **options)
             row[name] = (rows["mean"] - rows["y"])[region[rows.index]].mean()
-        yield row
+        errors = []
+        for seed in range(3):  # without the trends that the real visits have of their own
+            rng = np.random.default_rng(seed)
+            shuffled = [
+                like(each, rng.permutation(each.y) - 0.02 * np.outer(each.times, region)) for each in tract()
+            ]
+            rows = _last_visits(shuffled, -1, common_space=True)
+            errors.append((rows["mean"] - rows["y"])[region[rows.index]].mean())
+        yield row | {"common space, visits shuffled": np.mean(errors)}
 
 
 def stretches() -> Rows:
-    """The error in a stretch of the tract that is hidden at every visit, for subjects that the fit never saw."""
+    """The error in a stretch of the tract, hidden at every visit of subjects that the fit never saw."""
     halves = [[like(each, each.y) for each in tract()[start::2]] for start in (0, 1)]
     for patterns in (0, 3, "auto"):
         fits = [fitted(half, common_space=True, patterns=patterns) for half in halves]

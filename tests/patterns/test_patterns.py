@@ -85,7 +85,7 @@ def test_patterns_never_see_the_groups():
     np.testing.assert_allclose(blind.images, told.images, atol=1e-4)
 
 
-def test_images_get_files_and_shards_and_a_resumed_fit_the_same_patterns(tmp_path, monkeypatch):
+def test_images_get_files_and_shards_and_a_resumed_fit_the_same_patterns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
     for module in ("_effect_maps._draw", "_patterns.draw_images", "_patterns._draw_scores"):
@@ -93,6 +93,7 @@ def test_images_get_files_and_shards_and_a_resumed_fit_the_same_patterns(tmp_pat
     assert ovb("simulate regression --subjects 30 --grid 8x6 --visits 3 --trend --subtypes 2 --out s") == 0
     settings = {"model": "regression", "formula": "1 + time", "patterns": 1, "resamples": 19}
     command = "--model regression --formula '1 + time' --patterns 1 --resamples 19 --quiet"
+    command += " --contrast '2*`level pattern 1`'"
     data = Path("s/data.csv")
     start_shards(data, settings, Path("start"))
     for index in range(2):
@@ -101,6 +102,9 @@ def test_images_get_files_and_shards_and_a_resumed_fit_the_same_patterns(tmp_pat
     pd.read_csv(data).head(20).to_csv("s/first.csv", index=False)
     assert ovb(f"fit s/first.csv {command} --out grown") == 0
     assert ovb(f"fit s/data.csv {command} --out grown --resume") == 0
+
+    assert ovb(f"fit s/data.csv {command} --out grown --resume") == 0
+    assert capsys.readouterr().err.count("starts again") == 1  # for the new subjects, and not without any
 
     index = pd.read_csv("merged/patterns/index.csv", index_col=["term", "group"])
     merged, grown = (

@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,13 @@ from ovb.base._options import FitOptions
 from ovb.base._types import Array
 from ovb.common_space._low_rank import Images, held_out_errors, principal_images
 from ovb.common_space._mean_image import beyond_design, mean_image
-from ovb.common_space._patterns import Patterns
+from ovb.common_space._patterns import MOST_CHOSEN, Patterns
 from ovb.common_space._template import Template, TypicalDesign
+from ovb.inference._reading import discounts, in_reading_order
+from ovb.models._pooled import Fences
 from ovb.population.maps._survey import Survey
 from ovb.posterior._shrinkage import shrunk
 
-_MOST_CHOSEN = 4  # patterns of each kind, by `auto`
 _PRIOR_DEGREES = 4  # with which a location's variance is drawn towards that of all locations
 _MOST_GROUPS = 8  # that get images of their own
 _FEWEST_SUBJECTS = 5  # for a group's images, and for patterns
@@ -32,6 +33,10 @@ _FEWEST_SUBJECTS = 5  # for a group's images, and for patterns
 _SAMPLED_SUBJECTS = 256
 _SAMPLED_LOCATIONS = 2048
 _STRONG = 0.1
+_NONE = {
+    False: f"there are no patterns: they need {_FEWEST_SUBJECTS} subjects who differ, and 4 locations",
+    True: "--patterns auto chose none: no pattern helps to predict subjects that were held out",
+}
 
 
 class _Lines(NamedTuple):
@@ -178,8 +183,7 @@ class _Learner:
         self._survey = survey
         self._options = options
         self._weights = subjects / max(subjects.sum(), 1)
-        nests = getattr(survey, "nests", None) or [None] * len(survey.names)
-        keys = [f"subject {i}" if nest is None else f"nest {nest}" for i, nest in enumerate(nests)]
+        keys = [f"subject {i}" if nest is None else f"nest {nest}" for i, nest in enumerate(survey.nests)]
         self._units = np.unique(keys, return_inverse=True)[1]
 
     def beyond_design(self, image: Array) -> Array:
@@ -200,7 +204,7 @@ class _Learner:
     def patterns(self, images: Images) -> _Found:
         """By the locations' numbers."""
         wanted = self._options.patterns
-        count = self._room(images, _MOST_CHOSEN if wanted == "auto" else wanted)
+        count = self._room(images, MOST_CHOSEN if wanted == "auto" else wanted)
         if count and wanted == "auto":
             count = _gains(images, count, self._units, self._options.seed)[0]
         if not count:
@@ -224,7 +228,7 @@ class _Learner:
 
     def strength(self, images: Images) -> float:
         """The share of the held-out error that patterns would remove."""
-        count = self._room(images, _MOST_CHOSEN // 2)
+        count = self._room(images, MOST_CHOSEN // 2)
         return _gains(images, count, self._units, self._options.seed)[1] if count else 0.0
 
 
@@ -237,89 +241,119 @@ def _groups(survey: Survey) -> tuple[list[str], Array]:
     return names, np.array(members, float).T
 
 
+class _Place(NamedTuple):
+    name: int
+
+
+def _discounts(options: FitOptions, count: int) -> Array:
+    """Each subject's weight at the end of the stream, in the survey's order."""
+    places: Any = [_Place(place) for place in range(count)]
+    order: Any = in_reading_order(places, options)
+    return discounts(options, count)[np.argsort([each.name for each in order])]
+
+
+class _Pass:
+    """One pass over the survey: the averages of the subjects' two images, and those images in `file`.
+
+    Without `--patterns` only a sample of the images is kept.
+
+    Args:
+        times: (N,) counted from each subject's own mean; all 0 where no image of change is sought.
+    """
+
+    def __init__(
+        self, survey: Survey, lines: Iterator[_Lines], times: Array, options: FitOptions, file: IO[bytes]
+    ) -> None:
+        spans = survey.visits.total(times**2)
+        self.changes = bool(spans.any())
+        # One subject who was followed far longer than the rest must not decide alone.
+        cap = np.quantile(spans[spans > 0], 0.9) if self.changes else 0.0
+        scales = np.minimum(1, cap / np.where(spans > 0, spans, np.inf))
+        remembered = _discounts(options, len(spans))
+        sampled = np.ones(len(spans))
+        step = 1
+        if not options.patterns:
+            sampled *= np.random.default_rng(options.seed).permutation(len(spans)) < _SAMPLED_SUBJECTS
+            step = -(-len(survey.space) // _SAMPLED_LOCATIONS)
+
+        self.groups, members = _groups(survey)
+        self.level = _Average(members)
+        self.change = _Average(members)
+        self.level_images = Images(file, sampled, len(survey.space), step)
+        self.change_images = Images(file, sampled * spans * scales, len(survey.space), step)
+        squares = []
+        degrees = []
+        for block in lines:
+            present = (block.counts > 0).astype(float)
+            self.level_images.add(self.level.add(block.means, present * remembered), present)
+            if self.changes:
+                weights = block.spans * scales
+                self.change_images.add(self.change.add(block.slopes, weights * remembered), weights)
+            squares.append(block.squares)
+            degrees.append(np.broadcast_to((block.counts - present).sum(axis=1), len(block.means)))
+        self.noise = _moderated(np.concatenate(squares), np.concatenate(degrees))
+
+
+def _with_averages(template: Template, found: _Pass, learner: _Learner, order: Array) -> Template:
+    """With the image of change, the groups' images and the maps of variance."""
+
+    def images(group: int) -> Array:
+        level = found.level.image(group) if group else np.zeros(len(order))
+        change = found.change.image(group) if found.changes else np.zeros(len(order))
+        return np.array([learner.beyond_design(each)[order] for each in (level, change)])
+
+    groups = {name: images(group) for group, name in enumerate(found.groups, 1)}
+    if template.patterns:  # along those, a group's mean scores say how it differs
+        basis = template.patterns.basis
+        spans = (basis[: len(template.patterns.level)], template.patterns.change)
+        for both in groups.values():
+            both -= [image @ span.T @ span / len(order) for image, span in zip(both, spans, strict=True)]
+    noise = found.noise[order]
+    spread = found.level.variances()[order]
+    return replace(
+        template,
+        change=images(0)[1] if found.changes else None,
+        groups=groups,
+        noise=noise / noise.mean() if np.isfinite(noise).all() and noise.all() else None,
+        spread=spread - spread.mean() if np.isfinite(spread).all() else None,
+    )
+
+
 def learn_template(
     survey: Survey, ranges: Array, options: FitOptions, scratch: Path | None = None
 ) -> tuple[Template, tuple[str, ...]]:
     """The template, and what to tell the user of the patterns."""
     image, levels = mean_image(survey, fences)
     visits = survey.visits
+    order = survey.order
     seen = ~np.isnan(survey.extremes[0])
     centres = _own_means(survey, survey.times, seen)
-    times = seen * (survey.times - visits.repeat(centres))
-    spans = visits.total(times**2) * _changes_in_time(survey)
-    if spans.any():  # so that one subject who was followed far longer than the rest does not decide alone
-        cap = np.quantile(spans[spans > 0], 0.9)
-        scales = np.minimum(1, cap / np.where(spans > 0, spans, np.inf))
-
-    sampled = np.ones(len(spans), bool)
-    step = 1
-    if not options.patterns:
-        sampled = np.random.default_rng(options.seed).permutation(len(spans)) < _SAMPLED_SUBJECTS
-        step = -(-len(survey.space) // _SAMPLED_LOCATIONS)
-    names, members = _groups(survey)
-    of_level = _Average(members)
-    of_change = _Average(members)
-    squares, degrees = [], []
-    by_number = np.argsort(survey.order)
-    learner = _Learner(survey, options, image.subjects[by_number])
+    times = seen * (survey.times - visits.repeat(centres)) * _changes_in_time(survey)
+    template = Template(survey.space, image, float(centres.mean()))
+    learner = _Learner(survey, options, image.subjects[np.argsort(order)])
 
     with tempfile.TemporaryFile(dir=scratch) as file:
-        level_images = Images(file, sampled.astype(float), len(survey.space), step)
-        change_images = Images(
-            file, sampled * spans * (scales if spans.any() else 0), len(survey.space), step
-        )
-        for lines in _lines(survey, levels, ranges):
-            present = (lines.counts > 0).astype(float)
-            level_images.add(of_level.add(lines.means, present), present)
-            if spans.any():
-                weights = lines.spans * scales
-                change_images.add(of_change.add(lines.slopes, weights), weights)
-            squares.append(lines.squares)
-            degrees.append(np.broadcast_to((lines.counts - present).sum(axis=1), len(lines.means)))
-        if options.patterns:
-            level = learner.patterns(level_images)
-            change = learner.patterns(change_images)
-        else:
-            strength = learner.strength(level_images)
+        found = _Pass(survey, _lines(survey, levels, fences), times, options, file)
+        if not options.patterns:
+            strength = learner.strength(found.level_images)
+            notes = (_suggestion(strength),) if strength >= _STRONG else ()
+            return _with_averages(template, found, learner, order), notes
+        level = learner.patterns(found.level_images)
+        change = learner.patterns(found.change_images)
 
-    order = survey.order
-    template = Template(survey.space, image, float(centres.mean()))
-    if spans.any():
-        template = replace(template, change=learner.beyond_design(of_change.image())[order])
-    noise = _moderated(np.concatenate(squares), np.concatenate(degrees))
-    if np.isfinite(noise).all() and noise.all():
-        template = replace(template, noise=(noise / noise.mean())[order])
-    if np.isfinite(spread := of_level.variances()).all():
-        template = replace(template, spread=(spread - spread.mean())[order])
-
-    notes: tuple[str, ...] = ()
-    basis = np.empty((0, len(order)))
-    if not options.patterns:
-        notes = (_suggestion(strength),) if strength >= _STRONG else ()
-    elif len(level.shares) or len(change.shares):
-        origin = float(np.median(survey.times[visits.counts.cumsum() - visits.counts]))
-        patterns = Patterns(
-            level.patterns[:, order],
-            change.patterns[:, order],
-            np.append(level.shares, change.shares),
-            origin,
-            level.loadings[:, order],
-            level.variance,
-        )
-        design = _typical_design(survey, levels, times, options.model)
-        template = replace(template, patterns=patterns, design=design)
-        basis = patterns.basis
-    elif options.patterns == "auto":
-        notes = ("--patterns auto chose none: no pattern helps to predict subjects that were held out",)
-    else:
-        notes = (f"there are no patterns: they need {_FEWEST_SUBJECTS} subjects who differ, and 4 locations",)
-
-    groups = {}
-    for group, name in enumerate(names, 1):
-        both = [of_level.image(group), of_change.image(group) if spans.any() else np.zeros(len(order))]
-        images = np.array([learner.beyond_design(each)[order] for each in both])
-        groups[name] = images - images @ basis.T @ basis / len(order)  # the group's scores hold the rest
-    return replace(template, groups=groups), notes
+    shares = np.append(level.shares, change.shares)
+    if not len(shares):
+        return _with_averages(template, found, learner, order), (_NONE[options.patterns == "auto"],)
+    patterns = Patterns(
+        level.patterns[:, order],
+        change.patterns[:, order],
+        shares,
+        float(np.median(survey.times[visits.counts.cumsum() - visits.counts])),
+        level.loadings[:, order],
+        level.variance,
+    )
+    design = _typical_design(survey, levels, times, options.model)
+    return _with_averages(replace(template, patterns=patterns, design=design), found, learner, order), ()
 
 
 def _suggestion(strength: float) -> str:

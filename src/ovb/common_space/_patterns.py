@@ -20,6 +20,18 @@ import numpy as np
 from ovb.base._types import Array
 from ovb.study._subject import Design, ImageBasis
 
+MOST_CHOSEN = 4  # patterns of each kind, by `auto`
+
+
+def pattern_names(level: int | str, change: int | str) -> tuple[str, ...]:
+    """The coefficients' names, for so many patterns of each kind or for as many as `auto` may choose."""
+    counts = {"level": level, "change": change}
+    return tuple(
+        f"{kind} pattern {j + 1}"
+        for kind, count in counts.items()
+        for j in range(MOST_CHOSEN if count == "auto" else int(count))
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
@@ -33,8 +45,7 @@ class Patterns:
 
     @property
     def names(self) -> tuple[str, ...]:
-        kinds = (("level", self.level), ("change", self.change))
-        return tuple(f"{kind} pattern {j + 1}" for kind, images in kinds for j in range(len(images)))
+        return pattern_names(len(self.level), len(self.change))
 
     @property
     def images(self) -> Array:

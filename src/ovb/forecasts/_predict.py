@@ -177,7 +177,7 @@ def _forecast_all(
         forecast = fit.forecast(subject)
         wanted = _wanted(study, index, subject, gaps)
         values = {quantity: getattr(forecast, quantity) for quantity in QUANTITIES}
-        estimable = ~np.isnan(forecast.mean).all(axis=1, keepdims=True)
+        estimable = ~np.isnan(forecast.mean)
         if not all(np.isfinite(each[wanted & estimable]).all() for each in values.values()):
             raise ArithmeticError(f"the forecasts of subject {name!r} are not finite, so nothing was written")
         remarks.blank += [name] if (wanted & ~estimable).any() else []

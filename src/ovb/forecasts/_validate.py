@@ -106,9 +106,9 @@ def _scored(
     subject.y = whole.copy()
     subject.y[last] = np.nan
     forecast = estimator.forecast(subject)
-    if np.isnan(forecast.mean[last]).all():
+    held = ~np.isnan(whole[last]) & ~np.isnan(forecast.mean[last])
+    if not held.any():
         return None
-    held = ~np.isnan(whole[last])
     y = whole[last, held].astype(float)
     inside = (forecast.lower[last, held] <= y) & (y <= forecast.upper[last, held])
     scores = (

@@ -8,6 +8,7 @@ from typing import Any
 
 from ovb.base._errors import InputError
 from ovb.base._options import FitOptions
+from ovb.common_space._patterns import pattern_names
 from ovb.inference._stream import Stream
 from ovb.storage._schema import SavedFit
 from ovb.study._provenance import UNKNOWN, Provenance
@@ -164,7 +165,7 @@ class Revision:
             return f"--method {options.method} keeps no summaries"
         study = self.study
         if not (
-            _extends(study.coefficients, stream.roster.coefficients)
+            _extends(study.coefficients, self._formula_columns)
             and _extends(study.fixed_names, stream.roster.fixed)
         ):
             return "the design has lost a column"
@@ -181,10 +182,17 @@ class Revision:
         return None
 
     @property
+    def _formula_columns(self) -> tuple[str, ...]:
+        """The saved fit's own columns, less those that patterns added."""
+        assert self.saved.stream is not None
+        patterns = pattern_names(self.saved.options.patterns, self.saved.options.patterns)
+        return tuple(name for name in self.saved.stream.roster.coefficients if name not in patterns)
+
+    @property
     def _widens(self) -> bool:
         assert self.saved.stream is not None
         roster = self.saved.stream.roster
-        return (roster.coefficients, roster.fixed) != (self.study.coefficients, self.study.fixed_names)
+        return (self._formula_columns, roster.fixed) != (self.study.coefficients, self.study.fixed_names)
 
     def _check(self, identity: Mapping[str, Any]) -> None:
         unverified = self.absent or (not self.restart and set(self.unchecked) & set(self.kept))
