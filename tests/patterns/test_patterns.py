@@ -76,6 +76,15 @@ def test_auto_chooses_only_what_was_planted_and_a_plain_common_space_suggests_it
     assert not fitted(patterns=0).posterior_.warnings
 
 
+def test_a_stray_code_moves_neither_the_patterns_nor_its_subject():
+    subjects = [subject(number, level=1.0, change=0.4) for number in range(40)]
+    subjects[3].y[1, 5] = 9999
+    fit = OnlineVB("regression", patterns=1, resamples=19).fit(subjects)
+    assert [(each.subject, each.visit, each.location) for each in fit.posterior_.outliers] == [("s3", 1, 5)]
+    np.testing.assert_allclose(np.abs(scores(fit, "change pattern 1")), 0.4, atol=0.06)
+    assert np.abs(fit.forecast(subjects[3]).mean - subjects[3].y)[0].max() < 2
+
+
 def test_patterns_never_see_the_groups():
     subjects = [subject(number, level=0.5) for number in range(20)]
     blind = OnlineVB("regression", patterns=2, resamples=19).fit(subjects)._common.template.patterns

@@ -22,7 +22,6 @@ from ovb.common_space._mean_image import beyond_design, mean_image
 from ovb.common_space._patterns import MOST_CHOSEN, Patterns
 from ovb.common_space._template import Template, TypicalDesign
 from ovb.inference._reading import discounts, in_reading_order
-from ovb.models._pooled import Fences
 from ovb.population.maps._survey import Survey
 from ovb.posterior._shrinkage import shrunk
 
@@ -319,11 +318,18 @@ def _with_averages(template: Template, found: _Pass, learner: _Learner, order: A
     )
 
 
+def _bounds(extremes: Array) -> Array:
+    """The range of these values, and as much again."""
+    if not extremes.size:
+        return np.array([-1, 1]) * np.finfo(np.float32).max
+    return np.asarray(np.array([extremes.min(), extremes.max()]) + np.array([-0.5, 0.5]) * np.ptp(extremes))
+
+
 def learn_template(
     survey: Survey, ranges: Array, options: FitOptions, scratch: Path | None = None
 ) -> tuple[Template, tuple[str, ...]]:
     """The template, and what to tell the user of the patterns."""
-    image, levels = mean_image(survey, fences)
+    image, levels = mean_image(survey, ranges)
     visits = survey.visits
     order = survey.order
     seen = ~np.isnan(survey.extremes[0])
@@ -333,7 +339,7 @@ def learn_template(
     learner = _Learner(survey, options, image.subjects[np.argsort(order)])
 
     with tempfile.TemporaryFile(dir=scratch) as file:
-        found = _Pass(survey, _lines(survey, levels, fences), times, options, file)
+        found = _Pass(survey, _lines(survey, levels, ranges), times, options, file)
         if not options.patterns:
             strength = learner.strength(found.level_images)
             notes = (_suggestion(strength),) if strength >= _STRONG else ()
@@ -351,6 +357,7 @@ def learn_template(
         float(np.median(survey.times[visits.counts.cumsum() - visits.counts])),
         level.loadings[:, order],
         level.variance,
+        _bounds(survey.extremes[:, seen & (ranges[0] == -np.inf)]),
     )
     design = _typical_design(survey, levels, times, options.model)
     return _with_averages(replace(template, patterns=patterns, design=design), found, learner, order), ()

@@ -42,6 +42,7 @@ class Patterns:
     # An image is about N(level, loadings' loadings + variance I), which fills gaps. It has more rows than u.
     loadings: Array
     variance: float
+    bounds: Array  # (2,) far beyond the study's values. What lies outside is left to the outlier rule.
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -81,6 +81,7 @@ class Template:
     def split(self, subject: Subject, *, by_group: bool = False) -> tuple[Subject, Array]:
         """The subject as the model sees it, and what has come off its values."""
         offset = self.offset_of(subject, by_group=by_group)
+        values = subject.y
         subject = copy.copy(subject)
         subject.y = subject.y - offset.astype(subject.y.dtype)
         if self.patterns is None:
@@ -92,7 +93,9 @@ class Template:
         design = load(subject, 0, model, roster).design
         assert design is not None
         basis = np.ascontiguousarray(self.at(subject, self.patterns.basis), subject.y.dtype)
-        lasting = self.patterns.lasting(subject.y, basis, self.at(subject, self.patterns.loadings))
+        low, high = self.patterns.bounds
+        ordinary = np.where((low <= values) & (values <= high), subject.y, np.nan)
+        lasting = self.patterns.lasting(ordinary, basis, self.at(subject, self.patterns.loadings))
         subject.y -= lasting
         subject.design = self.patterns.added_to(design, subject.times, self.centre_of(subject), basis)
         subject.fixed = None
