@@ -33,20 +33,29 @@ def test_a_saved_fit_reports_and_forecasts_as_its_release_did(name, tmp_path):
         np.testing.assert_allclose(found, EXPECTED[name][key], rtol=1e-4, atol=1e-5, err_msg=key)
 
 
+def assert_near(found, other, within):
+    """In posterior standard deviations."""
+    assert len(found["clusters"]) == len(other["clusters"])
+    for key in {"noise_precision", "tau", "rho"} & other.keys():
+        sd = (other[key]["upper"] - other[key]["lower"]) / 3.92
+        assert found[key]["mean"] == pytest.approx(other[key]["mean"], abs=within * sd)
+    for ours, theirs in zip(found["effects"], other["effects"], strict=True):
+        assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=within * theirs["se"])
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_a_saved_fit_resumes_as_its_release_did(name, tmp_path):
+def test_a_saved_fit_resumes_to_the_whole_study_s_fit(name, tmp_path):
+    """That is the release's for the paper's model. The default one now has another law for unequal noise."""
     model, _, options, _ = CASES[name]
     path = shutil.copy(FOLDER / f"{name}.npz", tmp_path)
-    fit = OnlineVB(model, **options).fit(subjects_of(name), checkpoint=path, resume=True)
-    found, released = fit.posterior_.summary(), EXPECTED[name]["whole"]
-    if name == "temporal-many-fixed":  # its unequal noise is now estimated otherwise, so as today's fit does
-        released = OnlineVB(model, **options).fit(subjects_of(name)).posterior_.summary()
-    assert len(found["clusters"]) == len(released["clusters"])
-    for key in {"noise_precision", "tau", "rho"} & released.keys():
-        sd = (released[key]["upper"] - released[key]["lower"]) / 3.92
-        assert found[key]["mean"] == pytest.approx(released[key]["mean"], abs=0.05 * sd)
-    for ours, theirs in zip(found["effects"], released["effects"], strict=True):
-        assert ours["estimate"] == pytest.approx(theirs["estimate"], abs=0.05 * theirs["se"])
+    found = (
+        OnlineVB(model, **options).fit(subjects_of(name), checkpoint=path, resume=True).posterior_.summary()
+    )
+    whole = EXPECTED[name]["whole"]
+    if not options.get("plain"):
+        whole = OnlineVB(model, **options).fit(subjects_of(name)).posterior_.summary()
+    # These stored summaries were made under the earlier law, and unlike the others they depend on it.
+    assert_near(found, whole, 0.05 if name == "factor" else 0.01)
 
 
 def test_a_result_folder_predicts_and_resumes(tmp_path, monkeypatch):
