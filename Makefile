@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-RESULTS ?= results
+# The full results, or failing those the quick ones.
+RESULTS ?= $(if $(wildcard results/mlflow.db),results,$(if $(wildcard results/quick/mlflow.db),results/quick,results))
 PORT ?= 5000
 
-.PHONY: all setup test lint ui benchmarks pins
+.PHONY: all setup test lint ui benchmarks figures pins
 
 # Further Snakemake arguments go in ARGS, as in: make ARGS="--configfile config/quick.yaml"
 all: $(READY)
@@ -34,13 +35,17 @@ test: lint
 # One worker and no job runner keep the server at 0.5 GB, and the first two settings keep it off the network.
 ui: $(READY)
 	@test -f $(RESULTS)/mlflow.db || { echo "No runs in $(RESULTS)/mlflow.db yet: run make first."; exit 1; }
-	@echo "Open http://127.0.0.1:$(PORT), and switch from GenAI to Model training at the top left."
+	@echo "Open http://127.0.0.1:$(PORT)/#/experiments?workflowType=machine_learning"
 	MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false \
 		$(BIN)/mlflow ui --backend-store-uri sqlite:///$(RESULTS)/mlflow.db --host 127.0.0.1 --port $(PORT) --workers 1
 
 benchmarks: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[peers]'
 	$(BIN)/snakemake --cores all benchmarks $(ARGS)
+
+# The manual's pictures are those of the full run.
+figures: all
+	cp results/example2/small.png docs/img/example2.png
 
 # After a change to pyproject.toml. Needs uv; a test keeps environment.yml in step.
 pins:

@@ -21,6 +21,7 @@ include: "workflow/rules/patch.smk"
 include: "workflow/rules/study.smk"
 include: "workflow/rules/benchmarks.smk"
 include: "workflow/rules/knee.smk"
+include: "workflow/rules/answers.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/stamps.smk"
 
@@ -29,6 +30,7 @@ rule all:
     default_target: True
     input:
         rules.write_report.output,
+        tracked("report"),
         rules.simulations.input,
         rules.mcmc.input,
         rules.ablations.input,

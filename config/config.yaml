@@ -58,8 +58,11 @@ fertility:
   countries: null  # the first so many; null is all
 
 ablations:
-  simulate: {subjects: 400, grid: [32, 32], visits: 5}
-  seeds: 3
+  data: null     # a table of your own, in place of `simulate`
+  simulate: {subjects: 400}  # images are 32 x 32, unless you give a grid
+  fit: {}        # options of `ovb fit --config`, on top of each recipe; the model is spatial
+  recipes: null  # names; null is all those above, and mean-field
+  seeds: 3       # or a list
   discounts: [none, 1/l, 0.02]
   orderings:
     generated: {}
@@ -92,7 +95,7 @@ study:
 
 benchmarks:
   quick: false
-  tables: [accuracy, real, effects, forecasts, maps, knee_study]  # scripts in benchmarks/
+  tables: [accuracy, real, effects, forecasts, maps, knee_study, calibration, against_numpyro]  # scripts in benchmarks/
 
 # With no data named here, the knee study runs on a synthetic cohort. docs/knee.md lists every setting.
 knee:

@@ -1,6 +1,9 @@
 # Every experiment, shrunk: snakemake --cores 2 --configfile config/quick.yaml
 # These settings go on top of config.yaml.
 
+results: results/quick
+data: data/quick
+
 example1:
   simulate: {subjects: 400}
   printed: {subjects: 100}
@@ -27,6 +30,7 @@ fertility:
 
 ablations:
   simulate: {subjects: 40, grid: [10, 10]}
+  recipes: [default, paper]
   seeds: 1
   discounts: [none, 1/l]
 

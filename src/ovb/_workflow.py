@@ -11,9 +11,16 @@ from ovb import _HOMES as _PUBLIC
 
 _ENTRY_POINTS = {
     # `ovb fit`, whole or in shards
-    "ovb.runs._run": ("parse_settings", "run_fit"),
+    "ovb.runs._run": ("parse_settings", "run_fit", "checked_study", "recorded"),
     "ovb.runs._shard_jobs": ("start_shards", "fit_shard", "merge_shards"),
     "ovb.base._options": ("FitOptions",),
+    "ovb.data._study": ("input_files",),
+    "ovb.runs._interim": ("fit_so_far",),
+    # `ovb validate`
+    "ovb.forecasts._candidates": ("prepare",),
+    "ovb.forecasts._holdout": ("Earlier",),
+    "ovb.forecasts._validate": ("score_last_visits",),
+    "ovb.forecasts._report": ("draw_validation",),
     # What a fit finds. The baseline of the printed equations builds these too.
     "ovb.posterior._posterior": ("Posterior",),
     "ovb.posterior._clusters": ("Cluster", "Estimate", "Marginals"),
@@ -26,12 +33,22 @@ _ENTRY_POINTS = {
     "ovb.simulation._distance": ("total_variation",),
     # Results and their records
     "ovb.output._result": ("write_result",),
-    "ovb.output._record": ("Run", "timed", "write_record", "add_to_record", "write_json"),
+    "ovb.runs._rewrite": ("rewrite_result",),
+    "ovb.output._record": (
+        "Run",
+        "timed",
+        "write_record",
+        "add_to_record",
+        "read_record",
+        "write_json",
+        "source_hash",
+    ),
     "ovb.data.tables._writing": ("write_table",),
     "ovb.output._html": ("write_html",),
     "ovb.output._style": ("figure", "Margins", "COLOURS", "GREY", "TRUTH"),
     # `ovb track`
     "ovb.tracking._mlflow": ("log_runs", "TrackingError"),
+    "ovb.tracking._identity": ("identity",),
 }
 HOMES = {name: module for module, names in _ENTRY_POINTS.items() for name in names}
 

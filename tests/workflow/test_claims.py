@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments import simulation_claims
+from experiments.findings import agreement_range, in_words
 from experiments.knee_claims import CELLS, PAPER, TABLE1, Knee, knee_claims
 from experiments.outcomes import Outcome, Outcomes
-from experiments.report import agreement_range, discounting_findings, tally
+from experiments.report import tally
 from experiments.verdicts import judge
 from scipy.stats import norm
 
@@ -45,13 +46,14 @@ def test_example_1(weights, seconds, shift, verdict):
 def sampled_fits(converged):
     """Example 3, where MCMC is slow and agrees: best with a beta for each subject."""
     study, names = {"subjects": 400, "visits": 5, "grid": [50, 50]}, ("recipe", "model", "betas", "method")
+    laws = {"found": {"weights": [1.0], "means": [[0.0]], "sds": [[1.0]]}}
     fits = Outcomes()
     for labels in product(
         ("default", "paper"), ("regression", "spatial"), ("own", "shared"), ("online", "mcmc")
     ):
         metrics = {"seconds": 100 if "mcmc" in labels else 1, "seconds_per_iteration": 0.01}
         metrics |= {"tv_online": 0.002 if "own" in labels else 0.02, "converged": converged(labels)}
-        fits.append(Outcome("", dict(zip(names, labels, strict=True)), study, metrics, [], [], {}))
+        fits.append(Outcome("", dict(zip(names, labels, strict=True)), study, metrics, [], [], laws))
     return fits
 
 
@@ -68,18 +70,12 @@ def test_agreement_with_mcmc_is_a_range_over_the_chains_that_converged():
     assert "No run" in agreement_range(sampled_fits(lambda labels: False))
 
 
-def test_the_report_says_where_discounting_helps():
-    errors = {"ordering": {"none": 0.04, "1/l": 0.05}, "population": {"none": 0.6, "1/l": 0.3}}
-    fits = Outcomes(
-        Outcome(
-            "", {"recipe": "default", kind: "x", "discount": discount}, {}, {"tv_truth": error}, [], [], {}
-        )
-        for kind in errors
-        for discount, error in errors[kind].items()
-    )
-    steady, drifting = discounting_findings(fits)
-    assert "steady population, discounting does not help" in steady
-    assert "drifting population, discounting helps" in drifting
+def test_the_opening_puts_each_verdict_in_words():
+    claims = judge(simulation_claims.example3(sampled_fits(lambda labels: "paper" not in labels)))
+    claims.loc[claims["id"] == "figure5.shared", "default_recipe_verdict"] = "differs"
+    words = dict(sentence.split(": ") for sentence in in_words(claims))
+    assert "far faster" in words["Reproduced by the default recipe, with no verdict on the paper's"]
+    assert words["Not reproduced"] == "agreement with MCMC when two betas are shared (figure 5)."
 
 
 def papers_knee(*, synthetic, table=PAPER):

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments import pigs
+from experiments.findings import subgroup_found
 from experiments.knee_study import comparison
 from experiments.patch import score_map
-from experiments.report import subgroup_found
 from sklearn.metrics import adjusted_rand_score
 
 COLUMNS = ["term", "group", "estimate", "se", "lower", "upper", "p"]
@@ -34,6 +34,9 @@ def test_the_knees_clusters_are_scored_against_the_planted_subgroup():
     subjects = pd.DataFrame({"subject": list("abcde"), "cluster": list("01010")})
     assert "of 3, 2 subjects" in subgroup_found(subjects, {"b", "d"})
     assert "is 1.00" in subgroup_found(subjects, {"b", "d", "left out"})
+    assert "paper's recipe finds 1 cluster(s), of 5 subjects. It misses" in subgroup_found(
+        subjects.assign(cluster="0"), {"b"}, "paper"
+    )
     assert f"is {adjusted_rand_score([1, 1, 0, 0, 0], [0, 1, 0, 1, 0]):.2f}" in subgroup_found(
         subjects, {"a", "b"}
     )

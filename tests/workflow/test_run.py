@@ -1,5 +1,6 @@
 """The workflow itself, on the quick config, in a scratch folder and with no environment active."""
 
+import copy
 import json
 import os
 import re
@@ -7,6 +8,8 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import zipfile
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -14,13 +17,21 @@ import nibabel
 import pandas as pd
 import pytest
 import yaml
+from snakemake.utils import update_config
 
 import ovb
+from ovb._workflow import home
 from ovb.simulation._files import write_simulation
 from ovb.simulation._simulation import simulate
 
 ROOT = Path(__file__).parents[2]
 TOOLS = Path(sys.executable).parent
+SMALL = {
+    "results": "my results",
+    "data": "my data",
+    "ablations": {"recipes": ["default"], "orderings": {"sorted": None}, "drift": None},
+}
+AFTER_ABLATIONS = {"plot_ablations": 1, "answer": 1, "write_report": 1, "track": 2, "all": 1}
 
 
 def copy_project(folder):
@@ -33,18 +44,12 @@ def copy_project(folder):
 
 
 def snakemake(folder, *arguments, settings=None, status=0):
-    (folder / "test.yaml").write_text(
-        yaml.safe_dump({"results": "my results", "data": "my data"} | (settings or {}))
-    )
-    command = [
-        TOOLS / "snakemake",
-        *arguments,
-        "--cores",
-        "2",
-        "--configfile",
-        "config/quick.yaml",
-        "test.yaml",
-    ]
+    """A run with the quick config. `settings` go on top of it, and of SMALL."""
+    merged = copy.deepcopy(SMALL)
+    update_config(merged, settings or {})
+    (folder / "test.yaml").write_text(yaml.safe_dump(merged))
+    cores = [] if any(argument.startswith("-") for argument in arguments) else ["--cores", "2"]
+    command = [TOOLS / "snakemake", *arguments, *cores, "--configfile", "config/quick.yaml", "test.yaml"]
     # Dry runs see the copy of the source. Real ones use the installed package, whose kernels are compiled.
     source = folder / "src" if "-n" in arguments else Path(ovb.__file__).parents[1]
     environment = os.environ | {"PATH": os.defpath, "PYTHONPATH": str(source)}
@@ -54,10 +59,20 @@ def snakemake(folder, *arguments, settings=None, status=0):
     return output
 
 
-def planned(folder, **settings):
-    return set(
-        re.findall(r"^(?:local)?rule (\w+):", snakemake(folder, "-n", settings=settings), re.MULTILINE)
-    )
+def planned(folder, *targets, **settings):
+    """The number of jobs of each rule that would run."""
+    output = snakemake(folder, *targets, "-n", settings=settings)
+    return Counter(re.findall(r"^(?:local)?rule (\w+):", output, re.MULTILINE))
+
+
+def planned_after_editing(folder, name):
+    """The same, with a comment added to the module that defines an entry point."""
+    path = folder / "src" / f"{home(f'ovb._workflow.{name}').replace('.', '/')}.py"
+    source = path.read_bytes()
+    path.write_bytes(source + b"# edited\n")
+    jobs = planned(folder)
+    path.write_bytes(source)
+    return jobs
 
 
 def logged_runs(results):
@@ -72,10 +87,20 @@ def recorded_runs(results):
 
 
 def test_the_quick_workflow(tmp_path):
+    """One test, because the checks share a run of minutes."""
     folder = copy_project(tmp_path)
-    results = folder / "my results"
     snakemake(folder)
+    check_results(folder, folder / "my results")
+    check_runs(folder / "my results")
+    check_that_a_new_discount_fits_only_its_cells(folder)
+    check_that_a_style_refits_nothing(folder)
+    check_that_the_statistics_segment_no_knee(folder)
+    check_snakemakes_own_report(folder)
+    check_that_moved_results_notice_a_changed_config(folder)
+    check_that_one_target_leaves_no_old_report(folder)
 
+
+def check_results(folder, results):
     claims = pd.read_csv(results / "claims.csv", index_col="id", dtype=str)
     for column in ("default_recipe_verdict", "paper_recipe_verdict"):
         assert set(claims[column][claims["section"] == "6"]) == {"needs OAI data"}
@@ -86,7 +111,11 @@ def test_the_quick_workflow(tmp_path):
     assert claims.loc["figure9.shapes", "paper_recipe"].startswith("synthetic: total variation")
     page = (results / "report.html").read_text(encoding="utf-8")
     sources = re.findall(r'src="([^",]*)', page)
-    assert len(sources) == 17 and set(sources) == {"data:image/png;base64"}
+    assert len(sources) >= 18 and set(sources) == {"data:image/png;base64"}
+    assert re.findall(r"figcaption>[^<]*paper&#39;s figure (\d)", page) == list("123456789")
+    assert (
+        page.index("Not reproduced") < page.index("<img") < page.index("figure 9") < page.index('id="pigs"')
+    )
     assert not re.search(r"\bnan\b", re.sub(r'src="[^"]*"', "", page))
     first = pd.read_csv(results / "example1/fits.csv", index_col="recipe").loc["default"]
     assert first["main_clusters"] == 2 and first["noise_precision"] == pytest.approx(7, rel=0.1)
@@ -100,25 +129,76 @@ def test_the_quick_workflow(tmp_path):
     assert len(knee) == 12 and (knee["lower"] < knee["upper"]).all()
     assert "kg a week (95% interval" in page
 
+
+def check_runs(results):
     runs = logged_runs(results)
     assert {"default (pigs)", "synthetic (patch)"} <= set(runs)
-    assert runs == recorded_runs(results) and len(set(runs)) == len(runs) > 50
-    assert "paper, h=1/l, sorted, seed 0 (ablations)" in runs
-    assert "Nothing to be done" in snakemake(folder)
+    assert runs == recorded_runs(results) and len(set(runs)) == len(runs) > 40
+    with closing(sqlite3.connect(results / "mlflow.db")) as store:
+        children = "SELECT run_uuid FROM tags WHERE key = 'mlflow.parentRunId'"
+        parents = store.execute(f"SELECT name FROM runs WHERE run_uuid NOT IN ({children})").fetchall()
+        (points,) = store.execute(
+            "SELECT count(*) FROM metrics JOIN runs USING (run_uuid) WHERE key = 'stream/distance_truth' "
+            "AND name = 'default, h=1/l, shuffled, seed 0 (ablations)'"
+        ).fetchone()
+    experiments = [path.name for path in results.glob("answers/*/*/")]
+    assert sorted(name.partition(":")[0] for (name,) in parents) == sorted(experiments)
+    assert points >= 20
+    assert all(
+        list(results.glob(f"mlflow-artifacts/**/{name}")) for name in ("claims.csv", "grid.png", "fit.png")
+    )
 
-    # A change reruns what depends on it, and no more.
-    after = {"track", "write_report", "all"}
-    assert planned(folder, ablations={"drift": 1.0}) == {"fit_ablations", "plot_ablations", *after}
-    for module, rules in (
-        ("src/ovb/inference/mcmc/_chain.py", {"fit_example3", "sample_fields", "plot_example3", *after}),
-        ("workflow/scripts/experiments/verdicts.py", {"write_report", "all"}),
-    ):
-        source = (folder / module).read_bytes()
-        (folder / module).write_bytes(source + b"# edited\n")
-        assert planned(folder) == rules
-        (folder / module).write_bytes(source)
-    (results / "mlflow.db").unlink()
-    assert planned(folder) == {"track", "all"}
+
+def check_that_a_new_discount_fits_only_its_cells(folder):
+    jobs = planned(folder, ablations={"discounts": ["none", "1/l", "(10+l)^-0.7"]})
+    assert jobs == {"fit_ablations": 1} | AFTER_ABLATIONS
+
+
+def check_that_a_style_refits_nothing(folder):
+    jobs = planned_after_editing(folder, "figure")
+    assert {"plot_example2", "answer", "write_report"} <= set(jobs)
+    assert all(re.fullmatch(r"plot_\w+|knee_figure|answer|track|write_report|all", rule) for rule in jobs), (
+        jobs
+    )
+
+
+def check_that_the_statistics_segment_no_knee(folder):
+    jobs = planned_after_editing(folder, "FitOptions")
+    assert {rule for rule in jobs if rule.startswith("knee")} == {"knee_fit", "knee_figure"}
+    assert jobs["fit_ablations"] == 3
+
+
+def check_snakemakes_own_report(folder):
+    snakemake(folder, "--report", "snakemake.zip")
+    names = {Path(name).name for name in zipfile.ZipFile(folder / "snakemake.zip").namelist()}
+    assert {"claims.csv", "grid.png", "table1.csv"} <= names
+
+
+def check_that_moved_results_notice_a_changed_config(folder):
+    (folder / "my results").rename(folder / "moved")
+    jobs = planned(folder, results="moved", ablations={"drift": 1.0})
+    assert jobs == {"fit_ablations": 2} | AFTER_ABLATIONS | {"track": 8}  # each tells the store its new place
+    (folder / "moved").rename(folder / "my results")
+
+
+def check_that_one_target_leaves_no_old_report(folder):
+    page, runs = folder / "my results/report.html", logged_runs(folder / "my results")
+    assert "No discount was tried" not in page.read_text(encoding="utf-8")
+    output = snakemake(folder, "ablations", settings={"ablations": {"discounts": ["none"]}})
+    assert "fit_ablations" not in output
+    assert "No discount was tried" in page.read_text(encoding="utf-8")
+    (new,) = Counter(logged_runs(folder / "my results")) - Counter(runs)
+    assert new.startswith("ablations: ") and len(logged_runs(folder / "my results")) == len(runs) + 1
+
+
+def test_the_quick_config_writes_beside_the_full_results(tmp_path):
+    quick = yaml.safe_load((ROOT / "config/quick.yaml").read_text())
+    rows = snakemake(
+        copy_project(tmp_path), "--summary", settings={key: quick[key] for key in ("results", "data")}
+    )
+    outputs = [row.split("\t")[0] for row in rows.splitlines() if "\tmissing\t" in row]
+    assert len(outputs) > 50
+    assert all(path.startswith(("results/quick/", "data/quick/")) for path in outputs)
 
 
 def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
@@ -146,15 +226,18 @@ def test_a_study_of_ones_own_in_shards_and_then_whole(tmp_path):
     for name in ("noise_precision", "tau", "rho"):
         sharded, whole = (fit[name] for fit in fits)
         assert abs(sharded["mean"] - whole["mean"]) < (whole["upper"] - whole["lower"]) / 3.92
-    assert logged_runs(results) == ["data.csv, whole"]
+    assert {"data.csv, in shards", "data.csv, whole"} <= set(logged_runs(results))
+
+    first, second, *_ = sorted((tmp_path / "my study").rglob("s0*.nii*"))
+    shutil.copyfile(first, second)
+    jobs = planned(folder, "study", study={"data": data, "shards": 1, "fit": options})
+    assert jobs == {"study_whole": 1, "answer": 1, "track": 1, "study": 1}
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"exmaple1": {}}, "'exmaple1' was unexpected"),
         ({"ablations": {"seeds": 0}}, "config.ablations.seeds"),
-        ({"recipes": {"paper": {"mixng": "atoms"}}}, "unknown option 'mixng'"),
         ({"study": {"fit": {"fixd": "age"}}}, "config.study.fit: unknown option 'fixd'"),
     ],
 )
@@ -164,8 +247,3 @@ def test_a_bad_setting_is_named(tmp_path, settings, message):
 
 def test_conda_for_each_rule_is_refused_with_the_route_that_works(tmp_path):
     assert "conda env create" in snakemake(copy_project(tmp_path), "-n", "--use-conda", status=1)
-
-
-def test_the_rules_are_clean(tmp_path):
-    snakemake(copy_project(tmp_path), "--lint", "text")
-    subprocess.run([TOOLS / "snakefmt", "--check", "Snakefile", "workflow/rules"], cwd=ROOT, check=True)

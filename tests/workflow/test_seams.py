@@ -27,7 +27,8 @@ def test_no_private_attribute_is_used():
 
 
 def test_every_entry_point_exists_and_is_used():
-    imports = found(r"from ovb\._workflow import (\([^)]*\)|.*)")
+    imports = found(r"from ovb\._workflow import (\([^)]*\)|[^#\n]*)")
     used = {name for _, names in imports for name in re.findall(r"\w+", names)}
+    used |= {name for _, name in found(r'"ovb\._workflow\.(\w+)"')}
     assert used - {"home"} == set(_workflow.HOMES)
     assert all(getattr(_workflow, name) is not None for name in used)

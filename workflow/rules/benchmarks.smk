@@ -41,7 +41,7 @@ rule benchmark_tables:
     threads: os.cpu_count()
     resources:
         mem_mb=8000,
-        runtime=120,
+        runtime=360,
     params:
         python=PYTHON,
         real_data=os.environ.get("OVB_TEST_DATA", ""),  # without it, parts are skipped

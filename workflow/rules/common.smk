@@ -16,6 +16,7 @@ if DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method:
 ROOT = Path(workflow.basedir)
 sys.path.insert(0, str(ROOT / "workflow/scripts"))
 
+from experiments.inputs import fingerprint, with_paths
 from experiments.plan import as_param, patch_study, plan, study_megabytes
 from experiments.sources import SAMPLER, code_hash, fit_hash
 from ovb import InputError
@@ -38,13 +39,18 @@ ENVIRONMENT = str(ROOT / "environment.yml")
 PYTHON = sys.executable  # for shell commands, so that the environment need not be active
 RECIPES = config["recipes"]  # fitting options by name: "default" and "paper"
 
-# For each target, the folders that hold its fits, or a file in each. `tracked(target)` logs them.
+# For each target, the folders that hold its fits. `tracked(target)` logs them.
 FITS = {}
 
 
 def tracked(target):
     """The file that says that the fits of `target` are in MLflow."""
     return RESULTS / f"tracked/{target}.txt"
+
+
+def answers(target):
+    """The folder with the question and the answer of each of the target's experiments."""
+    return RESULTS / "answers" / target
 
 
 def fit_folders(experiment):
@@ -61,8 +67,8 @@ def samples(wildcards):
 
 
 def fit_code(wildcards):
-    without = () if samples(wildcards) else SAMPLER
-    return code_hash("experiments.fitting", without=without)
+    own = any(fit.data for fit in fits_of(wildcards))
+    return fit_hash("experiments.own_data" if own else "experiments.fitting", samples=samples(wildcards))
 
 
 def fit_memory(wildcards):

@@ -14,7 +14,7 @@ rule fit_pigs:
         mem_mb=1000,
         runtime=10,
     params:
-        code=code_hash("experiments.pigs"),
+        code=fit_hash("experiments.pigs"),
     script:
         "../scripts/pigs.py"
 
@@ -24,6 +24,6 @@ FITS["pigs"] = [rules.fit_pigs.output.fit]
 
 rule pigs:
     input:
-        FITS["pigs"],
+        rules.fit_pigs.output,
         tracked("pigs"),
     localrule: True

@@ -1,34 +1,19 @@
 # One page for all the results, and a verdict on each of the paper's claims.
 
-EXPERIMENTS = ["example1", "example2", "example3", "example4", "ablations"]
+from experiments.freshness import refresh_report
+
+REPORTED = [answers(name) for name in ("simulations", "mcmc", "ablations", "knee", "pigs", "patch", "study")]
+TEMPLATE = ROOT / "workflow/report/report.html"
 
 
 rule write_report:
     input:
-        rules.plot_example1.output,
-        rules.plot_example2.output,
-        rules.plot_example3.output,
-        rules.plot_example4.output,
-        rules.plot_ablations.output,
-        rules.fertility.output,
-        rules.fit_pigs.output,
-        rules.fit_patch.output,
-        results_in(
-            "knee",
-            "table1.csv",
-            "comparison.csv",
-            "predictive.png",
-            "cohort.json",
-            "excluded.csv",
-            "qc.html",
-        ),
-        knee_fits=FITS["knee"],
-        shards=RESULTS / "study/comparison.csv" if COMPARED else [],
-        fits=[folder for experiment in EXPERIMENTS for folder in fit_folders(experiment)],
-        template=ROOT / "workflow/report/report.html",
+        answers=REPORTED,
+        template=TEMPLATE,
     output:
-        page=RESULTS / "report.html",
-        claims=RESULTS / "claims.csv",
+        page=report(RESULTS / "report.html", category="report"),
+        claims=report(RESULTS / "claims.csv", category="report"),
+        run=directory(answers("report")),
     log:
         LOGS / "report.log",
     conda:
@@ -38,9 +23,18 @@ rule write_report:
         mem_mb=1000,
         runtime=5,
     params:
-        recipes=RECIPES,
-        patch=PATCH,
-        cohort=KNEE_SYNTHETIC if KNEE.is_synthetic else {},
-        code=code_hash("experiments.report"),
+        code=code_hash("experiments.report", without=(*SAMPLER, "ovb.knee._steps")),
     script:
         "../scripts/report.py"
+
+
+FITS["report"] = []
+
+
+# A target other than the default leaves no old report behind.
+onsuccess:
+    refresh_report(RESULTS, REPORTED, TEMPLATE)
+
+
+onerror:
+    refresh_report(RESULTS, REPORTED, TEMPLATE)

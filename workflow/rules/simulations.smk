@@ -93,7 +93,7 @@ use rule plot_example1 as plot_example4 with:
 
 rule fertility:
     output:
-        results_in("fertility", "data.csv", "clusters.csv", "series.png"),
+        results_in("fertility", "data.csv", "clusters.csv"),
         fit=directory(RESULTS / "fertility/fit"),
     log:
         LOGS / "fertility.log",
@@ -106,9 +106,18 @@ rule fertility:
     params:
         countries=config["fertility"]["countries"] or 0,
         recipe=RECIPES["default"],
-        code=code_hash("experiments.fertility"),
+        code=fit_hash("experiments.fertility"),
     script:
         "../scripts/fertility.py"
+
+
+use rule plot_example1 as plot_fertility with:
+    input:
+        rules.fertility.output,
+    output:
+        RESULTS / "fertility/series.png",
+    log:
+        LOGS / "fertility/figures.log",
 
 
 FITS["simulations"] = [
@@ -125,5 +134,6 @@ rule simulations:
         rules.plot_example2.output,
         rules.plot_example4.output,
         rules.fertility.output,
+        rules.plot_fertility.output,
         tracked("simulations"),
     localrule: True

@@ -4,15 +4,11 @@ STUDY = config["study"]
 STUDY_DATA = Path(STUDY["data"]).expanduser() if STUDY["data"] else DATA / "simulated/study"
 SHARDED = STUDY["shards"] > 1
 COMPARED = SHARDED and not STUDY["data"]
-STUDY_CODE = code_hash(
-    "experiments.study",
-    "ovb._workflow.merge_shards",
-    without=() if STUDY["fit"].get("method") == "mcmc" else SAMPLER,
+STUDY_TABLE = STUDY_DATA if STUDY["data"] else STUDY_DATA / "data.csv"
+STUDY_FIT = with_paths(STUDY["fit"])
+STUDY_CODE = fit_hash(
+    "experiments.study", "ovb._workflow.merge_shards", samples=STUDY_FIT.get("method") == "mcmc"
 )
-STUDY_FILES = {
-    key: str(Path(STUDY["fit"][key]).expanduser()) for key in ("graph", "join") if STUDY["fit"].get(key)
-}
-STUDY_FIT = STUDY["fit"] | STUDY_FILES
 
 if len(STUDY_FIT) > 1:  # a slip would otherwise show only when the job leaves the queue
     from ovb._workflow import parse_settings
@@ -21,6 +17,8 @@ if len(STUDY_FIT) > 1:  # a slip would otherwise show only when the job leaves t
         parse_settings(STUDY_FIT)
     except InputError as error:
         raise WorkflowError(f"config.study.fit: {error}") from None
+
+STUDY_FILES = fingerprint(STUDY_TABLE, STUDY_FIT) if STUDY["data"] else "synthetic"
 
 
 use rule simulate_example2 as simulate_study with:
@@ -37,7 +35,6 @@ use rule simulate_example2 as simulate_study with:
 rule study_whole:
     input:
         data=STUDY_DATA,
-        files=list(STUDY_FILES.values()),
     output:
         directory(RESULTS / "study" / ("whole" if SHARDED else "fit")),
     log:
@@ -52,6 +49,7 @@ rule study_whole:
         step="whole",
         settings=STUDY_FIT,
         synthetic=not STUDY["data"],
+        files=STUDY_FILES,
         code=STUDY_CODE,
     script:
         "../scripts/study.py"
@@ -68,6 +66,7 @@ if SHARDED:
             step="start",
             settings=STUDY_FIT,
             synthetic=not STUDY["data"],
+            files=STUDY_FILES,
             code=STUDY_CODE,
 
     use rule study_whole as study_shard with:
@@ -107,5 +106,6 @@ FITS["study"] = results_in("study", "fit", *(["whole"] if COMPARED else []))
 rule study:
     input:
         FITS["study"],
+        results_in("study", "comparison.csv") if COMPARED else [],
         tracked("study"),
     localrule: True

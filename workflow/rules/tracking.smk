@@ -11,6 +11,7 @@ if not config["tracking"] and not STORE.exists():
 rule track:
     input:
         fits=lambda wildcards: FITS[wildcards.target],
+        answers=answers("{target}"),
     output:
         tracked("{target}"),
     log:

@@ -26,12 +26,18 @@ $defs:
     properties:
       model: {type: string}
       formula: {type: [string, number, "null"], description: "Terms of which each subject has its own."}
-      fixed: {type: [string, number, "null"], description: Terms that all subjects share.}
+      fixed: {type: [string, number, array, "null"], description: Terms that all subjects share.}
       reference: {type: [string, integer, "null"], description: The group that the others are compared with.}
       plain: {type: boolean, description: The paper's model.}
       common_space: {type: boolean, description: A location is the same place in every subject.}
       graph: {type: [string, "null"], description: A file of the units' neighbours.}
-      join: {type: [string, "null"], description: A table with more columns.}
+      join: {type: [string, array, "null"], description: Tables with more columns.}
+      nested_in: {type: [string, "null"], description: Subjects that share this column's value are not independent.}
+      contrast: {type: [string, array, "null"], description: More rows of effects.csv.}
+      outliers: {enum: [auto, keep]}
+      patterns: {type: [integer, string, "null"], description: "How many patterns to learn, or `auto`."}
+      map_terms: {type: [string, array, "null"], description: The terms that get maps.}
+      tfce: {type: boolean, description: Threshold-free cluster enhancement of the maps.}
       columns: {type: object, description: "Our name for a column: the file's."}
       missing: {type: [array, string, number, "null"], description: More codes for a missing value.}
       times: {type: [object, string], description: The times of visit labels.}
@@ -118,28 +124,32 @@ properties:
     type: object
     additionalProperties: false
     properties:
-      simulate: {$ref: "#/$defs/simulation"}
-      seeds: {$ref: "#/$defs/count"}
-      discounts:
-        description: The paper's figures need none and 1/l.
-        type: array
+      data: {type: [string, "null"], minLength: 1}
+      simulate: {type: object, description: Options of `ovb simulate`.}
+      fit:
+        description: Options of `ovb fit --config`, but for those that the ablations vary or have no use for.
+        type: object
+        propertyNames: {not: {enum: [discount, seed, shuffle, method, resume, track, threads, maps]}}
+      recipes: {type: [array, "null"], minItems: 1, uniqueItems: true, items: {$ref: "#/$defs/name"}}
+      seeds:
+        type: [integer, array]
+        minimum: 1
+        minItems: 1
         uniqueItems: true
-        allOf: [{contains: {const: none}}, {contains: {const: 1/l}}]
-        items:
-          anyOf: [{enum: [none, 1/l]}, {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}]
+        items: {type: integer, minimum: 0}
+      discounts: {type: array, minItems: 1, items: {type: [string, number]}}
       orderings:
         type: object
-        required: [generated, shuffled]
-        propertyNames: {$ref: "#/$defs/name"}
+        propertyNames: {$ref: "#/$defs/name", not: {enum: [drifting, batch]}}
         additionalProperties:
-          description: Applied in this order.
-          type: object
+          description: Applied in this order. Null drops an ordering.
+          type: [object, "null"]
           additionalProperties: false
           properties:
             shuffle: {type: integer, minimum: 0}
-            sort_by: {enum: [cluster, beta]}
+            sort_by: {enum: [cluster, beta, group]}
             reverse: {type: boolean}
-      drift: {type: number}
+      drift: {type: [number, "null"]}
 
   calibration:
     type: object

@@ -1,9 +1,12 @@
 from pathlib import Path
 
-from experiments.figures import summarise
+from experiments.figures import fertility, summarise
 from experiments.jobs import logged
 from experiments.outcomes import Outcomes
 
 with logged(snakemake):
     folder = Path(snakemake.output[0]).parent
-    summarise(folder.name, Outcomes.read(snakemake.input.fits), folder)
+    if folder.name == "fertility":
+        fertility(folder)
+    else:
+        summarise(folder.name, Outcomes.read(snakemake.input.fits), folder)

@@ -9,6 +9,6 @@ from ovb._workflow import TrackingError
 try:
     with logged(snakemake):
         receipt = Path(snakemake.output[0])
-        track(snakemake.input.fits, snakemake.params.uri, receipt)
+        track([snakemake.input.answers, *snakemake.input.fits], snakemake.params.uri, receipt)
 except TrackingError as error:
     sys.exit(f"error: {error}\nThe fits are safe. Run snakemake again to log them.")

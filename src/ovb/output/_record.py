@@ -193,6 +193,7 @@ def add_to_record(
     Args:
         entries: `stream_scores`, in the form of `stream`. For the parent of other runs, `children` (their
             identities), `note` (its question and answer) and `view` (the table that compares them).
+            `drawn_by`, a digest of the code that drew the figures.
     """
     record = read_record(folder)
     for key in ("figures", "files"):

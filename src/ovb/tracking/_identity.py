@@ -22,9 +22,9 @@ def artifacts(folder: Path, record: Mapping[str, Any]) -> list[Path]:
     return [path for path in paths if path.is_file() and path.is_relative_to(folder.resolve())]
 
 
-def contents(folder: Path, record: Mapping[str, Any], suffix: str) -> list[str]:
-    """A digest of each artifact of one kind."""
-    paths = (path for path in artifacts(folder, record) if path.suffix == suffix)
+def contents(folder: Path, record: Mapping[str, Any], *suffixes: str) -> list[str]:
+    """A digest of each artifact of these kinds."""
+    paths = (path for path in artifacts(folder, record) if path.suffix in suffixes)
     return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
 
 

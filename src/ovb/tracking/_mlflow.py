@@ -145,7 +145,7 @@ def _retire_replaced(client: Any, experiment: str) -> None:
             kept.add(key)
 
 
-def _describe(client: Any, experiment: str, parent: Mapping[str, Any]) -> None:
+def _describe(client: Any, experiment: str, parent: Mapping[str, Any], run_id: str) -> None:
     """Put a parent's question and answer at the head of its experiment, and its table under Views.
 
     The UI's table shows no parameter or metric until asked.
@@ -154,7 +154,7 @@ def _describe(client: Any, experiment: str, parent: Mapping[str, Any]) -> None:
     if not (view := parent.get("view")):
         return
     columns = [f"{kind}.`{key}`" for kind in ("params", "metrics") for key in view[kind]]
-    state: dict[str, Any] = {"selectedColumns": columns, "runListHidden": False}
+    state: dict[str, Any] = {"selectedColumns": columns, "searchFilter": f"tags.`{_PARENT}` = '{run_id}'"}
     if groups := [{"mode": "param", "groupByData": key} for key in view.get("groups", ())]:
         state["groupBy"] = {"aggregateFunction": "average", "groupByKeys": groups}
     saved = {"name": "Compare the fits", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
@@ -208,7 +208,8 @@ def _log(
         return [run for run in runs if run.info.status == "FINISHED"]
 
     own = identity(folder, record)
-    marks = {"ovb.identity": own, "ovb.figures": digest(contents(folder, record, ".png"))}
+    drawn = (".png", ".html", ".md") if "children" in record else (".png",)  # a fit's page shows its times
+    marks = {"ovb.identity": own, "ovb.figures": digest(contents(folder, record, *drawn))}
     marks |= {_PARENT: parents[own]} if own in parents else {}
     condition = f"tags.`ovb.identity` = '{own}'"
     # Older stores know a run by the digest of its whole record.
@@ -278,5 +279,5 @@ def log_runs(folders: Sequence[Path], uri: str) -> int:
             count += new
             if "children" in record:
                 parents |= dict.fromkeys(record["children"], run_id)
-                _describe(client, experiment, record)
+                _describe(client, experiment, record, run_id)
     return count

@@ -22,10 +22,12 @@ groups:
   plot_example3: figures
   plot_example4: figures
   plot_ablations: figures
+  plot_fertility: figures
+  answer: figures
   write_report: figures
   knee_check: knee_tables
   knee_table1: knee_tables
 group-components:
   examples: 6
-  ablations: 6
+  ablations: 3
   figures: 5

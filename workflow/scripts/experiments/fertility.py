@@ -5,9 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._workflow import COLOURS, figure, run_fit, write_table
-
-SHOWN = 6  # clusters
+from ovb._workflow import run_fit, write_table
 
 
 def fertility_table(countries: int | None = None) -> pd.DataFrame:
@@ -20,7 +18,7 @@ def fertility_table(countries: int | None = None) -> pd.DataFrame:
 
 
 def run(out: Path, countries: int | None, recipe: dict[str, Any], threads: int) -> None:
-    """Write data.csv, the folder fit, clusters.csv and series.png."""
+    """Write data.csv, the folder fit and clusters.csv."""
     table = fertility_table(countries)
     write_table(table, out / "data.csv")
     settings = recipe | {"model": "temporal", "threads": threads}
@@ -37,11 +35,3 @@ def run(out: Path, countries: int | None, recipe: dict[str, Any], threads: int) 
     ]
     columns = ["cluster", "countries", "theta", "sd_of_a_step", "for_example"]
     write_table(pd.DataFrame(rows, columns=columns), out / "clusters.csv", digits=4)
-    series = table.pivot(index="time", columns="subject", values="y")
-    largest = members.map(len).nlargest(SHOWN).index
-    shown = [place for place in calm_first if place in largest]
-    with figure(out / "series.png", len(shown), sharex=True, sharey=True) as axes:
-        for axis, place, colour in zip(axes, shown, COLOURS, strict=False):
-            axis.plot(series[members[place]], color=colour, linewidth=0.7, alpha=0.6)
-            title = f"{len(members[place])} countries, steps of SD {thetas[place] ** -0.5:.2g}"
-            axis.set(title=title, xlabel="year", ylabel="births per woman")

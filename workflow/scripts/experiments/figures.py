@@ -1,5 +1,6 @@
 """The figures of each experiment, from its outcomes. Their file names are in the rule files."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from experiments.densities import draw_rows
+from experiments.ablations import metrics_of, score_of, summary
+from experiments.densities import YARDSTICKS, draw_rows
 from experiments.outcomes import Outcome, Outcomes
+from experiments.plan import PAPER_ABLATIONS, ablation_figures
 from experiments.tables import coverage, recipe_title
 from ovb._workflow import COLOURS, GREY, TRUTH, figure, write_table
 
 BETAS = {"own": "a beta for each subject", "shared": "two shared betas"}
+SHOWN_CLUSTERS = 6
+TITLES = {
+    "distance_truth": "distance from the truth",
+    "distance_batch": "distance from the batch fit",
+    "mode_error": "error in the modes' places",
+    "held_out.log_score": "held-out log score (higher is better)",
+    "held_out.rmse": "held-out RMS error",
+    "main_clusters": "clusters of more than 2%",
+}
 
 
 def _colour(outcomes: Outcomes, recipe: str) -> str:
@@ -21,15 +33,17 @@ def _colour(outcomes: Outcomes, recipe: str) -> str:
 
 
 def _density_rows(path: Path, fits: Outcomes) -> None:
+    if not fits[0].coefficients:
+        return _weights(path, fits)
     rows = [
         (
             f"{recipe_title(fit.labels['recipe'])}, {fit.size}",
-            fit.law("truth"),
+            fit.law(fit.yardstick),
             {"online VB": (fit.law(), {"color": _colour(fits, fit.labels["recipe"])})},
         )
         for fit in fits
     ]
-    draw_rows(path, rows)
+    return draw_rows(path, rows, YARDSTICKS[fits[0].yardstick])
 
 
 def _legend(axis: Any) -> None:
@@ -37,16 +51,24 @@ def _legend(axis: Any) -> None:
     axis.figure.legend(handles, labels, loc="outside upper center", ncols=len(labels))
 
 
-def example1(outcomes: Outcomes, out: Path) -> None:
-    with figure(out / "weights.png", len(outcomes), sharey=True) as axes:
-        for axis, fit in zip(axes, outcomes, strict=True):
+def _weights(path: Path, fits: Outcomes) -> None:
+    """A bar for each cluster. One that too few subjects belong to is hollow, and no claim counts it."""
+    with figure(path, len(fits), sharey=True) as axes:
+        for axis, fit in zip(axes, fits, strict=True):
             recipe, places = fit.labels["recipe"], np.arange(len(fit.weights)) + 1
-            axis.bar(places, fit.weights, color=_colour(outcomes, recipe))
-            for weight in set(fit.law("truth").weights):
+            colour = _colour(fits, recipe)
+            fills = ["white" if small else colour for small in fit.small_clusters]
+            axis.bar(places, fit.weights, color=fills, edgecolor=colour)
+            for weight in set(fit.law("truth").weights) if "truth" in fit.laws else ():
                 axis.axhline(weight, **TRUTH)
-            axis.set(title=f"{recipe_title(recipe)}, {fit.size}", xlabel="cluster", ylim=(0, 1.05))
+            hollow = " (hollow: 2% of subjects or fewer)" * any(fit.small_clusters)
+            axis.set(title=f"{recipe_title(recipe)}, {fit.size}", xlabel=f"cluster{hollow}", ylim=(0, 1.05))
             axis.set(xlim=(0, max(20, len(places)) + 1), xticks=[1, 5, 10, 15, 20])
-        axes[0].set_ylabel("weight (dashed: truth)")
+        axes[0].set_ylabel("weight" + " (dashed: truth)" * ("truth" in fits[0].laws))
+
+
+def example1(outcomes: Outcomes, out: Path) -> None:
+    _weights(out / "weights.png", outcomes)
     # The printed baseline reads fewer series, so its last ones are others.
     full = [fit for fit in outcomes if fit.labels["recipe"] != "printed"]
     truths = full[0].curves["true"]
@@ -88,7 +110,13 @@ def example3(outcomes: Outcomes, out: Path) -> None:
         for online in outcomes.where(model=model, method="online"):
             recipe, laws = online.labels["recipe"], {}
             for mcmc in outcomes.where(**online.labels | {"method": "mcmc"}):
-                laws[f"MCMC ({mcmc['seconds']:.3g} s)"] = mcmc.law(), {"color": "#BBBBBB", "linewidth": 4}
+                label, style = f"MCMC ({mcmc['seconds']:.3g} s)", {"color": "#BBBBBB", "linewidth": 4}
+                if not mcmc["converged"]:
+                    label, style = (
+                        f"{label}, NOT CONVERGED",
+                        {"color": GREY, "linestyle": ":", "linewidth": 2},
+                    )
+                laws[label] = mcmc.law(), style
             style = {"color": _colour(outcomes, recipe)}
             laws[f"online VB ({online['seconds']:.2g} s)"] = online.law(), style
             rows.append(
@@ -117,46 +145,87 @@ def example4(outcomes: Outcomes, out: Path) -> None:
         axes[0].figure.colorbar(shown, ax=axes, label="y")
 
 
-def _strip(axis: Any, fits: Outcomes, metric: str, discounts: list[Any], orderings: list[str]) -> None:
-    """A dot for each seed, by discount and ordering."""
-    for place, ordering in enumerate(orderings or [None]):
-        chosen = fits.where(ordering=ordering) if ordering else fits
-        shift = 0.6 * ((place + 0.5) / max(len(orderings), 1) - 0.5)
-        x = [discounts.index(fit.labels["discount"]) + shift for fit in chosen]
-        style = {"marker": "osD^vP"[place % 6], "color": COLOURS[(place + 3) % 8] if ordering else GREY}
-        axis.plot(x, chosen.metric(metric), linestyle="", alpha=0.85, label=ordering, clip_on=False, **style)
-    axis.set_xticks(range(len(discounts)), map(str, discounts))
-    axis.set(xlabel="discount", xlim=(-0.5, len(discounts) - 0.5), ylim=(0, None))
+def _strip(axis: Any, fits: Outcomes, metric: str, label: str, levels: list[str]) -> None:
+    """A dot for each seed, by the label's levels across and by discount."""
+    discounts = fits.levels("discount")
+    for place, discount in enumerate(discounts):
+        chosen = fits.where(discount=discount)
+        shift = 0.7 * ((place + 0.5) / len(discounts) - 0.5)
+        x = [levels.index(fit.labels[label]) + shift for fit in chosen]
+        style = _discount_style(place, discount) | {"marker": "osD^vP"[place % 6], "markersize": 5}
+        axis.plot(x, chosen.metric(metric), linestyle="", alpha=0.8, clip_on=False, **style)
+    axis.set_xticks(range(len(levels)), levels)
+    axis.set_xlim(-0.5, len(levels) - 0.5)
+    if not metric.startswith("held_out"):
+        axis.set_ylim(0, 1.1 * fits.metric(metric).max() or 1)
+    if metric == "main_clusters":
+        axis.yaxis.get_major_locator().set_params(integer=True)
+
+
+def _discount_style(place: int, discount: Any) -> dict[str, Any]:
+    name = "no discount" if discount == "none" else f"discount {discount}"
+    return {"color": COLOURS[(place + 7) % len(COLOURS)], "label": name}
+
+
+def _grid(path: Path, steady: Outcomes) -> None:
+    """A row for each recipe, and a column for each score."""
+    recipes = steady.levels("recipe")
+    metrics = [name for name in metrics_of(steady) if name in TITLES]
+    with figure(path, len(metrics) * len(recipes), columns=len(metrics), size=(3, 2.4)) as axes:
+        for axis, (recipe, metric) in zip(axes, product(recipes, metrics), strict=True):
+            _strip(axis, steady.where(recipe=recipe), metric, "ordering", steady.levels("ordering"))
+            axis.set_title(f"{recipe_title(recipe)}:\n{TITLES[metric]}")
+        _legend(axes[0])
+
+
+def _streams(path: Path, online: Outcomes) -> None:
+    """A row for each recipe, a column for each ordering, and a line for each discount and seed."""
+    kinds = [{label: level} for label in ("ordering", "population") for level in online.levels(label)]
+    recipes, discounts = online.levels("recipe"), online.levels("discount")
+    metric = f"distance_{online[0].yardstick}"
+    with figure(path, len(kinds) * len(recipes), columns=len(kinds), size=(3, 2.3), sharey="row") as axes:
+        for axis, (recipe, kind) in zip(axes, product(recipes, kinds), strict=True):
+            for place, discount in enumerate(discounts):
+                style = _discount_style(place, discount) | {"linewidth": 1}
+                for fit in online.where(recipe=recipe, discount=discount, **kind):
+                    axis.plot(fit.stream["steps"], fit.stream["metrics"][metric], **style)
+                    style["label"] = None
+            axis.set(title=f"{recipe_title(recipe)}, {next(iter(kind.values()))}", xlabel="subjects read")
+        for axis in axes[:: len(kinds)]:
+            axis.set(ylabel=TITLES[metric], ylim=(0, None))
+        _legend(axes[0])
+
+
+def _drift(path: Path, drifting: Outcomes) -> None:
+    with figure(path, size=(6, 3)) as (axis,):
+        _strip(axis, drifting, score_of(drifting).metric, "recipe", drifting.levels("recipe"))
+        axis.set(xlabel="recipe", ylabel="distance from\nthe population at the end")
+        _legend(axis)
 
 
 def ablations(outcomes: Outcomes, out: Path) -> None:
-    papers = {
-        "shuffled-discounted": ("shuffled", "1/l"),
-        "generated-undiscounted": ("generated", "none"),
-        "shuffled-undiscounted": ("shuffled", "none"),
-    }
-    for name, (ordering, discount) in papers.items():
-        _density_rows(out / f"{name}.png", outcomes.where(ordering=ordering, discount=discount, seed=0))
-    recipes, discounts, orderings = map(outcomes.levels, ("recipe", "discount", "ordering"))
-    panels = {
-        "tv_truth": "total variation from the truth",
-        "tv_batch": "total variation from the batch fit",
-        "main_clusters": "clusters of more than 2%",
-    }
-    with figure(out / "grid.png", 3 * len(recipes)) as axes:
-        for row, recipe in enumerate(recipes):
-            fits = outcomes.where(recipe=recipe).having("ordering")
-            for axis, (metric, label) in zip(axes[3 * row :], panels.items(), strict=False):
-                _strip(axis, fits, metric, discounts, orderings)
-                axis.set(title=f"{recipe_title(recipe)}:\n{label}", ylim=(0, 1.1 * fits.metric(metric).max()))
-            axes[3 * row + 2].yaxis.get_major_locator().set_params(integer=True)
-        _legend(axes[0])
-    drifting = outcomes.where(population="drifting")
-    with figure(out / "drift.png", len(recipes), size=(4, 2.8), sharey=True) as axes:
-        for axis, recipe in zip(axes, recipes, strict=True):
-            _strip(axis, drifting.where(recipe=recipe), "tv_truth", discounts, [])
-            axis.set(title=recipe_title(recipe), ylim=(0, 1))
-        axes[0].set_ylabel("total variation from\nthe population at the end")
+    write_table(summary(outcomes), out / "summary.csv", digits=6)
+    for earlier in out.glob("*.png"):  # other settings may have given other figures
+        earlier.unlink()
+    wanted = ablation_figures([fit.labels for fit in outcomes])
+    for name in PAPER_ABLATIONS.keys() & wanted:
+        _density_rows(out / name, outcomes.where(**PAPER_ABLATIONS[name], seed=outcomes.levels("seed")[0]))
+    _grid(out / "grid.png", outcomes.having("ordering"))
+    _streams(out / "stream.png", outcomes.having("discount"))
+    if "drift.png" in wanted:
+        _drift(out / "drift.png", outcomes.having("population"))
+
+
+def fertility(out: Path) -> None:
+    """The countries of the largest clusters, calmest first."""
+    series = pd.read_csv(out / "data.csv").pivot(index="time", columns="subject", values="y")
+    members = pd.read_csv(out / "fit/subjects.csv").groupby("cluster")["subject"].agg(list)
+    clusters = pd.read_csv(out / "clusters.csv").nlargest(SHOWN_CLUSTERS, "countries").sort_index()
+    with figure(out / "series.png", len(clusters), sharex=True, sharey=True) as axes:
+        for axis, row, colour in zip(axes, clusters.itertuples(), COLOURS, strict=False):
+            axis.plot(series[members[row.cluster]], color=colour, linewidth=0.7, alpha=0.6)
+            title = f"{row.countries} countries, steps of SD {row.sd_of_a_step:.2g}"
+            axis.set(title=title, xlabel="year", ylabel="births per woman")
 
 
 def calibration(outcomes: Outcomes, out: Path) -> None:

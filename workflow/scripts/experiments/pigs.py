@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ovb._workflow import run_fit, write_table
+from ovb._workflow import write_table
 
 DOSES = {1: "Cu000", 2: "Cu035", 3: "Cu175"}  # mg of copper in a kg of feed
 SETTINGS = {
@@ -33,6 +33,8 @@ def pigs_table() -> pd.DataFrame:
 
 def run(out: Path, threads: int) -> None:
     """Write pigs.csv and the folder fit."""
+    from ovb._workflow import run_fit  # the report needs only the sentence
+
     write_table(pigs_table(), out / "pigs.csv")
     settings: dict[str, Any] = SETTINGS | {"threads": threads}
     run_fit(out / "pigs.csv", out / "fit", settings, name="default (pigs)", tags={"experiment": "pigs"})

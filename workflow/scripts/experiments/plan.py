@@ -1,21 +1,39 @@
 """From the config to the fits of each experiment, in jobs. It checks every option, and runs nothing."""
 
 import math
-from dataclasses import asdict, dataclass, field
+import re
+from dataclasses import asdict, dataclass, field, replace
+from itertools import product
+from pathlib import Path
 from typing import Any
 
+from experiments.inputs import with_paths
 from ovb import InputError
 from ovb._workflow import FitOptions, SimulationOptions
 
 Settings = dict[str, Any]
 BETAS = {"own": {}, "shared": {"atoms": True}}  # a beta for each subject, or one for each cluster
 PLAIN = {"plain": True}  # the paper's model, whatever the recipe
+# Only the ablations have this recipe: the paper's approximation, under the default's clusters and priors.
+MEAN_FIELD = {"mean-field": {"family": "mean-field", "mixing": "gaussian"}}
+LONG_STREAM = 200  # subjects
+ABLATION_GRID = [32, 32]  # where the model has images and the config names no grid
+# The paper's figures 6 to 8, by their files: an ordering and a discount.
+PAPER_ABLATIONS = {
+    "shuffled-discounted.png": {"ordering": "shuffled", "discount": "1/l"},
+    "generated-undiscounted.png": {"ordering": "generated", "discount": "none"},
+    "shuffled-undiscounted.png": {"ordering": "shuffled", "discount": "none"},
+}
 _WORDING = {"discount": "h={}", "seed": "seed {}", "betas": "{} betas", "beta_cov": "Sigma_0={}"}
+
+
+def _file_name(*parts: Any) -> str:
+    return re.sub(r"[:()]", "", "_".join(map(str, parts)).replace("/", "-over-").replace("^", "-power"))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One fit to one simulated study, and one MLflow run."""
+    """One fit to one study, and one MLflow run."""
 
     experiment: str
     labels: Settings  # what sets it apart from the experiment's other fits; always has "recipe"
@@ -25,6 +43,8 @@ class Fit:
     graph: Settings = field(default_factory=dict)  # neighbours and decay, for a study read from files
     reference: str | None = None  # the name of an earlier fit to measure this one against
     detail: str = "brief"  # "full" is the folder of `ovb fit`, "brief" one figure, "record" no figure
+    streamed: bool = False  # whether it is also scored along the stream
+    data: str | None = None  # a user's table, in place of the simulation; `options` then say how to read it
 
     @property
     def name(self) -> str:
@@ -34,7 +54,7 @@ class Fit:
 
     @property
     def folder(self) -> str:
-        return "_".join(map(str, self.labels.values())).replace("/", "-over-").replace(":", "")
+        return _file_name(*self.labels.values())
 
     @property
     def simulation(self) -> SimulationOptions:
@@ -49,10 +69,15 @@ def _shaping(recipe: Settings) -> Settings:
     return {key: recipe[key] for key in ("mixing", "truncation", "priors") if key in recipe}
 
 
+def _is_long(study: Settings) -> bool:
+    """Whether to score an example along its stream. In a short one most points repeat the warm-up."""
+    return SimulationOptions.parse(study).subjects >= LONG_STREAM
+
+
 def example1(settings: Settings, recipes: Settings) -> Jobs:
     study = {"model": "temporal"} | settings["simulate"]
     jobs = {
-        name: [Fit("example1", {"recipe": name}, study, recipe, detail="full")]
+        name: [Fit("example1", {"recipe": name}, study, recipe, detail="full", streamed=_is_long(study))]
         for name, recipe in recipes.items()
     }
     printed = Fit("example1", {"recipe": "printed"}, study | settings["printed"], recipes["paper"])
@@ -75,6 +100,7 @@ def example2(settings: Settings, recipes: Settings) -> Jobs:
                 recipe | (PLAIN if kind == "table" else {}),
                 graph=graph,
                 detail="full",
+                streamed=kind == "face" and _is_long(base | settings[size]),
             )
             for kind, graph in graphs[size].items()
         ]
@@ -128,38 +154,85 @@ def example4(settings: Settings, recipes: Settings) -> Jobs:
     }
 
 
+def _ablation_recipes(names: list[str] | None, recipes: Settings) -> Settings:
+    known = recipes | MEAN_FIELD | recipes
+    if unknown := [name for name in names or () if name not in known]:
+        raise InputError(f"no recipe {unknown[0]!r}; the recipes are {', '.join(known)}")
+    return {name: known[name] for name in names or known}
+
+
+def _ablation_seeds(settings: Settings) -> list[int]:
+    """A number of seeds counts from the simulation's."""
+    seeds, first = settings["seeds"], settings["simulate"].get("seed")
+    if isinstance(seeds, int):
+        return list(range(first or 0, (first or 0) + seeds))
+    if first is not None:
+        raise InputError("give a list of `seeds` or `simulate.seed`, not both")
+    return seeds
+
+
+def _ablation_study(settings: Settings) -> tuple[Settings, Settings]:
+    """The options of the simulation, if there is one, and those that every fit has."""
+    options = with_paths(settings["fit"])
+    if settings["data"]:
+        return {}, {"model": "spatial"} | options
+    study = dict(settings["simulate"])
+    model = options.pop("model", study.get("model", "spatial"))
+    if study.setdefault("model", model) != model:
+        raise InputError(f"`fit.model` is {model} and `simulate.model` {study['model']}; give one of them")
+    if others := sorted(options.keys() - FitOptions.model_fields.keys()):
+        raise InputError(f"unknown option {others[0]!r} in `fit`; options that read a table need `data`")
+    study = ({} if model == "temporal" else {"grid": ABLATION_GRID}) | study
+    return study, ({"factors": SimulationOptions.parse(study).factors} if model == "factor" else {}) | options
+
+
+def batch_job(fit: Fit) -> str:
+    """The job of the ablations that has the batch fit for this one."""
+    return f"{fit.labels['recipe']}-{fit.labels['seed']}"
+
+
 def ablations(settings: Settings, recipes: Settings) -> Jobs:
-    """A job starts with the batch fit of its study, against which the online fits are measured."""
+    """For each recipe and seed, a job for the batch fit, and one for each discount's online fits."""
+    study, shared = _ablation_study(settings)
+    data = settings["data"] and str(Path(settings["data"]).expanduser())
+    discounts = [FitOptions.parse({"model": "", "discount": each}).discount for each in settings["discounts"]]
+    orderings = {name: each for name, each in settings["orderings"].items() if each is not None}
+    if not orderings:
+        raise InputError("every ordering is null; keep one")
+    has_betas = bool(study) and SimulationOptions.parse(study).coefficient_count > 0
+    if study and not has_betas and any(each.get("sort_by") == "beta" for each in orderings.values()):
+        raise InputError("an ordering sorts by beta, which the temporal model does not have")
     jobs: Jobs = {}
-    for name, recipe in recipes.items():
-        for seed in range(settings["seeds"]):
-            study = {"model": "spatial"} | settings["simulate"] | {"seed": seed}
-            seeded = recipe | {"seed": seed}
-            options = seeded | {"method": "batch", "discount": "none"}
-            batch = Fit("ablations", {"recipe": name, "method": "batch", "seed": seed}, study, options)
-            steady = [
-                Fit(
-                    "ablations",
-                    {"recipe": name, "discount": discount, "ordering": kind, "seed": seed},
-                    study,
-                    seeded | {"discount": discount},
-                    ordering,
+    chosen = _ablation_recipes(settings["recipes"], recipes)
+    for (name, recipe), seed in product(chosen.items(), _ablation_seeds(settings)):
+        seeded = study and study | {"seed": seed}
+        options = recipe | shared | {"seed": seed}
+        labels = {"recipe": name, "method": "batch", "seed": seed}
+        batch = Fit("ablations", labels, seeded, options | {"method": "batch", "discount": "none"}, data=data)
+        jobs[batch_job(batch)] = [batch]
+        for discount in discounts:
+            labels = {"recipe": name, "discount": discount}
+            online = replace(batch, options=options | {"discount": discount}, streamed=True)
+            fits = [
+                replace(
+                    online,
+                    labels=labels | {"ordering": kind, "seed": seed},
+                    ordering=each,
                     reference=batch.name,
                 )
-                for discount in settings["discounts"]
-                for kind, ordering in settings["orderings"].items()
+                for kind, each in orderings.items()
             ]
-            drifting = [
-                Fit(
-                    "ablations",
-                    {"recipe": name, "discount": discount, "population": "drifting", "seed": seed},
-                    study | {"drift": settings["drift"]},
-                    seeded | {"discount": discount},
-                )
-                for discount in settings["discounts"]
-            ]
-            jobs[f"{name}-{seed}"] = [batch, *steady, *drifting]
+            if has_betas and settings["drift"]:
+                labels |= {"population": "drifting", "seed": seed}
+                fits.append(replace(online, labels=labels, study=seeded | {"drift": settings["drift"]}))
+            jobs[f"{batch_job(batch)}-{_file_name(discount)}"] = fits
     return jobs
+
+
+def ablation_figures(labels: list[Settings]) -> list[str]:
+    """The figures that fits with these labels give."""
+    wanted = {"grid.png": {}, "stream.png": {}, "drift.png": {"population": "drifting"}} | PAPER_ABLATIONS
+    return [name for name, own in wanted.items() if any(own.items() <= each.items() for each in labels)]
 
 
 def calibration(settings: Settings, recipes: Settings) -> Jobs:
@@ -191,6 +264,15 @@ def patch_study(settings: Settings) -> Settings:
     return study
 
 
+def _check(fit: Fit) -> None:
+    if fit.data:
+        from ovb._workflow import parse_settings  # it loads the models, which takes a second
+
+        parse_settings(fit.options)
+    else:
+        FitOptions.parse(fit.options | {"model": fit.simulation.model})
+
+
 def plan(config: Settings) -> dict[str, Jobs]:
     """For each experiment, its jobs."""
     experiments = {}
@@ -198,7 +280,7 @@ def plan(config: Settings) -> dict[str, Jobs]:
         try:
             jobs = experiments[build.__name__] = build(config[build.__name__], config["recipes"])
             for fit in (fit for fits in jobs.values() for fit in fits):
-                FitOptions.parse(fit.options | {"model": fit.simulation.model})
+                _check(fit)
         except InputError as error:
             raise InputError(f"config of {build.__name__} or its recipes: {error}") from None
     return experiments
@@ -210,6 +292,6 @@ def as_param(fits: list[Fit]) -> list[Settings]:
 
 
 def study_megabytes(fits: list[Fit]) -> int:
-    """The size of the largest study, in single precision."""
-    studies = (fit.simulation for fit in fits)
-    return max(4 * study.subjects * study.visits * math.prod(study.grid) for study in studies) >> 20
+    """The size of the largest simulated study, in single precision."""
+    studies = (fit.simulation for fit in fits if not fit.data)
+    return max((4 * each.subjects * each.visits * math.prod(each.grid) for each in studies), default=0) >> 20

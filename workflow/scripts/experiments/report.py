@@ -1,18 +1,17 @@
 """report.html, one page that needs no other file, and claims.csv."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from experiments import pigs
+from experiments import ablations, pigs
 from experiments import simulation_claims as section5
+from experiments.answers import Basis, knee_subgroups, write_parent
+from experiments.findings import agreement_range, in_words
 from experiments.knee_claims import Knee, cartilage_modes, knee_claims
 from experiments.outcomes import Outcomes
-from experiments.scores import adjusted_rand_index
-from experiments.tables import agreement, by_fit, number, over_seeds, recipe_title, with_interval
+from experiments.tables import agreement, by_fit, number, recipe_title, with_interval, with_ranges
 from experiments.verdicts import (
     BY_CHOICE,
     COLUMNS,
@@ -24,7 +23,7 @@ from experiments.verdicts import (
     SLOWER,
     judge,
 )
-from ovb._workflow import write_html, write_table
+from ovb._workflow import Run, identity, read_record, write_html, write_table
 
 SIZE = {"size": lambda fit: fit.size}
 NOISE = {"noise precision": "noise_precision"}
@@ -33,22 +32,23 @@ CLUSTERS = {"clusters with over 2% of subjects": "main_clusters"}
 TRUTH = {"total variation from truth": "tv_truth"}
 TIME = {"seconds": "seconds"}
 PEAKS = 5
+SIMULATED = ("example1", "example2", "example3", "example4", "ablations")
 
 
-def all_claims(fits: Mapping[str, Outcomes], knee: Knee, recipes: Mapping[str, Any]) -> pd.DataFrame:
+def all_claims(fits: Mapping[str, Outcomes], knee: Knee) -> pd.DataFrame:
     return judge(
         [
             *section5.example1(fits["example1"]),
             *section5.example2(fits["example2"]),
             *section5.example3(fits["example3"]),
-            *section5.ablations(fits["ablations"], recipes),
+            *section5.ablations(fits["ablations"]),
             *knee_claims(knee),
         ]
     )
 
 
 def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
-    second, third, varied = fits["example2"], fits["example3"], fits["ablations"]
+    second, third = fits["example2"], fits["example3"]
     thetas = {"theta 1": "theta_1", "theta 2": "theta_2", "adjusted Rand index": "rand_index"}
     products = {
         "tau x theta 1": "tau_theta_1",
@@ -60,7 +60,6 @@ def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
         "total variation from online VB": "tv_online",
         "converged": lambda fit: ("no", "yes")[int(fit["converged"])],
     }
-    scores = TRUTH | {"from batch": "tv_batch", "width of modes over truth": "width_ratio"} | CLUSTERS
     return {
         "example1": by_fit(fits["example1"], [], SIZE | NOISE | CLUSTERS | thetas | TIME),
         "example2": by_fit(second.having("size"), ["graph"], SIZE | FIELD | CLUSTERS | TRUTH | TIME),
@@ -68,8 +67,7 @@ def _tables(fits: Mapping[str, Outcomes]) -> dict[str, pd.DataFrame]:
         "example3": by_fit(third, ["model", "betas", "method"], NOISE | CLUSTERS | TRUTH | sampled | TIME),
         "agreement": agreement(*third.where(model="spatial", recipe="default")),
         "example4": by_fit(fits["example4"], [], SIZE | factor | TIME),
-        "ablations": over_seeds(varied.having("ordering"), ["recipe", "discount", "ordering"], scores),
-        "drift": over_seeds(varied.having("population"), ["recipe", "discount"], TRUTH | CLUSTERS),
+        "ablations": with_ranges(ablations.summary(fits["ablations"])),
     }
 
 
@@ -98,19 +96,6 @@ def _effect_tables(results: Path) -> dict[str, pd.DataFrame]:
     }
 
 
-def subgroup_found(subjects: pd.DataFrame, planted: Set[str]) -> str:
-    """How the clusters in a fit's subjects.csv match the subjects in whom an effect was planted."""
-    inside, clusters = subjects["subject"].isin(planted).to_numpy(), subjects["cluster"].to_numpy(int)
-    sizes = ", ".join(map(str, subjects["cluster"].value_counts()))
-    found = f"The default fit finds {len(set(clusters))} cluster(s), of {sizes} subjects."
-    if not inside.any():
-        return f"{found} No effect was planted."
-    return (
-        f"{found} An effect was planted in {inside.sum()} subjects, and the clusters' adjusted Rand index "
-        f"against them is {adjusted_rand_index(inside.astype(int), clusters):.2f} (1 is a perfect match)."
-    )
-
-
 def tally(claims: pd.DataFrame, *verdicts: str) -> pd.DataFrame:
     """How many claims have each of these verdicts, by recipe."""
     return pd.DataFrame(
@@ -120,50 +105,16 @@ def tally(claims: pd.DataFrame, *verdicts: str) -> pd.DataFrame:
     )
 
 
-def agreement_range(fits: Outcomes) -> str:
-    """How far the online densities lie from MCMC's, from the best case to the worst."""
-    sampled = fits.where(method="mcmc")
-    distances = sampled.metric("tv_online")[sampled.metric("converged") == 1]
-    if not distances.size:
-        return "No run of MCMC converged, so nothing here says how well the methods agree."
-    return (
-        f"In the {distances.size} of {len(sampled)} comparisons whose chains converged, the total variation "
-        f"between the methods ranges from {distances.min():.3f} to {distances.max():.3f}."
-    )
+def _experiments(answers: Sequence[Path]) -> list[Path]:
+    return [record.parent for answer in answers for record in sorted(answer.glob("*/run.json"))]
 
 
-def discounting_findings(fits: Outcomes) -> list[str]:
-    """For each recipe and population, a sentence on whether the best discount helps."""
-    sentences = []
-    for population, label in (("steady", "ordering"), ("drifting", "population")):
-        for recipe in fits.levels("recipe"):
-            chosen = fits.where(recipe=recipe).having(label)
-            gains = {h: section5.discount_gain(chosen, h) for h in chosen.levels("discount") if h != "none"}
-            best = max(gains, key=gains.get)
-            none = np.median(chosen.where(discount="none").metric("tv_truth"))
-            effect = "helps" if gains[best] >= section5.WORTHWHILE else "does not help"
-            sentences.append(
-                f"On a {population} population, discounting {effect} the {recipe_title(recipe)}: "
-                f"the median total variation from the truth is {none:.3f} without, "
-                f"and {none - gains[best]:.3f} with the best discount tried ({best})."
-                + " Both are far from it."
-                * bool(none - gains[best] > 0.5)
-            )
-    return sentences
-
-
-def write_report(
-    results: Path,
-    fits: Mapping[str, Outcomes],
-    knee: Knee,
-    recipes: Mapping[str, Any],
-    template: Path,
-    *,
-    shards: bool,
-    patch: Mapping[str, Any],
-    planted: Set[str],
-) -> None:
-    claims = all_claims(fits, knee, recipes)
+def write_report(results: Path, answers: Sequence[Path], template: Path) -> None:
+    """Everything comes from `results`, so the page shows what was run whatever the config now says."""
+    bases = {folder.name: Basis.read(folder) for folder in _experiments(answers)}
+    fits = {name: bases[name].outcomes(results) for name in SIMULATED}
+    knee = Knee.read(results / "knee", {Path(job).name: results / job for job in bases["knee"].jobs})
+    claims = all_claims(fits, knee)
     write_table(claims, results / "claims.csv")
 
     def read(name: str) -> pd.DataFrame:
@@ -181,14 +132,31 @@ def write_report(
             "command": pigs.COMMAND,
             "sentence": pigs.sentence(pd.read_csv(results / "pigs/fit/effects.csv")),
         },
-        patch=patch,
+        verdicts=in_words(claims),
+        patch=bases["patch"].settings["simulate"],
         modes=cartilage_modes(knee),
-        subgroup=subgroup_found(read("knee/fits/default/subjects.csv"), planted),
+        subgroups=knee_subgroups(bases["knee"], results),
         fits=fits,
-        discounting=discounting_findings(fits["ablations"]),
+        discounting=ablations.discounting(fits["ablations"]),
+        order=ablations.order(fits["ablations"]),
         cohort=knee.cohort,
-        paper=recipes["paper"],
-        shards=shards,
+        paper=bases["example2"].settings["recipes"]["paper"],
+        files={name for basis in bases.values() for name in basis.files},
         results=results,
         read=read,
     )
+
+
+def write_parent_run(results: Path, answers: Sequence[Path], out: Path) -> None:
+    """The run that carries the report to MLflow. Its children are the experiments' parents."""
+    claims = pd.read_csv(results / "claims.csv", dtype=str, keep_default_na=False)
+    counts = {
+        f"{recipe}.{verdict}": (claims[f"{column}_verdict"] == verdict).sum()
+        for recipe, column in COLUMNS.items()
+        for verdict in (REPRODUCED, DIFFERS, NO_VERDICT)
+    }
+    question = "What of the paper is reproduced?"
+    run = Run(f"report: {question}", {"experiment": "report"}, metrics=counts, command="snakemake")
+    children = [identity(folder, read_record(folder)) for folder in _experiments(answers)]
+    files = [results / "report.html", results / "claims.csv"]
+    write_parent(out, run, question, in_words(claims), files, children=children)

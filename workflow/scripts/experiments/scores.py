@@ -4,9 +4,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import comb, ndtr
 
+from experiments.distances import Population, points
+from experiments.outcomes import MAIN_SHARE
 from ovb._workflow import Estimate, Marginals, Posterior, Simulation, total_variation
 
-MAIN_SHARE = 0.02  # of the subjects: a smaller cluster is not counted
 _Z = 1.959964
 
 
@@ -57,6 +58,33 @@ def true_values(study: Simulation) -> dict[str, float]:
     return {"noise_precision": options.noise_precision} | field
 
 
+def main_clusters(posterior: Posterior) -> float:
+    return float(sum(cluster.size > MAIN_SHARE * len(posterior.subjects) for cluster in posterior.clusters))
+
+
+def population_of(posterior: Posterior) -> Population:
+    """In the factor model theta stands for tau times theta, since only that is identified."""
+    if posterior.clusters[0].theta is None:
+        return Population(posterior.predictive["all"])
+    weights = np.array([cluster.weight for cluster in posterior.clusters])
+    thetas = np.array([cluster.theta.mean for cluster in posterior.clusters])
+    tau = posterior.shared["tau"].mean if posterior.model == "factor" else 1
+    return Population(posterior.predictive["all"], points(weights, np.log(tau * thetas)))
+
+
+def true_population(study: Simulation, *, plain: bool, position: float = 1.0) -> Population:
+    """What `population_of` estimates; under drift, at `position` from 0 to 1 along the stream."""
+    law = study.marginals(position, plain=plain)
+    if study.atoms is not None:
+        around_atoms = np.sqrt(np.maximum(law.sds**2 - study.beta_cov.diagonal(), 0))
+        means = law.means + np.resize(study.atoms - study.beta_means, law.means.shape)
+        law = Marginals(law.weights, means, around_atoms)
+    if study.thetas is None:
+        return Population(law)
+    tau = study.options.tau if study.options.model == "factor" else 1
+    return Population(law, points(study.weights, np.log(tau * study.thetas)))
+
+
 def _covers(estimate: Estimate, value: float) -> float:
     return float(estimate.lower <= value <= estimate.upper)
 
@@ -67,7 +95,7 @@ def score(posterior: Posterior, study: Simulation) -> dict[str, float]:
     order, found = [rows[name] for name in posterior.subjects], posterior.membership.argmax(axis=1)
     labels = study.labels[order]
     scores = {
-        "main_clusters": float(sum(c.size > MAIN_SHARE * len(order) for c in posterior.clusters)),
+        "main_clusters": main_clusters(posterior),
         "rand_index": adjusted_rand_index(labels, found),
     }
     for name, value in true_values(study).items():

@@ -1,12 +1,15 @@
 """The figures, numbers and claims of the paper's section 5, each with the rule that judges it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from experiments import ablations as varied
+from experiments.distances import distance, is_spikes
 from experiments.outcomes import Outcome, Outcomes
 from experiments.tables import interval, number
 from experiments.verdicts import CHOICE, EVIDENCE, HARDWARE, Claim, Finding
@@ -14,7 +17,6 @@ from ovb._workflow import Marginals, total_variation
 
 ALIKE = 0.10  # total variation at which two drawn densities still look alike
 INDISTINGUISHABLE = 0.03
-WORTHWHILE = 0.02  # a fall in total variation
 CLOSE = 0.05  # relative to a number of the paper's, or to the distance between the modes
 WEIGHT_ERROR = 0.03
 WIDTH_FACTOR = 1.25
@@ -23,15 +25,21 @@ FASTER = 10
 TIME_RULE = "our seconds for each value of the data are no more than the paper's"
 TIME_NOTE = "The paper ran Matlab on a 2.27 GHz laptop, in 2011. Our times leave out compilation."
 ALIKE_RULE = f"the mean total variation of the marginals is at most {ALIKE}"
+SPIKES_RULE = "; between spikes, which overlap only if they coincide, the earth mover's distance in SDs"
 Pick = Callable[[str], Outcome]
-
-
-def distance(first: Outcome, second: Outcome) -> float:
-    return float(total_variation(first.law(), second.law()).mean())
 
 
 def _alike(value: float, size: str, limit: float = ALIKE) -> Finding:
     return Finding(f"total variation {value:.3f}", value <= limit, size)
+
+
+def _look_alike(pairs: list[tuple[Outcome, Outcome]], size: str, limit: float = ALIKE) -> Finding:
+    """The median over pairs of fits, by the measure that a reader of their figures would agree with."""
+    variation = np.median([total_variation(first.law(), second.law()).mean() for first, second in pairs])
+    if not all(is_spikes(fit.law()) for pair in pairs for fit in pair):
+        return _alike(variation, size, limit)
+    moved = np.median([distance(first.population(), second.population()) for first, second in pairs])
+    return Finding(f"spikes {moved:.3f} SDs apart (total variation {variation:.3f})", moved <= limit, size)
 
 
 def _time(key: str, section: str, what: str, paper: str, seconds: float, values: int, pick: Pick) -> Claim:
@@ -47,7 +55,7 @@ def _time(key: str, section: str, what: str, paper: str, seconds: float, values:
 
 
 def _from_chains(fit: Outcome, finding: Finding) -> Finding:
-    return replace(finding, converged=bool(fit["converged"]))
+    return finding if fit["converged"] else replace(finding, obstacle="the chains did not converge")
 
 
 def _smoothed(values: list[float]) -> Marginals:
@@ -62,8 +70,10 @@ def example1(fits: Outcomes) -> Iterator[Claim]:
         fit = fits.one(recipe=recipe)
         count = int(fit["main_clusters"])
         equal = all(abs(weight - 0.5) <= WEIGHT_ERROR for weight in fit.weights[:2])
-        shown = ", ".join(f"{weight:.2f}" for weight in fit.weights[: min(count, 4)])
-        return Finding(f"{count} cluster(s), weighing {shown}", count == 2 and equal, fit.size)
+        shown = ", ".join(f"{weight:.2f}" for weight in fit.weights)
+        text = f"{len(fit.weights)} cluster(s), weighing {shown}"
+        text += f"; {count} of them with over 2% of the series" * (count < len(fit.weights))
+        return Finding(text, count == 2 and equal, fit.size)
 
     def walks(recipe: str) -> Finding:
         fit = fits.one(recipe=recipe)
@@ -106,7 +116,7 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
         return Finding(f"off by {error:.1%} of their distance", error <= CLOSE, small(recipe).size)
 
     def similar(recipe: str) -> Finding:
-        return _alike(distance(small(recipe), large(recipe)), large(recipe).size)
+        return _look_alike([(small(recipe), large(recipe))], large(recipe).size)
 
     yield _time("example2.time", "5.2", "example 2", "2.25 h", 2.25 * 3600, 400 * 5 * 65_536, small)
     noise = (1.121, 1.119, 1.123)
@@ -117,7 +127,11 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
             noise,
             "The true value is 1; a few atoms add their misfit.",
         ),
-        "rho": ("rho", (0.586, 0.115, 0.877), "The true value is 0: the simulated voxels are independent."),
+        "rho": (
+            "rho",
+            (0.586, 0.115, 0.877),
+            "The true value is 0. Under atoms the estimate follows our choice of Sigma_0.",
+        ),
         "tau": (
             "tau",
             (0.0421, 0.0420, 0.0423),
@@ -127,7 +141,7 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
     rule = f"our mean is in the paper's interval, or within {CLOSE:.0%} of its mean"
     for name, (title, paper, note) in numbers.items():
         text, check = "{} ({} to {})".format(*paper), partial(estimate, name, paper)
-        verdicts = CHOICE if name == "tau" else EVIDENCE
+        verdicts = CHOICE if name in ("tau", "rho") else EVIDENCE
         yield Claim(
             f"example2.{name}", "5.2", f"Estimate of {title}", text, rule, check, True, note, verdicts
         )
@@ -144,7 +158,9 @@ def example2(fits: Outcomes) -> Iterator[Claim]:
     yield Claim(
         "figure4.shape", "5.2", claim, "close to the true ones", ALIKE_RULE, partial(shape, large), note=note
     )
-    yield Claim("figure4.similar", "5.2", "Figure 4 against figure 3", "similar", ALIKE_RULE, similar)
+    yield Claim(
+        "figure4.similar", "5.2", "Figure 4 against figure 3", "similar", ALIKE_RULE + SPIKES_RULE, similar
+    )
 
 
 def example3(fits: Outcomes) -> Iterator[Claim]:
@@ -172,7 +188,8 @@ def example3(fits: Outcomes) -> Iterator[Claim]:
 
     def agree(betas: str, recipe: str) -> Finding:
         fit = pick("regression", "mcmc", recipe, betas)
-        return _from_chains(fit, _alike(fit["tv_online"], fit.size, INDISTINGUISHABLE))
+        pair = pick("regression", "online", recipe, betas), fit
+        return _from_chains(fit, _look_alike([pair], fit.size, INDISTINGUISHABLE))
 
     for model, paper, seconds in (("spatial", "5.33 min", 319.8), ("regression", "1.67 min", 100.2)):
         what, online = f"online VB, {model} model", partial(pick, model, "online")
@@ -184,59 +201,74 @@ def example3(fits: Outcomes) -> Iterator[Claim]:
     yield Claim("example3.mcmc_time", "5.3", claim, paper, rule, sampling, note=TIME_NOTE, verdicts=HARDWARE)
     claim, rule = "Online VB is far faster than MCMC", f"MCMC takes at least {FASTER} times as long"
     yield Claim("example3.ratio", "5.3", claim, "683 times", rule, ratio)
-    rule = f"the mean total variation of the marginals is at most {INDISTINGUISHABLE}"
-    note = "Atoms make narrow spikes, which can differ in total variation and still overlap in a drawing."
+    rule = f"the mean total variation of the marginals is at most {INDISTINGUISHABLE}{SPIKES_RULE}"
     for betas, words in (("own", "a beta for each subject"), ("shared", "two shared betas")):
         claim = f"Figure 5: online VB against MCMC, with {words}"
-        yield Claim(
-            f"figure5.{betas}", "5.3", claim, "indistinguishable", rule, partial(agree, betas), note=note
-        )
+        yield Claim(f"figure5.{betas}", "5.3", claim, "indistinguishable", rule, partial(agree, betas))
 
 
-def discount_gain(fits: Outcomes, discount: Any = "1/l") -> float:
-    """How much nearer to the truth the discount brings the fits, in median total variation."""
-    none, other = (np.median(fits.where(discount=each).metric("tv_truth")) for each in ("none", discount))
-    return float(none - other)
+class NotRun(Exception):
+    """The ablations' settings leave out fits that a claim is about."""
 
 
-def ablations(fits: Outcomes, recipes: Mapping[str, Any]) -> Iterator[Claim]:
-    steady, size = fits.having("ordering"), f"{fits[0].size}, {len(fits.levels('seed'))} seed(s)"
+def ablations(fits: Outcomes) -> Iterator[Claim]:
+    """The paper's claims concern its example 2, so other ablations give no verdict."""
+    size = f"{fits[0].size}, {len(fits.levels('seed'))} seed(s)"
+    example = fits[0].study.get("model") == "spatial" and "width_ratio" in fits[0].metrics
 
-    def moved(recipe: str, discount: Any, ordering: str) -> float:
-        chosen = steady.where(recipe=recipe, discount=discount)
-        pairs = zip(chosen.where(ordering=ordering), chosen.where(ordering="generated"), strict=True)
-        return float(np.median([distance(*pair) for pair in pairs]))
+    def cell(recipe: str, discount: Any, ordering: str) -> Outcomes:
+        chosen = fits.where(recipe=recipe, discount=discount, ordering=ordering)
+        if not (chosen and example):
+            raise NotRun
+        return chosen
+
+    def reordered(ordering: str, recipe: str) -> Finding:
+        pairs = zip(cell(recipe, "1/l", ordering), cell(recipe, "1/l", "generated"), strict=True)
+        return _look_alike(list(pairs), size)
 
     def any_order(recipe: str) -> Finding:
-        own = recipes[recipe].get("discount", "none")
-        discount = own if own in steady.levels("discount") else "none"
-        worst = max(moved(recipe, discount, ordering) for ordering in steady.levels("ordering"))
-        return Finding(f"total variation up to {worst:.3f}, with discount {discount}", worst <= ALIKE, size)
+        others = [ordering for ordering in fits.levels("ordering") if ordering != "generated"]
+        found = {ordering: reordered(ordering, recipe) for ordering in others or ["shuffled"]}
+        text = "; ".join(f"{ordering}: {each.text}" for ordering, each in found.items())
+        return Finding(text, all(each.holds for each in found.values()), size)
 
     def variance(ordering: str, recipe: str) -> Finding:
         none, discounted = (
-            np.median(steady.where(recipe=recipe, ordering=ordering, discount=each).metric("width_ratio"))
-            for each in ("none", "1/l")
+            np.median(cell(recipe, each, ordering).metric("width_ratio")) for each in ("none", "1/l")
         )
         good = [1 / WIDTH_FACTOR <= ratio <= WIDTH_FACTOR for ratio in (none, discounted)]
         text = f"modes {none:.2f} times their true width; {discounted:.2f} with discount 1/l"
         return Finding(text, good == [False, True], size)
 
     def important(recipe: str) -> Finding:
-        gain = discount_gain(steady.where(recipe=recipe))
-        text = f"1/l {'lowers' if gain > 0 else 'raises'} the total variation by {abs(gain):.3f}"
-        return Finding(text, gain >= WORTHWHILE, size)
+        cells = product(("none", "1/l"), ("generated", "shuffled"))
+        chosen = Outcomes(fit for discount, ordering in cells for fit in cell(recipe, discount, ordering))
+        found = list(varied.changes(chosen, varied.SCORES[0]))
+        text = "; ".join(f"{change.ordering}: {change}" for change in found)
+        return Finding(text, any(change.helps for change in found), size)
 
-    claim, rule = "Figure 6: a random order, with discount 1/l", f"against the generated order, {ALIKE_RULE}"
-    rule += " (median over seeds)"
-    yield Claim(
-        "figure6", "5.4", claim, "no effect", rule, lambda r: _alike(moved(r, "1/l", "shuffled"), size)
+    def claim(key: str, title: str, paper: str, rule: str, check: Callable[[str], Finding]) -> Claim:
+        def guarded(recipe: str) -> Finding:
+            try:
+                return check(recipe)
+            except NotRun:
+                return Finding("", False, size, "the ablations' settings leave these fits out")
+
+        return Claim(key, "5.4", title, paper, rule, guarded)
+
+    rule = f"against the generated order, in the median over seeds, {ALIKE_RULE}{SPIKES_RULE}"
+    title = "Figure 6: a random order, with discount 1/l"
+    yield claim("figure6", title, "no effect", rule, partial(reordered, "shuffled"))
+    title = "Any order of the subjects, with the paper's discount 1/l"
+    yield claim(
+        "ordering", title, "no effect (it tried a random one)", f"for every ordering, {rule}", any_order
     )
-    claim = "The order of the subjects, under the recipe's own discount"
-    yield Claim("ordering", "5.4", claim, "no effect", f"for every ordering, {rule}", any_order)
     rule = f"only with 1/l are the modes' interquartile ranges true within a factor {WIDTH_FACTOR}"
     for place, ordering in ((7, "generated"), (8, "shuffled")):
-        claim = f"Figure {place}: no discount, {ordering} order"
-        yield Claim(f"figure{place}", "5.4", claim, "spoils the variances", rule, partial(variance, ordering))
-    rule = f"1/l lowers the median total variation from the truth by at least {WORTHWHILE}"
-    yield Claim("discounting", "5.4", "Discounting, on a steady population", "important", rule, important)
+        title = f"Figure {place}: no discount, {ordering} order"
+        yield claim(f"figure{place}", title, "spoils the variances", rule, partial(variance, ordering))
+    rule = (
+        "in either of the paper's two orders, 1/l lowers the distance from the truth with every seed, "
+        f"and by {varied.WORTHWHILE} in the median"
+    )
+    yield claim("discounting", "Discounting, on a steady population", "important", rule, important)

@@ -9,7 +9,8 @@ from pathlib import Path
 from ovb._workflow import home
 
 SAMPLER = ("ovb.inference.mcmc",)
-WRITER = (home("ovb._workflow.write_result"),)  # and so what only it imports: a result's figures and its page
+# What draws a result's figures and writes its tables and page: the writer's package, and one module more.
+WRITER = (home("ovb._workflow.write_result").rpartition(".")[0], home("ovb._workflow.draw_validation"))
 
 _IMPORT = re.compile(r"^\s*(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 _FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)+", re.MULTILINE)
@@ -43,7 +44,7 @@ def _read(file: Path) -> tuple[list[str], bytes]:
 
 
 def modules_used(*modules: str, without: tuple[str, ...] = ()) -> dict[str, Path]:
-    """These modules and all of the project's that they import, except those that start with `without`.
+    """These modules and all of the project's that they import, but none that starts with `without`.
 
     An entry point, such as `ovb._workflow.run_fit`, stands for the module that defines it.
     """
@@ -53,7 +54,8 @@ def modules_used(*modules: str, without: tuple[str, ...] = ()) -> dict[str, Path
     found, waiting = {}, list(modules)
     while waiting:
         module = waiting.pop()
-        if module not in found and not module.startswith(without) and (file := _file(module)):
+        wanted = module in modules or not module.startswith(without)
+        if wanted and module not in found and (file := _file(module)):
             found[module] = file
             waiting += _read(file)[0]
     return dict(sorted(found.items()))
@@ -67,4 +69,5 @@ def code_hash(*modules: str, without: tuple[str, ...] = SAMPLER) -> str:
 
 def fit_hash(*modules: str, without: tuple[str, ...] = (), samples: bool = False) -> str:
     """The `code_hash` of a job that fits. When only the writer changes, the rule `answer` writes again."""
-    return code_hash(*modules, without=(*without, *WRITER, *(() if samples else SAMPLER)))
+    without = (*without, *WRITER, *(() if samples else SAMPLER))
+    return code_hash(*modules, "ovb._workflow.write_record", without=without)

@@ -1,7 +1,7 @@
 """Outcomes as tables for people to read."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,12 @@ Column = str | Callable[[Outcome], object]
 
 def recipe_title(recipe: str) -> str:
     return {"paper": "paper's recipe", "printed": "as printed"}.get(recipe, f"{recipe} recipe")
+
+
+def listed(items: Sequence[object], word: str = "and") -> str:
+    """As in a sentence: a, b and c."""
+    *others, last = [*map(str, items)] or [""]
+    return f"{', '.join(others)} {word} {last}" if others else last
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -55,16 +61,17 @@ def by_fit(fits: Outcomes, labels: list[str], columns: Mapping[str, Column]) -> 
     )
 
 
-def over_seeds(fits: Outcomes, labels: list[str], metrics: Mapping[str, str]) -> pd.DataFrame:
-    """The median and range over seeds, for each combination of `labels`."""
+def with_ranges(summary: pd.DataFrame) -> pd.DataFrame:
+    """Each median that has columns NAME_min and NAME_max, with that range in brackets."""
 
-    def spread(values: pd.Series) -> str:
-        low, high = number(values.min(), 2), number(values.max(), 2)
-        return low if low == high else f"{number(values.median(), 2)} ({low} to {high})"
+    def cell(median: float, least: float, most: float) -> str:
+        low, high = (number(round(value, 4)) for value in (least, most))
+        return low if low == high else f"{number(round(median, 4))} ({low} to {high})"
 
-    table = fits.table().astype(dict.fromkeys(labels, str)).reindex(columns=[*labels, *metrics.values()])
-    grouped = table.groupby(labels, sort=False)
-    return grouped.agg(**{title: (metric, spread) for title, metric in metrics.items()}).reset_index()
+    names = [name for name in summary if f"{name}_min" in summary]
+    triples = {name: summary[[name, f"{name}_min", f"{name}_max"]] for name in names}
+    labels = summary.drop(columns=[column for triple in triples.values() for column in triple])
+    return labels.assign(**{name: [cell(*row) for row in each.to_numpy()] for name, each in triples.items()})
 
 
 def agreement(online: Outcome, mcmc: Outcome) -> pd.DataFrame:

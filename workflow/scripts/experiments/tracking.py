@@ -8,9 +8,8 @@ from ovb._workflow import log_runs
 
 
 def fit_folders(paths: Iterable[str | Path]) -> list[Path]:
-    """The fits in or under these folders. A file stands for its folder."""
-    roots = (path if path.is_dir() else path.parent for path in map(Path, paths))
-    found = {record.parent for root in roots for record in root.rglob("run.json")}
+    """The fits in or under these folders."""
+    found = {record.parent for path in paths for record in Path(path).rglob("run.json")}
     return sorted(folder for folder in found if not folder.name.startswith("."))
 
 

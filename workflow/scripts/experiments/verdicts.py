@@ -17,7 +17,7 @@ class Finding:
     text: str
     holds: bool | None  # None where only the OAI's data could tell
     size: str = ""
-    converged: bool = True  # false if it rests on MCMC chains that failed their diagnostics
+    obstacle: str = ""  # why there is no verdict, such as chains that failed their diagnostics
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Claim:
         """What was found, and the verdict."""
         if finding is None:
             return "", ""
-        if not finding.converged:
-            return "the chains did not converge", NO_VERDICT
+        if finding.obstacle:
+            return finding.obstacle, NO_VERDICT
         return finding.text, NEEDS_DATA if finding.holds is None else self.verdicts[not finding.holds]
 
 

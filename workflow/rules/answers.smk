@@ -1,0 +1,63 @@
+# Each experiment's question and answer, with its figures and tables. The rule also redraws the fits' own figures.
+
+ASKED = {name: config.get(name, {}) | {"recipes": RECIPES} for name in PLAN}
+ASKED["ablations"] = config["ablations"] | {"all_recipes": RECIPES}
+ASKED["fertility"] = config["fertility"] | {"recipe": RECIPES["default"]}
+ASKED["pigs"] = {}
+ASKED["patch"] = config["patch"] | {"simulate": PATCH}
+ASKED["study"] = {key: STUDY[key] for key in ("data", "shards", "fit", "simulate")}
+ASKED["knee"] = config["knee"] | {"planted": KNEE_SYNTHETIC if KNEE.is_synthetic else {}}
+
+# The DATA and the settings of the experiments that `run_fit` fits. A path may be within the results.
+READ = {
+    "fertility": ("<results>/fertility/data.csv", {}),
+    "pigs": ("<results>/pigs/pigs.csv", {}),
+    "patch": (str(DATA / "simulated/patch/data.csv"), {}),
+    "study": (str(STUDY_TABLE), STUDY_FIT),
+    "knee": ("<results>/knee/manifest.csv", KNEE.fit),
+}
+
+
+def shown(wildcards):
+    """What a target asks for, beside its fits and their tracking."""
+    others = {*map(Path, FITS[wildcards.target]), tracked(wildcards.target)}
+    return [path for path in getattr(rules, wildcards.target).input if Path(path) not in others]
+
+
+def of_target(mapping):
+    """The entries for a target's experiments, each of which has a folder in the results."""
+
+    def entries(wildcards):
+        names = {Path(path).relative_to(RESULTS).parts[0] for path in FITS[wildcards.target]}
+        return {name: value for name, value in mapping.items() if name in names}
+
+    return entries
+
+
+rule answer:
+    input:
+        fits=lambda wildcards: FITS[wildcards.target],
+        files=shown,
+    output:
+        report(
+            directory(answers("{target}")),
+            patterns=["{experiment}/{name}.png", "{experiment}/{name}.csv", "{experiment}/{name}.md"],
+            category="{experiment}",
+        ),
+    log:
+        LOGS / "answers/{target}.log",
+    wildcard_constraints:
+        target="|".join(FITS),
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=2000,
+        runtime=30,
+    params:
+        settings=of_target(ASKED),
+        tables=of_target(READ),
+        drawing=code_hash("experiments.redrawing"),
+        code=code_hash("experiments.answers", without=(*SAMPLER, "ovb.knee._steps")),
+    script:
+        "../scripts/answer.py"
