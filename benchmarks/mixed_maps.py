@@ -1,6 +1,6 @@
 """Longitudinal maps against BLMM, which fits a mixed model at each voxel. The study is synthetic.
 
-BLMM_PYTHON names the Python of an environment with pyblmm. Its stages run one after another in one process,
+BLMM_PYTHON names the Python of an environment with pyblmm and NumPy 2.2. Its stages run in one process,
 so that Dask's overhead is not counted against it. It gets two samples of the voxels, and its time for all of
 them is read off the line through those two. Both tools read the same kind of NIfTI files, on one thread.
 """
@@ -25,11 +25,13 @@ SAMPLES = (1, 4)  # columns of 8 x 40 voxels that BLMM gets
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 STAGES = """
 import sys
-from blmm.lib import blmm_batch, blmm_concat, blmm_results, blmm_setup
+from blmm.lib import blmm_batch, blmm_cleanup, blmm_concat, blmm_results, blmm_setup
 for number in range(blmm_setup.setup(sys.argv[1])):
     blmm_batch.batch(number + 1, sys.argv[1])
 blmm_concat.concat(sys.argv[1])
-blmm_results.results(sys.argv[1], -1)
+for number in range(int(open(sys.argv[2]).read())):
+    blmm_results.results(sys.argv[1], number + 1)
+blmm_cleanup.cleanup(sys.argv[1])
 """
 
 
@@ -80,9 +82,17 @@ def _blmm(folder: Path, table: pd.DataFrame, width: int) -> float:
         "contrasts": [{"c1": {"name": "slopes", "vector": [0, 0, 0, 1]}}],
         "outdir": f"{folder}/blmm-{width}",
         "MAXMEM": "2**32",
+        "voxelBatching": 1,
     }
     (folder / "blmm.yml").write_text(yaml.safe_dump(settings))
-    return _cpu_seconds(os.environ["BLMM_PYTHON"], "-c", STAGES, folder / "blmm.yml")
+    return _cpu_seconds(
+        os.environ["BLMM_PYTHON"],
+        "-Wignore",
+        "-c",
+        STAGES,
+        folder / "blmm.yml",
+        folder / f"blmm-{width}/nvb.txt",
+    )
 
 
 def blmm() -> Rows:
