@@ -16,7 +16,7 @@ rule fit_patch:
     input:
         rules.simulate_patch.output[0],
     output:
-        results_in("patch", "scores.csv", "patch.png"),
+        RESULTS / "patch/scores.csv",
         fit=directory(RESULTS / "patch/fit"),
     log:
         LOGS / "patch/fit.log",
@@ -28,9 +28,29 @@ rule fit_patch:
         runtime=30,
     params:
         settings=config["patch"]["fit"],
-        code=code_hash("experiments.patch"),
+        code=fit_hash("experiments.patch"),
     script:
         "../scripts/patch.py"
+
+
+rule plot_patch:
+    input:
+        images=rules.simulate_patch.output[0],
+        fit=rules.fit_patch.output.fit,
+    output:
+        RESULTS / "patch/patch.png",
+    log:
+        LOGS / "patch/figure.log",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=1000,
+        runtime=5,
+    params:
+        code=code_hash("experiments.patch_figure"),
+    script:
+        "../scripts/patch_figure.py"
 
 
 FITS["patch"] = [rules.fit_patch.output.fit]
@@ -39,5 +59,6 @@ FITS["patch"] = [rules.fit_patch.output.fit]
 rule patch:
     input:
         rules.fit_patch.output,
+        rules.plot_patch.output,
         tracked("patch"),
     localrule: True

@@ -23,6 +23,7 @@ groups:
   plot_example4: figures
   plot_ablations: figures
   plot_fertility: figures
+  plot_patch: figures
   answer: figures
   write_report: figures
   knee_check: knee_tables

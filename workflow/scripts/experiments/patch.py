@@ -1,6 +1,5 @@
 """Effect maps end to end: groups that differ in a planted patch, fitted in a common space and scored."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from ovb import InputError
-from ovb._workflow import Simulation, add_to_record, figure, read_simulation, run_fit, write_table
+from ovb._workflow import Simulation, add_to_record, read_simulation, run_fit, write_table
 
 LEVEL = 0.05
 CONTRAST = "B - A"
@@ -48,27 +47,8 @@ def score_map(maps: Maps, truth: np.ndarray) -> dict[str, float]:
     return scores | {"coverage": covered[seen].mean()}
 
 
-def draw(path: Path, maps: Maps, truth: np.ndarray, depth: int, term: str) -> None:
-    """One slice, with x to the right and y upwards."""
-    estimate, true = maps["estimate"][..., depth].T, truth[..., depth].T
-    seen = np.isfinite(estimate)
-    panels = {
-        "planted (synthetic)": true,
-        "estimate": estimate,
-        "false discovery rate 5%": estimate * (maps["p_fdr"][..., depth].T <= LEVEL),
-        "family-wise error 5%": estimate * (maps["p_fwe"][..., depth].T <= LEVEL),
-    }
-    reach = max(np.abs(true).max(), np.abs(estimate[seen]).max(initial=0))
-    style = {"origin": "lower", "cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    with figure(path, len(panels), columns=4, size=(2.7, 2.7)) as axes:
-        for axis, (title, image) in zip(axes, panels.items(), strict=True):
-            shown = axis.imshow(np.where(seen, image, np.nan), **style)
-            axis.set(title=title, xticks=[], yticks=[], facecolor="#BBBBBB")
-        axes[0].figure.colorbar(shown, ax=axes, label=f"{term}, {CONTRAST}", shrink=0.85)
-
-
 def run(images: Path, out: Path, settings: dict[str, Any]) -> None:
-    """Write the folder fit, scores.csv with a row for each coefficient, and patch.png."""
+    """Write the folder fit, and scores.csv with a row for each coefficient."""
     study, fit = read_simulation(images), out / "fit"
     settings = settings | {"model": study.options.model, "common_space": True}
     settings |= {"formula": "1 + time"} if study.options.trend else {}
@@ -76,8 +56,5 @@ def run(images: Path, out: Path, settings: dict[str, Any]) -> None:
     pairs = {term: (read_maps(fit, term), true_map(study, j)) for j, term in enumerate(study.coefficients)}
     scores = {term: score_map(*pair) for term, pair in pairs.items()}
     write_table(pd.DataFrame({"term": term} | row for term, row in scores.items()), out / "scores.csv")
-    term = max(pairs, key=lambda term: np.ptp(pairs[term][1]))
-    draw(fit / "figures/patch.png", *pairs[term], (*study.patch.centre, 0, 0)[2], term)
-    shutil.copyfile(fit / "figures/patch.png", out / "patch.png")
     metrics = {f"patch.{term}.{name}": value for term, row in scores.items() for name, value in row.items()}
-    add_to_record(fit, figures=["figures/patch.png"], metrics=metrics)
+    add_to_record(fit, metrics=metrics)
