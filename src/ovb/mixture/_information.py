@@ -14,6 +14,7 @@ import numpy as np
 
 from ovb.base._types import Array
 from ovb.mixture._bound import Fit, Mixture, Problem
+from ovb.models._quadratic import Quadratic
 
 # A direction is the index of a shared parameter, or one of these, which follow them in a step. They are log
 # factors on every S_r, on every S_r along the direction that subjects show least well (where it trades off
@@ -23,6 +24,7 @@ LEAST_KNOWN = -2
 THETA = -1
 _SPREADS = SPREAD, LEAST_KNOWN
 _NOTICEABLE = 0.01  # sampling error matters from this share of a cluster's variance
+_KEPT_VALUES = 1 << 20  # larger messages are made again, to spare memory
 _STEP = 1e-3  # of the central differences, in a coordinate
 
 
@@ -95,11 +97,15 @@ def _differences(
     """First derivatives (d, R, n), and second derivatives summed over the subjects, (d, d, R)."""
     before = fit.messages
     separate = True
+    known: dict[tuple[float, ...], Quadratic] = {}
 
     def change(step: Array) -> Array:
         nonlocal separate
         moved = displaced(fit.mixture, step, along)
-        messages = problem.messages(moved) if step[:SPREAD].any() or step[THETA] else before
+        key = (*step[:SPREAD], step[THETA])  # the spreads do not enter the messages
+        messages = known.get(key) or (problem.messages(moved) if any(key) else before)
+        if messages.precision.size < _KEPT_VALUES:
+            known[key] = messages
         # Most parameters move only the messages' constants, and then do not interact with the spreads.
         separate &= messages.linear is before.linear and messages.precision is before.precision
         if separate and moved.components is fit.mixture.components:
