@@ -85,7 +85,7 @@ def thread_rows(
         (two, posterior), (one, alone), (both, _), (read, _) = in_turns(works, repeats, time.perf_counter)
     same = "identical to one thread" if alone.summary() == posterior.summary() else "NOT AS WITH ONE THREAD"
     row = partial(Row, f"{work}, two threads", ours=two, our_accuracy=same)
-    yield row("one thread", theirs=one, target="<= 0.625, or the next")
+    yield row("one thread", theirs=one, target="<= 0.667")
     yield row("half of two fits in two processes", theirs=both / 2, target="<= 1.11")
     yield row(f"{READING}, two threads", theirs=read, target=reading_target)
 

@@ -14,6 +14,7 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -191,6 +192,16 @@ def commands(shrink: int) -> Iterator[Row]:
         yield Row("a second small ovb fit", "", in_turns([partial(fit_command, data)])[0][0], target="< 5")
 
 
+def first_fit(shrink: int) -> Iterator[Row]:
+    with (
+        on_disk("spatial", subjects=30, grid=(40, 40), visits=4, trend=True) as (_, data),
+        scratch() as cache,
+        patch.dict(os.environ, NUMBA_CACHE_DIR=str(cache)),
+    ):
+        first, second = (fit_command(data, "spatial", "--formula", "1 + time")[0] for _ in range(2))
+    yield Row("compiling for the first spatial fit", "", first - second, target="<= 20")
+
+
 def full_size(shrink: int) -> Iterator[Row]:
     grid = tuple(side // shrink for side in (384, 384, 160))
     with on_disk("spatial", subjects=3, visits=4, grid=grid) as (_, data):
@@ -202,7 +213,19 @@ def full_size(shrink: int) -> Iterator[Row]:
 
 
 def main() -> None:
-    simulated = [commands, reading, threads, density, smooth, factors, scaling, series, million, full_size]
+    simulated = [
+        commands,
+        first_fit,
+        reading,
+        threads,
+        density,
+        smooth,
+        factors,
+        scaling,
+        series,
+        million,
+        full_size,
+    ]
     parts = {part.__name__: part for part in (*real_speed.PARTS, *simulated, samplers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)

@@ -1,5 +1,7 @@
 """Passes over a subject's values. NaN is missing, and empty `labels` stand for a single label."""
 
+import math
+
 import numpy as np
 
 from ovb.base._types import Array
@@ -17,9 +19,15 @@ def has_infinity(values: Array) -> bool:
     return found > 0
 
 
-@kernel
 def count_and_sum(y: Array) -> tuple[int, float]:
-    values, count, total = y.ravel(), 0, 0.0
+    """Of the observed values."""
+    return _count_and_sum(y.ravel())
+
+
+@kernel
+def _count_and_sum(values: Array) -> tuple[int, float]:
+    count = 0
+    total = 0.0
     for k in range(values.size):
         seen = values[k] == values[k]
         count += seen
@@ -27,38 +35,48 @@ def count_and_sum(y: Array) -> tuple[int, float]:
     return count, total
 
 
-@kernel
 def centre_visits(y: Array) -> tuple[Array, Array, float, float]:
     """In one pass over complete data: each visit's mean and, about those means, what `residual_means` gives.
 
     It gives up, with NaN for the means, as soon as it meets a missing value.
     """
+    levels = np.zeros(len(y))
+    means = np.empty(y.shape[1])
+    total, between = _centre_visits(y, levels, means)
+    return levels if math.isfinite(total) else np.full(len(y), np.nan), means, total, between
+
+
+@kernel
+def _centre_visits(y: Array, levels: Array, means: Array) -> tuple[float, float]:
     visits, locations = y.shape
-    drift, means = np.zeros(visits), np.empty(locations)
-    total = between = 0.0
+    total = between = common = 0.0
     for start in range(0, locations, _CHUNK):
         chunk = means[start : start + _CHUNK]
-        chunk[:] = 0.0
+        for k in range(chunk.size):
+            chunk[k] = 0.0
         for t in range(visits):
             # Sums about the visit's first value do not cancel, however large its mean.
-            row, first, moved = y[t, start:], np.float64(y[t, 0]), 0.0
+            row = y[t, start:]
+            first = np.float64(y[t, 0])
+            moved = 0.0
             for k in range(chunk.size):
                 offset = row[k] - first
                 chunk[k] += offset
                 moved += offset
                 total += offset * offset
-            drift[t] += moved
+            levels[t] += moved
         if not np.isfinite(total):
-            return drift * np.nan, means, total, total
-    drift /= locations
-    common, share = drift.sum(), 1 / visits
+            return total, total
+    for t in range(visits):
+        drift = levels[t] / locations
+        common += drift
+        total -= locations * drift * drift
+        levels[t] = drift + y[t, 0]
+    share = 1 / visits
     for k in range(locations):
         means[k] = (means[k] - common) * share
         between += means[k] * means[k]
-    for t in range(visits):
-        total -= locations * drift[t] ** 2
-        drift[t] += y[t, 0]
-    return drift, means, total, visits * between
+    return total, visits * between
 
 
 @kernel
@@ -73,7 +91,7 @@ def cell_sums(y: Array, labels: Array, levels: int) -> tuple[Array, Array]:
                     counts[t, labels[k]] += 1
                     sums[t, labels[k]] += row[k]
         else:
-            counts[t, 0], sums[t, 0] = count_and_sum(row)
+            counts[t, 0], sums[t, 0] = _count_and_sum(row)
     return counts, sums
 
 
