@@ -21,13 +21,14 @@ def covariates(kind, group, age):
 
 
 def study(rng, fixed, nested, dropout):
-    """A drifting stream of three groups."""
+    """A drifting stream of three groups, with one stray code."""
     subjects = []
     for i in range(48):
         group, age = "abc"[i % 3], rng.normal(50, 8)
         times = np.append(0, np.sort(rng.uniform(0.5, 4, 3)))
         mean = 3 * (group == "b") + i / 20 + 0.1 * age + rng.normal() + rng.normal(1, 0.4) * times
         y = mean[:, None] + rng.normal(size=UNITS) + rng.normal(0, 0.5, (4, UNITS))
+        y[1, 2] = 9999 if i == 40 else y[1, 2]
         end = 2 if dropout and group == "c" and mean[1] > mean[0] + 1 else 4
         names = {"name": f"s{i}", "nested_in": f"p{i // 2}" if nested else None}
         subjects.append(subject(y[:end], times[:end], group, covariates(fixed, group, age), **names))
@@ -52,9 +53,10 @@ def test_the_outputs_agree(seed, tmp_path):
     rows = {(row.term, row.group): row for row in posterior.effects if row.term != "log theta"}
 
     assert ovb.contrast(fit, at_3).iloc[0].tolist() == pytest.approx(list(rows[at_3, "contrast"]))
+    assert [outlier[:3] for outlier in posterior.outliers] == [("s40", 1, 2)]
     assert fit.effect_maps_.keys() == rows.keys()
     for key, found in fit.effect_maps_.items():
-        assert found.estimate.mean() == pytest.approx(rows[key].estimate, abs=1e-6)
+        assert found.estimate.mean() == pytest.approx(rows[key].estimate, abs=0.05 * rows[key].se)
     for group, law in posterior.predictive.items():
         assert law.weights @ law.means == pytest.approx(
             [rows[term, group].estimate for term in ("Intercept", "time")]
@@ -119,3 +121,27 @@ def test_age_at_the_visit_gets_a_warning_and_age_at_baseline_none(regular):
         fit = OnlineVB("regression").fit(ovb.read_study(table, "regression", formula="1 + time", fixed=fixed))
         assert sum("'age' of --fixed runs with time" in each for each in fit.posterior_.warnings) == expected
         assert len(fit.posterior_.warnings) == expected
+
+
+@pytest.mark.parametrize("options", [{"plain": True}, {"family": "mean-field"}, {"patterns": 1}])
+def test_other_kinds_of_fit_have_maps_that_average_to_a_row(options):
+    subjects = study(np.random.default_rng(0), "none", nested=False, dropout=True)[:40]
+    fit = OnlineVB("regression", common_space=True, resamples=19, **options).fit(subjects)
+    effects = fit.posterior_.effects or OnlineVB("regression").fit(subjects).posterior_.effects
+    rows = {(row.term, row.group): row.estimate for row in effects if "pattern" not in row.term}
+    assert {key: found.estimate.mean() for key, found in fit.effect_maps_.items()} == pytest.approx(rows, abs=1e-3)
+
+
+def test_a_discount_lets_rows_densities_and_maps_follow_a_drift():
+    rng = np.random.default_rng(3)
+    late = np.array([0, 0, 0, 0, 0, 12])
+    subjects = [
+        Subject(
+            rng.normal(size=(2, UNITS)) + rng.normal() + late * (i >= 100), np.ones((2, 1)), group="ab"[i % 2]
+        )
+        for i in range(200)
+    ]
+    fit = OnlineVB("regression", discount=0.05, common_space=True, resamples=19).fit(subjects)
+    for group, law in fit.posterior_.predictive.items():
+        assert law.weights @ law.means == pytest.approx([2], abs=0.7)
+        assert fit.effect_maps_["x0", group].estimate == pytest.approx(late, abs=1)

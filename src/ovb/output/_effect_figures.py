@@ -79,9 +79,9 @@ def draw_effects(path: Path, posterior: Posterior) -> None:
 
 
 def _observed(posterior: Posterior) -> tuple[Course, ...]:
-    """The groups' observed means, where the fit kept every subject's course."""
+    """The groups' observed means, where the fit kept every subject's course and weighs them alike."""
     courses = posterior.subject_courses
-    if len(courses) < len(posterior.subjects):
+    if len(courses) < len(posterior.subjects) or any(each.discounted for each in posterior.populations):
         return ()
     times, values = np.concatenate([(course.times, course.mean) for course in courses], axis=1)
     owners = np.repeat(np.arange(len(courses)), [len(course.times) for course in courses])

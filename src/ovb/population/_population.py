@@ -77,6 +77,11 @@ class PopulationFit:
     common_variance: float = 0.0  # of an error that moves all the means alike
     influence: Influence | None = None
 
+    @property
+    def discounted(self) -> bool:
+        """Whether earlier subjects count for less."""
+        return any((stratum.discounts < 1).any() for stratum in self.sandwich.strata)
+
     def _padded(self, rows: Array) -> Array:
         return np.pad(rows, ((0, 0), (0, len(self.own))))
 
