@@ -129,7 +129,8 @@ def test_other_kinds_of_fit_have_maps_that_average_to_a_row(options):
     fit = OnlineVB("regression", common_space=True, resamples=19, **options).fit(subjects)
     effects = fit.posterior_.effects or OnlineVB("regression").fit(subjects).posterior_.effects
     rows = {(row.term, row.group): row.estimate for row in effects if "pattern" not in row.term}
-    assert {key: found.estimate.mean() for key, found in fit.effect_maps_.items()} == pytest.approx(rows, abs=1e-3)
+    averages = {key: found.estimate.mean() for key, found in fit.effect_maps_.items()}
+    assert averages == pytest.approx(rows, abs=1e-3)
 
 
 def test_a_discount_lets_rows_densities_and_maps_follow_a_drift():

@@ -1,5 +1,6 @@
 """The tables of one fit."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ovb.posterior._posterior import Posterior
 Curves = dict[str, list[tuple[Array, Array]]]  # by group, (x, density) for each coefficient
 
 MAX_PANELS = 12  # coefficients or terms that a figure or a page's table shows
+_SCORE = re.compile(r"(level|change) pattern \d+")
 
 
 class Term(NamedTuple):
@@ -30,11 +32,15 @@ def is_contrast(row: Effect, groups: Collection[str | None]) -> bool:
 
 
 def effects_by_term(posterior: Posterior) -> list[Term]:
-    """In the order of effects.csv. Each row that --contrast asked for is a term of its own."""
+    """The effects to show, in order. Each row that --contrast asked for is a term of its own.
+
+    Patterns' scores are centred, so their means over everyone say nothing, and are left out.
+    """
+    telling = [row for row in posterior.effects if not (row.group == "all" and _SCORE.fullmatch(row.term))]
     terms: dict[tuple[str, bool], Term] = {}
     own = {*posterior.coefficients, LOG_THETA}
     populations = {"all", *posterior.groups}
-    for row in posterior.effects:
+    for row in telling or posterior.effects:
         term = terms.setdefault((row.term, is_contrast(row, populations)), Term(row.term, [], []))
         (term.means if row.term in own and row.group in populations else term.contrasts).append(row)
     return list(terms.values())

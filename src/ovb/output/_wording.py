@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from ovb.base._types import Array
 from ovb.output._tables import clusters_by_group, effects_by_term, is_contrast
 from ovb.population._effects import Effect, JointTest
 from ovb.population._tabulation import term_of
@@ -130,17 +133,28 @@ def shared_rows(posterior: Posterior) -> Table:
     return [["", "mean (95% interval)"], *rows]
 
 
+def _most_telling(posterior: Posterior, count: int) -> Array:
+    """The places of the coefficients in which the clusters differ most, beside their spread within."""
+    weights = np.array([cluster.weight for cluster in posterior.clusters])
+    means = np.array([cluster.beta_mean for cluster in posterior.clusters])
+    between = weights @ (means - np.average(means, axis=0, weights=weights)) ** 2 * (len(weights) > 1)
+    within = weights @ np.array([cluster.beta_cov.diagonal() for cluster in posterior.clusters])
+    return np.sort(np.argsort(-between / np.where(within > 0, within, np.inf), kind="stable")[:count])
+
+
 def cluster_rows(posterior: Posterior, coefficients: int) -> Table:
+    """With at most so many coefficients."""
+    shown = _most_telling(posterior, coefficients)
     walks = ["theta"] if posterior.clusters[0].theta else []
-    rows = [["cluster", "weight", "size", *walks, *posterior.coefficients[:coefficients]]]
+    rows = [["cluster", "weight", "size", *walks, *(posterior.coefficients[j] for j in shown)]]
     for place, cluster in enumerate(posterior.clusters):
-        weight, means = f"{cluster.weight:.3f}", cluster.beta_mean[:coefficients]
+        weight = f"{cluster.weight:.3f}"
         if cluster.weight_interval is not None and len(posterior.clusters) > 1:
             weight = interval(cluster.weight, *cluster.weight_interval)
         if cluster.beta_mean_interval is None:
-            texts = [f"{mean:.{4 if abs(mean) < 1000 else 7}g}" for mean in means]
+            texts = [f"{mean:.{4 if abs(mean) < 1000 else 7}g}" for mean in cluster.beta_mean[shown]]
         else:
-            texts = [interval(mean, *cluster.beta_mean_interval[:, j]) for j, mean in enumerate(means)]
+            texts = [interval(cluster.beta_mean[j], *cluster.beta_mean_interval[:, j]) for j in shown]
         theta = [_positive(cluster.theta)] if cluster.theta else []
         rows.append([str(place), weight, f"{cluster.size:.1f}", *theta, *texts])
     return rows
