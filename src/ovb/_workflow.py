@@ -32,7 +32,7 @@ _ENTRY_POINTS = {
     "ovb.simulation._files": ("write_simulation", "read_simulation"),
     "ovb.simulation._distance": ("total_variation",),
     # Results and their records
-    "ovb.output._result": ("write_result",),
+    "ovb.runs._result": ("write_result",),
     "ovb.runs._rewrite": ("rewrite_result",),
     "ovb.output._record": (
         "Run",

@@ -9,4 +9,4 @@ def _in_scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than a small fit."""
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])

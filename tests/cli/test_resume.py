@@ -38,7 +38,7 @@ def template(tmp_path_factory):
     """30 subjects with label images. `fit` has the first 20, and `whole` all of them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("template"))
-        patch.setattr("ovb.output._result.draw_all", lambda *_: [])
+        patch.setattr("ovb.runs._result.draw_all", lambda *_: [])
         ovb("simulate spatial --subjects 30 --grid 50x50 --visits 2 --rho 0.5 --out in")
         labels = np.arange(2500, dtype=np.int16).reshape(50, 50, 1) % 2 + 1
         table = pd.read_csv("in/data.csv").assign(labels=lambda rows: rows["image"] + ".labels.nii")

@@ -5,7 +5,7 @@ import pytest
 def _in_scratch(tmp_path, monkeypatch):
     """Work in an empty folder, and draw only what a test asks for."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])
     monkeypatch.setattr("ovb.output._effect_maps._draw", lambda path, *_: _blank(path))
 
 

@@ -120,7 +120,7 @@ def test_rows_and_tests_are_contrasts(fit):
 
 def test_the_command_needs_only_the_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_, **__: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_, **__: [])
     trial().to_csv("data.csv", index=False)
     command = "fit data.csv --model regression --formula 1+time --fixed site --nested-in person --out fit"
     assert run(f"{command} --contrast time@D") == 2

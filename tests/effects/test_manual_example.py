@@ -12,7 +12,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 def test_the_pigs(tmp_path, monkeypatch, capsys):
     pytest.importorskip("statsmodels")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_, **__: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_, **__: [])
     page = (DOCS / "effects.md").read_text("utf-8")
     names = {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", page, re.DOTALL):

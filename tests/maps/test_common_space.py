@@ -25,7 +25,7 @@ FIT = "fit data.csv --model regression --formula 1 --common-space --resamples 99
 @pytest.fixture(autouse=True)
 def _in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])
     monkeypatch.setattr("ovb.output._effect_maps._DRAWN", 0)
 
 

@@ -13,8 +13,8 @@ from scipy import stats
 from ovb import InputError, OnlineVB, read_study
 from ovb.output._density import density_curve
 from ovb.output._record import Run, read_record, timed
-from ovb.output._result import write_result
 from ovb.posterior._clusters import Estimate, Marginals
+from ovb.runs._result import write_result
 from ovb.simulation._simulation import simulate
 
 COMPONENT = st.tuples(st.floats(0.001, 1), st.floats(-1e4, 1e4), st.floats(-5, 4))
@@ -68,7 +68,7 @@ def test_nan_is_never_written_and_other_files_are_spared(fitted, tmp_path):
 
 
 def test_maps_lie_in_the_space_of_their_images(tmp_path, monkeypatch):
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])
     rng = np.random.default_rng(0)
     field = rng.normal(0, 10, (5, 4, 3))
     affine = np.array([[0, 0, -2.0, 5], [1, 0, 0, 6], [0, -1.5, 0, 7], [0, 0, 0, 1]])

@@ -95,7 +95,7 @@ def test_each_label_has_its_own_slope_error_and_map():
 @pytest.mark.parametrize("kind", ["table", "images"])
 def test_a_fit_and_a_prediction_write_the_same_maps(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])
     slopes = np.zeros((8, 12))
     slopes[3, 4] = -8
     rows = []

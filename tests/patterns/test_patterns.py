@@ -96,7 +96,7 @@ def test_patterns_never_see_the_groups():
 
 def test_images_get_files_and_shards_and_a_resumed_fit_the_same_patterns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ovb.output._result.draw_all", lambda *_: [])
+    monkeypatch.setattr("ovb.runs._result.draw_all", lambda *_: [])
     for module in ("_effect_maps._draw", "_patterns.draw_images", "_patterns._draw_scores"):
         monkeypatch.setattr(f"ovb.output.{module}", lambda path, *_, **__: _blank(path))
     assert ovb("simulate regression --subjects 30 --grid 8x6 --visits 3 --trend --subtypes 2 --out s") == 0

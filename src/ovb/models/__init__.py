@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ovb.base._options import FitOptions
-    from ovb.models._model import Model
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Configuration:
     def __getattr__(self, trait: str) -> Any:
         return getattr(self._term(), trait)
 
-    def __call__(self, options: "FitOptions") -> "Model":
+    def __call__(self, options: "FitOptions") -> Any:
         latent = self._term()(options)
         latent.default_formula = self.default_formula
         return latent if options.plain else latent.with_default_terms()

@@ -9,7 +9,7 @@ from typing import Any
 from ovb._estimator import OnlineVB, snapshot
 from ovb._reading import open_study
 from ovb.output._record import Run, add_to_record, read_record
-from ovb.output._result import write_result
+from ovb.runs._result import write_result
 from ovb.runs._run import parse_settings
 from ovb.study._subject import Source
 

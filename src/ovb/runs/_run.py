@@ -19,13 +19,13 @@ from ovb.inference._reading import check_fixed_terms
 from ovb.models._model import model_of
 from ovb.output._checkpoint import Checkpoint
 from ovb.output._record import Run, timed
-from ovb.output._result import Progress, Result, described, write_result
 from ovb.output._staging import exclusive
 from ovb.population._contrasts import check_contrasts
 from ovb.population._effects import LOG_THETA
 from ovb.population._sample import check_reference
 from ovb.population.maps._rows import check_map_terms
 from ovb.population.maps._tfce import require_neighbours
+from ovb.runs._result import Progress, Result, described, write_result
 from ovb.runs._resume import resumed
 from ovb.storage._resuming import Revision, subjects_of
 from ovb.study._sources import require_one_grid
@@ -204,7 +204,7 @@ def run_fit(
 
     `name` and `tags` go into the run record; the tag `experiment` chooses the MLflow experiment.
     `config` is the file that the settings came from, which must not be written over.
-    `ovb.output._result.write_result` writes the same folder for an estimator that was fitted elsewhere.
+    `ovb.runs._result.write_result` writes the same folder for an estimator that was fitted elsewhere.
     """
     data, out = Path(data), Path(out)
     estimator, reading, running = parse_settings(settings)

@@ -8,8 +8,8 @@ from typing import Any
 from ovb._estimator import make_maps
 from ovb._reading import open_study
 from ovb.output._record import Run, peak_memory, timed, write_json
-from ovb.output._result import Result, write_result
 from ovb.runs import _shards
+from ovb.runs._result import Result, write_result
 from ovb.runs._run import checked_study, parse_settings, recorded
 
 _STATE, _COST = "state.npz", "cost.json"
