@@ -1,6 +1,7 @@
 """What the default model concludes from real studies, where the right answer is known by construction."""
 
 import copy
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +10,11 @@ from parts import Rows, main, real_file
 from scipy.optimize import minimize
 
 from ovb import OnlineVB, Subject, read_study
+from ovb.base._options import FitOptions
+from ovb.models._model import model_of
+from ovb.models._outliers import NAMED, STRAY
 from ovb.posterior._posterior import Posterior
+from ovb.study._subject import Design
 
 STUDIES = {"tract": "tract/profiles", "visual fields": "visual-fields/fields"}
 Z = 1.959964
@@ -23,7 +28,7 @@ def read(study: str, model: str, formula: str | None) -> list[Subject]:
     return [each() for each in read_study(stem.with_suffix(".csv"), model, formula=formula, graph=graph)]
 
 
-def fitted(model: str, subjects: list[Subject], **options: bool) -> Posterior:
+def fitted(model: str, subjects: list[Subject], **options: bool | str) -> Posterior:
     return OnlineVB(model, threads=1, **options).fit(subjects).posterior_
 
 
@@ -136,6 +141,68 @@ def walks() -> Rows:
     yield {"one cluster": sum(len(fit.clusters) == 1 for fit in fits), "of": len(fits)}
 
 
+def log_theta() -> Rows:
+    """Shuffled visual fields, worse against better eyes: shuffles with a difference in log theta"""
+    for model in ("temporal", "factor"):
+        subjects = read("visual fields", model, None)
+        means = np.array([np.nanmean(subject.y) for subject in subjects])
+        for subject, worse in zip(subjects, means < np.median(means), strict=True):
+            subject.group = "worse" if worse else "better"
+        rows = []
+        for seed in range(REPEATS):
+            fit = fitted(model, shuffled(subjects, np.random.default_rng(seed)))
+            found = [row.p < 0.05 for row in fit.effects if row[:2] == ("log theta", "worse - better")]
+            warned = any("unequal noise could explain" in text for text in fit.warnings)
+            rows.append(
+                {"withheld": not found, "significant": any(found), "unwarned": any(found) and not warned}
+            )
+        yield {"model": model, **pd.DataFrame(rows).sum(), "of": REPEATS}
+
+
+def verdicts(subjects: list[Subject]) -> tuple[int, int]:
+    """The numbers of values set aside and named, without the rest of a fit."""
+    model = model_of(FitOptions(model="regression"))
+    summaries = model.stacked([model.summarise(subject, model.unanchored()) for subject in subjects])
+    found = [each.verdict for each in model._screened(summaries)[1].suspects]
+    return found.count(STRAY), found.count(NAMED)
+
+
+def collapses() -> Rows:
+    """Visual fields, whole or as each visit's mean: eyes whose fall in the last two visits is kept"""
+    images = read("visual fields", "regression", "1 + time")
+    means = [Subject(each.y.mean(axis=1), each.design, times=each.times) for each in images]
+    for (data, subjects), fall in itertools.product({"fields": images, "means": means}.items(), (12, 15)):
+        drop = fall * (np.arange(12) >= 10)[:, None]
+        kept = [
+            not verdicts([with_values(each, each.y - drop * (each is eye)) for each in subjects])[0]
+            for eye in subjects
+        ]
+        significant = {"auto": 0, "keep": 0}
+        for seed, way in itertools.product(range(10), significant):
+            rng = np.random.default_rng(seed)
+            study = []
+            for each, place in zip(shuffled(subjects, rng), rng.permutation(30), strict=True):
+                study.append(with_values(each, each.y - drop * (place < 5)))
+                study[-1].group = "treated" if place < 15 else "control"
+            effects = fitted("regression", study, outliers=way).effects
+            significant[way] += any(
+                row.p < 0.05 for row in effects if row[:2] == ("time", "treated - control")
+            )
+        yield {"data": data, "fall": fall, "kept of 30": sum(kept)} | {
+            f"5 of 15 significant, of 10 ({way})": count for way, count in significant.items()
+        }
+
+
+def skewed() -> Rows:
+    """Synthetic lognormal values (log SD 1.5, 100 subjects of 5): studies of 500 in which the rule acts"""
+    design = Design(("Intercept",), np.ones((5, 1, 1)))
+    studies = (np.random.default_rng(seed).lognormal(0, 1.5, (100, 5)) for seed in range(500))
+    aside, named = np.count_nonzero(
+        [verdicts([Subject(y, design) for y in each]) for each in studies], axis=0
+    )
+    yield {"a value set aside": aside, "a value named": named}
+
+
 def reference() -> Rows:
     """Visual fields under the paper's spatial model, against dense maximum likelihood"""
     # An eye's mean image has the covariance (tau Q)^-1 + v 11' + I / (s T), for intercepts of variance v.
@@ -159,4 +226,4 @@ def reference() -> Rows:
 
 
 if __name__ == "__main__":
-    main(__doc__, no_trend, planted, levels, halves, walks, reference)
+    main(__doc__, no_trend, planted, levels, halves, walks, log_theta, collapses, skewed, reference)

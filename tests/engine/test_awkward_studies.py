@@ -121,3 +121,31 @@ def test_a_search_in_a_sample_finds_what_a_search_of_all_does(method, monkeypatc
         assert ours.size == pytest.approx(theirs.size, abs=1)
         np.testing.assert_allclose(ours.beta_mean, theirs.beta_mean, atol=0.03 if ours.size > 9 else 0.3)
     np.testing.assert_allclose(sampled.beta_mean[:-4], whole.beta_mean[:-4], atol=0.05)
+
+
+def test_series_that_rest_at_a_ceiling_leave_the_forecasts_their_width():
+    rng = np.random.default_rng(2)
+    y = np.minimum(30, np.round(31 + rng.normal(size=(60, 1)) + 1.5 * rng.normal(size=(60, 6))))
+    fit = OnlineVB("temporal").fit(Subject(each[:5], np.ones((5, 1))) for each in y)
+    assert any("ceiling" in text for text in fit.posterior_.warnings)
+    assert fit.forecast(Subject([30.0] * 5 + [np.nan], np.ones((6, 1)))).sd[-1, 0] > 0.5
+
+
+def test_copies_of_a_subject_are_named_and_chance_ties_are_not():
+    y = np.random.default_rng(0).normal(6, 1, (3, 2))
+    copies = [Subject(y, graph=Graph.grid((2,)), locations=["a", "b"]) for _ in range(3)]
+    found = OnlineVB("factor", common_space=True, resamples=19).fit(copies).posterior_
+    assert any("'1' and '2'" in text and "copy" in text for text in found.warnings)
+    table = lines(300)
+    assert not any("copy" in text for text in fitted(table.assign(y=(table["y"] / 4).round())).warnings)
+
+
+def test_a_difference_in_theta_between_groups_of_unlike_noise_is_doubted():
+    rng = np.random.default_rng(0)
+    for noisier, doubted in ((2, True), (1, False)):
+        subjects = [
+            Subject(rng.normal(0, step, (8, 20)).cumsum(0) + rng.normal(0, noise, (8, 20)), group=group)
+            for group, step, noise in [("a", 0.3, 0.5), ("b", 0.9, 0.5 * noisier)] * 8
+        ]
+        warnings = OnlineVB("temporal").fit(subjects).posterior_.warnings
+        assert any("unequal noise could explain" in text for text in warnings) == doubted

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from ovb.base._types import Array
-from ovb.models._outliers import Suspect
+from ovb.models._outliers import Suspect, Visits
 from ovb.population._effects import LOG_THETA, Effect
 from ovb.posterior._outliers import KEPT, SET_ASIDE, Outlier, describe
 from ovb.posterior._posterior import Posterior
 
-_NAMED_EFFECTS = 3
+_NAMED = 3
+_COMPARED = 1000  # subjects, in a search for copies
+_UNLIKELY = 0.01  # the expected number of copies by chance, if only half of the values were free to differ
 
 
 def with_outliers(
@@ -47,9 +49,40 @@ def _moves(effects: Sequence[Effect], others: Sequence[Effect]) -> list[str]:
     moves = [
         f"{row.term!r} for {row.group!r} would move from {row.estimate:.3g} to {other.estimate:.3g} "
         f"(p from {row.p:.2g} to {other.p:.2g})"
-        for row, other in (pairs[i] for i in np.argsort(-sizes)[:_NAMED_EFFECTS] if sizes[i] >= 0.1)
+        for row, other in (pairs[i] for i in np.argsort(-sizes)[:_NAMED] if sizes[i] >= 0.1)
     ]
     return ["; ".join(moves)]
+
+
+def duplicate_warnings(visits: Visits, names: Sequence[str]) -> list[str]:
+    """For subjects whose visits have the same extremes, and too many different ones for that to be chance."""
+    values = np.nan_to_num(visits.low + np.pi * visits.high)
+    keys = np.add.reduceat(values, visits.starts[:-1])
+    order = np.argsort(keys, kind="stable")
+    tied = np.flatnonzero(np.diff(keys[order]) == 0)
+    if not len(tied):
+        return []
+
+    def extremes(subject: int) -> Array:
+        span = slice(*visits.starts[subject : subject + 2])
+        return np.append(visits.low[span], visits.high[span])
+
+    # The chance that two values agree, from subjects who are not copies.
+    others = [np.unique(extremes(i)) for i in np.delete(order, tied + 1)[:: 1 + len(order) // _COMPARED]]
+    counts = np.unique(np.concatenate(others), return_counts=True)[1]
+    chance = (counts @ (counts - 1) + 1) / (counts.sum() * (counts.sum() - 1) + 1)
+    pairs = [
+        f"{names[a]!r} and {names[b]!r}"
+        for a, b in zip(order[tied[:_COMPARED]], order[tied[:_COMPARED] + 1], strict=True)
+        if np.array_equal(extremes(a), extremes(b), equal_nan=True)
+        and len(names) ** 2 * chance ** (len(np.unique(extremes(a))) / 2) < _UNLIKELY
+    ]
+    if not pairs:
+        return []
+    return [
+        f"subjects {'; '.join(pairs[:_NAMED])}{'; and others' * (len(pairs) > _NAMED)} have the "
+        "same values, so one may be a copy of the other; copies make the intervals too narrow, so remove them"
+    ]
 
 
 def theta_warnings(posterior: Posterior, noise_sd: Array | None) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
-from ovb.inference._doubts import theta_warnings, with_outliers
+from ovb.inference._doubts import duplicate_warnings, theta_warnings, with_outliers
 from ovb.mixture._bound import Fit, Problem
 from ovb.mixture._intervals import Intervals
 from ovb.models._evidence import Findings, Forms
@@ -121,6 +121,7 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
     if evidence.pooled is None or (found := evidence.findings(fit.mixture.shared)) is None:
         return posterior
     courses, doubts = _courses(found, population, sample)
+    doubts += theta_warnings(posterior, found.noise_sd) + duplicate_warnings(found.visits, posterior.subjects)
     predictive = {
         name: _centred(law, population, name) if name == ALL or name in population.groups else law
         for name, law in posterior.predictive.items()
@@ -132,7 +133,7 @@ def with_findings(posterior: Posterior, problem: Problem, fit: Fit, intervals: I
         subject_courses=_subject_courses(found, posterior.subjects),
         noise_sd=found.noise_sd,
         variation=found.variation,
-        warnings=(*posterior.warnings, *doubts, *theta_warnings(posterior, found.noise_sd)),
+        warnings=(*posterior.warnings, *doubts),
     )
 
     def other_way() -> list[Effect]:

@@ -17,8 +17,6 @@ from ovb.models._summaries import Ragged
 
 NO_NOISE = "y is constant, or the design explains it exactly, so there is no noise to estimate"
 
-Messages = Quadratic
-
 
 @dataclass(frozen=True)
 class Scale:

@@ -37,7 +37,7 @@ from ovb.models._model import Surface, checked_scale
 from ovb.models._parameters import FIELD_PARAMETERS, MAX_RHO_COORDINATE, NOISE, RHO, TAU, Parameter, Shared
 from ovb.models._pooled import Pooled
 from ovb.models._priors import Priors
-from ovb.models._quadratic import Quadratic, column_scales
+from ovb.models._quadratic import COLLINEAR, Quadratic, column_scales
 from ovb.models._summaries import Summaries, Summary
 from ovb.models._terms import CellEvidence, Latent, LatentPart, LeastSquaresEvidence, Screened, SumOfSquares
 from ovb.study._subject import Subject
@@ -70,6 +70,7 @@ class CarField(Latent):
     anchored: tuple[Parameter, ...] = FIELD_PARAMETERS
     has_field = True
     noise_rate = 1e-7  # a field can dwarf the noise
+    _last_pooled: tuple[str, Pooled] | None = None
 
     def __init__(self, options: FitOptions) -> None:
         super().__init__(options)
@@ -117,6 +118,15 @@ class CarField(Latent):
         )
         return with_roughness(self.cell_summary(subject, cells), subject, cells) | likelihood
 
+    def centred_pool(self, study: Screened, discounts: Array) -> Pooled:
+        """An anchor moves only the cells of voxel covariates, so the passes of a warm-up often pool alike."""
+        summaries = study.summaries
+        key = digest(summaries["cells"].values, summaries["covs"].values, summaries["slots"].values)
+        key += digest(summaries["residuals"], study.kept, discounts)
+        if self._last_pooled is None or self._last_pooled[0] != key:
+            self._last_pooled = key, super().centred_pool(study, discounts)
+        return self._last_pooled[1]
+
     def centred_evidence(self, study: Screened, pooled: Pooled) -> Evidence:
         return FieldEvidence(study, pooled)
 
@@ -148,6 +158,7 @@ class CarField(Latent):
             return None
         cells = context.kept(cells_of, subject)
         moments = _neighbour_moments(subject, cells.residuals)
+        moments *= cells.residuals.between > COLLINEAR * cells.residuals.squares  # or they are rounding error
         return self.noise_sums(subject, cells)[0], moments, cells.residuals.locations
 
     def first_anchor(self, subjects: Sequence[Subject], looks: Sequence[Any]) -> Shared:

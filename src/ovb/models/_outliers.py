@@ -502,7 +502,11 @@ def floor_warnings(ends: Array, counts: Array, observations: float) -> list[str]
     extremes = np.fmin.reduce(ends[0], initial=np.inf), np.fmax.reduce(ends[1], initial=-np.inf)
     for end, (name, word) in enumerate([("floor", "least"), ("ceiling", "greatest")]):
         piled = float(counts[end] @ (ends[end] == extremes[end]))
-        if piled >= max(_PILED_VALUES, _PILED_SHARE * observations):
+        if piled < max(_PILED_VALUES, _PILED_SHARE * observations):
+            continue
+        distances = np.abs(ends[end] - extremes[end])
+        following = counts[end] @ (distances == distances.min(where=distances > 0, initial=np.inf))
+        if piled >= following / 2:  # or it is only the end of a rounded tail
             found.append(
                 f"{piled / observations:.0%} of the values equal {extremes[end]:.6g}, the {word} there is, "
                 f"which looks like a {name}; the model takes them as exact, so subjects near it seem to "

@@ -5,6 +5,7 @@ Variances maximise the restricted likelihood (REML), by Fisher scoring among val
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,9 @@ def fit_variances(
 
 def fit_term(restricted: Callable[[Array], Restricted], of_term: Array) -> tuple[Array, float]:
     """`fit_variances`, with those marked as `of_term` at 0 unless the data have that term."""
-    without = fit_variances(restricted, np.zeros(len(of_term)), ~of_term)
-    found = fit_variances(restricted, without[0], np.ones(len(of_term), bool))
+    at = lru_cache(1)(
+        lambda variances: restricted(np.array(variances))
+    )  # one fit starts where the other ends
+    without = fit_variances(lambda x: at(tuple(x)), np.zeros(len(of_term)), ~of_term)
+    found = fit_variances(lambda x: at(tuple(x)), without[0], np.ones(len(of_term), bool))
     return found if is_present(found[1] - without[1], int(np.count_nonzero(found[0][of_term]))) else without

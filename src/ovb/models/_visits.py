@@ -136,16 +136,19 @@ def with_visit_effects(
         return pooled
     weights = discounts[subjects]
 
+    informed: list[bool] = []  # whether some subject has more cells than coefficients
+
     def restricted(power: float, variances: Array) -> Restricted:
         noise, factors = cell_noise(pooled, sums[..., subjects], power)
         fit = table.fit(kept, pooled.fixed, noise, factors, variances, subjects=subjects, weights=weights)
+        informed.append(bool(fit.scoring.any()))
         value = float(-0.5 * weights @ (fit.squares + fit.log_det))
         return Restricted(value, fit.scoring[:, -1], fit.scoring[:, :-1])
 
-    if not table.unit_fit(kept, pooled.fixed).freedom[subjects].any():
-        return pooled
     of_visits = np.arange(slot_count(table.own)) != LEVEL
     variances, best = fit_term(partial(restricted, _POWERS[0]), of_visits)
+    if not informed[0]:
+        return pooled
     pooled = replace(pooled, variances=variances, power=_POWERS[0])
     for power in _POWERS[1:] if pooled.level_noise.weight and variances[of_visits].any() else ():
         variances, value = fit_variances(partial(restricted, power), variances, np.ones_like(of_visits))

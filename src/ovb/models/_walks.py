@@ -859,7 +859,7 @@ class WalkEvidence(Evidence):
         found = self._study.warnings()
         if not self.pooled.wanders:
             found.append(
-                "the data show no random walk beyond the noise, so theta is only bounded from below and "
+                "the data show no random walk that is clearly more than noise, so do not rely on theta, and "
                 "groups are not compared in it; the regression or the spatial model may serve better"
             )
         return found
