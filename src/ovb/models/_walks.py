@@ -332,7 +332,8 @@ class Departures(NamedTuple):
         low = self.low[rows, None]
         high = self.high[rows, None]
         x = 2 * np.log((step + low * noise) / (step + high * noise)) / np.log(low / high) - 1
-        sums = np.polynomial.chebyshev.chebval(x, self.tables[rows].T[..., None], tensor=False)
+        polynomials = np.cos(np.arccos(x.clip(-1, 1))[:, None] * np.arange(_TERMS)[:, None])
+        sums = (self.tables[rows] @ polynomials).swapaxes(0, 1)
         scale = noise + step / high
         sums[0] /= scale
         sums[1] += self.steps[rows, None] * np.log(scale)
@@ -343,7 +344,7 @@ class Departures(NamedTuple):
         """(2, subjects): y' V^-1 y and log det V, with the starts under their law."""
         found = np.zeros((2, subjects))
         if len(self.owners):
-            noise, step = (np.broadcast_to(x, subjects)[self.owners, None] for x in variances[:2])
+            noise, step = (np.reshape(_of(x, self.owners), (-1, 1)) for x in variances[:2])
             squares, log_det, start_squares, errors = self.sums(noise, step)[..., 0]
             total = variances.starts[-1] + errors / self.starts  # exact where the locations have equal gaps
             found[:, self.owners] = squares, log_det + self.starts * np.log(total)
