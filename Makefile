@@ -35,7 +35,7 @@ test: lint
 # One worker and no job runner keep the server at 0.5 GB, and the first two settings keep it off the network.
 ui: $(READY)
 	@test -f $(RESULTS)/mlflow.db || { echo "No runs in $(RESULTS)/mlflow.db yet: run make first."; exit 1; }
-	@echo "Open http://127.0.0.1:$(PORT)/#/experiments?workflowType=machine_learning"
+	@$(BIN)/python workflow/scripts/addresses.py "$(RESULTS)/mlflow.db" http://127.0.0.1:$(PORT)
 	MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false \
 		$(BIN)/mlflow ui --backend-store-uri sqlite:///$(RESULTS)/mlflow.db --host 127.0.0.1 --port $(PORT) --workers 1
 

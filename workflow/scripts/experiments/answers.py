@@ -122,7 +122,7 @@ def write_parent(
     out: Path, run: Run, question: str, answer: Sequence[str], files: Iterable[Path], **entries: Any
 ) -> None:
     """Write a folder with the record, answer.md, and a copy of each file."""
-    note = f"**{question}**\n\n" + "\n\n".join(answer)
+    note = f"**{question}** " + "\n\n".join(answer)  # MLflow shows the first lines without a click
     out.mkdir(parents=True, exist_ok=True)
     (out / "answer.md").write_text(f"{note}\n", encoding="utf-8")
     names = [shutil.copyfile(path, out / path.name).name for path in files]

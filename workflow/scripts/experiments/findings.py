@@ -21,8 +21,8 @@ GISTS = {
     "example2.rho": "its rho of 0.586",
     "example2.tau": "its tau of 0.0421",
     "figure3.shape": "the true shape of the predictive densities (figure 3)",
-    "figure3.modes": "the places of their modes (figure 3)",
-    "figure4.shape": "the true shape in the larger study (figure 4)",
+    "figure3.modes": "the places of the densities' modes (figure 3)",
+    "figure4.shape": "the true densities in the larger study (figure 4)",
     "figure4.similar": "the likeness of figures 3 and 4",
     "example3.sweep": "the time of an MCMC iteration",
     "example3.mcmc_time": "MCMC's run time",
@@ -32,7 +32,7 @@ GISTS = {
     "figure6": "that a random order changes nothing (figure 6)",
     "ordering": "that no order changes the discounted fit",
     "figure7": "that without a discount the variances go wrong (figure 7)",
-    "figure8": "the same in random order (figure 8)",
+    "figure8": "that they go wrong in random order too (figure 8)",
     "discounting": "that discounting matters on a steady population",
 }
 

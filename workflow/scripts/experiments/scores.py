@@ -8,6 +8,7 @@ from experiments.distances import Population, points
 from experiments.outcomes import MAIN_SHARE
 from ovb._workflow import Estimate, Marginals, Posterior, Simulation, total_variation
 
+_ROUNDING = 1e-12
 _Z = 1.959964
 
 
@@ -76,7 +77,8 @@ def true_population(study: Simulation, *, plain: bool, position: float = 1.0) ->
     """What `population_of` estimates; under drift, at `position` from 0 to 1 along the stream."""
     law = study.marginals(position, plain=plain)
     if study.atoms is not None:
-        around_atoms = np.sqrt(np.maximum(law.sds**2 - study.beta_cov.diagonal(), 0))
+        added = law.sds**2 - study.beta_cov.diagonal()
+        around_atoms = np.sqrt(np.where(added > _ROUNDING * law.sds**2, added, 0))
         means = law.means + np.resize(study.atoms - study.beta_means, law.means.shape)
         law = Marginals(law.weights, means, around_atoms)
     if study.thetas is None:
