@@ -142,7 +142,7 @@ def check_runs(results):
             "AND name = 'default, h=1/l, shuffled, seed 0 (ablations)'"
         ).fetchone()
     experiments = [path.name for path in results.glob("answers/*/*/")]
-    assert sorted(name.partition(":")[0] for (name,) in parents) == sorted(experiments)
+    assert sorted(name.rpartition("(")[2][:-1] for (name,) in parents) == sorted(experiments)
     assert points >= 20
     assert all(
         list(results.glob(f"mlflow-artifacts/**/{name}")) for name in ("claims.csv", "grid.png", "fit.png")
@@ -188,7 +188,7 @@ def check_that_one_target_leaves_no_old_report(folder):
     assert "fit_ablations" not in output
     assert "No discount was tried" in page.read_text(encoding="utf-8")
     (new,) = Counter(logged_runs(folder / "my results")) - Counter(runs)
-    assert new.startswith("ablations: ") and len(logged_runs(folder / "my results")) == len(runs) + 1
+    assert new.startswith("spatial; none;") and len(logged_runs(folder / "my results")) == len(runs) + 1
 
 
 def test_the_quick_config_writes_beside_the_full_results(tmp_path):

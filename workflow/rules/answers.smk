@@ -1,7 +1,7 @@
 # Each experiment's question and answer, with its figures and tables. The rule also redraws the fits' own figures.
 
 ASKED = {name: config.get(name, {}) | {"recipes": RECIPES} for name in PLAN}
-ASKED["ablations"] = config["ablations"] | {"all_recipes": RECIPES}
+ASKED["ablations"] = config["ablations"] | {"recipes_defined": RECIPES}
 ASKED["fertility"] = config["fertility"] | {"recipe": RECIPES["default"]}
 ASKED["pigs"] = {}
 ASKED["patch"] = config["patch"] | {"simulate": PATCH}

@@ -132,12 +132,13 @@ def write_parent(
 
 def _compared_ablations(fits: Outcomes) -> tuple[str, dict[str, float], dict[str, list[str]]]:
     """What tells one rerun from another: a title, and each cell's median score. And the view of its fits."""
-    title = f"{fits[0].study_title}; {listed(fits.levels('discount'))}"
+    study = fits[0].study  # MLflow's table cuts a name short, so what differs comes first
+    title = f"{study.get('data', study['model'])}; {listed(fits.levels('discount'))}; {fits[0].size}"
     metric = ablations.score_of(fits).metric
     rows = ablations.summary(fits).to_dict("records")
     medians = {f"{metric}.{row['recipe']}.{row['ordering']}.{row['discount']}": row[metric] for row in rows}
     view = {
-        "params": ["seed"],
+        "params": ["discount", "ordering", "recipe", "seed"],
         "metrics": ablations.metrics_of(fits),
         "groups": ["discount", "ordering", "recipe"],
     }
@@ -158,7 +159,7 @@ def write_answer(basis: Basis, results: Path, out: Path) -> list[str]:
     if not any(path.suffix == ".png" for path in files):  # the experiment is one fit
         files += [*sorted(fits[0].glob("figures/*.png")), *fits[0].glob("effects.csv")]
     settings = _without_paths(basis.settings)
-    run = Run(f"{basis.name}: {title}", {"experiment": basis.name}, settings, metrics, command="snakemake")
+    run = Run(f"{title} ({basis.name})", {"experiment": basis.name}, settings, metrics, command="snakemake")
     children = [identity(folder, read_record(folder)) for folder in fits]
     write_parent(out, run, question, answer, files, children=children, view=view)
     write_json(out / BASIS, asdict(basis))

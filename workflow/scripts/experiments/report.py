@@ -156,7 +156,7 @@ def write_parent_run(results: Path, answers: Sequence[Path], out: Path) -> None:
         for verdict in (REPRODUCED, DIFFERS, NO_VERDICT)
     }
     question = "What of the paper is reproduced?"
-    run = Run(f"report: {question}", {"experiment": "report"}, metrics=counts, command="snakemake")
+    run = Run(f"{question} (report)", {"experiment": "report"}, metrics=counts, command="snakemake")
     children = [identity(folder, read_record(folder)) for folder in _experiments(answers)]
     files = [results / "report.html", results / "claims.csv"]
     write_parent(out, run, question, in_words(claims), files, children=children)

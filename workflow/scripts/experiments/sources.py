@@ -9,8 +9,12 @@ from pathlib import Path
 from ovb._workflow import home
 
 SAMPLER = ("ovb.inference.mcmc",)
-# What draws a result's figures and writes its tables and page: the writer's package, and one module more.
-WRITER = (home("ovb._workflow.write_result").rpartition(".")[0], home("ovb._workflow.draw_validation"))
+# What writes a result: the package that has the figures' style, with its tables and pages, and their callers.
+WRITER = (
+    home("ovb._workflow.figure").rpartition(".")[0],
+    home("ovb._workflow.write_result"),
+    home("ovb._workflow.draw_validation"),
+)
 
 _IMPORT = re.compile(r"^\s*(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 _FOR_TYPES = re.compile(r"^if TYPE_CHECKING:\n(?:(?: .*)?\n)+", re.MULTILINE)
