@@ -227,14 +227,14 @@ def held_out_errors(images: Images, most: int, units: Array, seed: int) -> Array
             continue
         fit = principal_images(images, rank, seed, ~held, _MAX_ROUNDS // 4)
         roots = images.roots[held]
-        # What the patterns leave is smooth too: along a smooth image it varies about as much as the next one.
-        remainders = np.append(np.sum(fit.loadings[:, 1:] ** 2, axis=0), np.zeros(most + 1)) + fit.variance
+        # What the patterns leave is smooth too: along a smooth image it varies about as much as a spare one.
+        remainder = fit.variance + np.sum(fit.loadings[:, 1 + rank : 2 + rank] ** 2)
         fit = fit._replace(loadings=fit.loadings[:, : 1 + rank])
         whole = _total(_Sums.of(block, fit.loadings, roots) for block in images.blocks(held))
         for _, blocks in groupby(images.blocks(held), lambda block: block.stretch):
             hidden = _total(_Sums.of(block, fit.loadings, roots) for block in blocks)
             shown = whole.plus(hidden, -1)
             for count in range(1 + most):
-                scores, _ = shown.scores(remainders[count], min(count, rank))
+                scores, _ = shown.scores(remainder, min(count, rank))
                 errors[held, count] += hidden.errors(scores)
     return errors
