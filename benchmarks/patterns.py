@@ -269,7 +269,7 @@ def bias() -> Rows:
             rows = _last_visits(subjects, -1, **options)
             row[name] = (rows["mean"] - rows["y"])[region[rows.index]].mean()
         errors = []
-        for seed in range(3):  # without the trends that the real visits have of their own
+        for seed in range(2):  # without the trends that the real visits have of their own
             rng = np.random.default_rng(seed)
             shuffled = [
                 like(each, rng.permutation(each.y) - 0.02 * np.outer(each.times, region)) for each in tract()

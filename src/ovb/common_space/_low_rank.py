@@ -19,7 +19,7 @@ from ovb.base._types import Array
 
 _SPARE = 6  # more patterns than are wanted, with which the wanted ones converge faster and gaps are filled
 _MAX_ROUNDS = 20
-_TOLERANCE = 1e-4  # on the relative change of the wanted patterns' variances
+_TOLERANCE = 1e-3  # on the relative change of the wanted patterns' variances
 _FOLDS = 4
 _STRETCHES = 10
 
@@ -31,6 +31,11 @@ class Block(NamedTuple):
     stretch: int
     values: Array  # (L, n), 0 at a gap
     weights: Array  # (L, n) in [0, 1]; (1, n) where all L rows are alike
+
+    @property
+    def weighted(self) -> Array:
+        whole = len(self.weights) == 1 and (self.weights == 1).all()
+        return self.values if whole else self.values * self.weights
 
 
 class Images:
@@ -103,17 +108,18 @@ class _Sums(NamedTuple):
     @classmethod
     def of(cls, block: Block, loadings: Array, roots: Array) -> _Sums:
         """`loadings` has the mean in its first column, and then the patterns."""
-        own = loadings[block.places].astype(np.float32)
-        values = block.values - np.outer(own[:, 0], roots.astype(np.float32))
-        weighted = values * block.weights
-        own[:, 0] = 1
+        columns = np.insert(loadings[block.places], 1, 1, axis=1).astype(np.float32)
         if len(block.weights) == 1:
-            grams = block.weights[0, :, None, None] * (own.T.astype(float) @ own)
+            grams = block.weights[0, :, None, None] * (columns.T.astype(float) @ columns)
         else:
-            grams = _weighted_sums(block.weights.T, own[:, :, None] * own[:, None])
-        counts = (block.weights > 0).sum(axis=0) * (len(values) // len(block.weights))
-        squares = np.einsum("ki,ki->i", weighted, values).astype(float)
-        return cls(grams.astype(float), (weighted.T @ own).astype(float), squares, counts)
+            grams = _weighted_sums(block.weights.T, columns[:, :, None] * columns[:, None])
+        weighted = block.weighted
+        products = (weighted.T @ columns).astype(float)
+        squares = np.einsum("ki,ki->i", weighted, block.values)
+        counts = (block.weights > 0).sum(axis=0) * (len(columns) // len(block.weights))
+        # The mean comes off in the sums, which spares a copy of the block.
+        squares = squares - roots * (2 * products[:, 0] - roots * grams[:, 0, 0])
+        return cls(grams[:, 1:, 1:], products[:, 1:] - roots[:, None] * grams[:, 0, 1:], squares, counts)
 
     def plus(self, other: _Sums, sign: int = 1) -> _Sums:
         return _Sums(*(mine + sign * theirs for mine, theirs in zip(self, other, strict=True)))
@@ -171,7 +177,8 @@ def principal_images(
     def updated(block: Block) -> _Sums:
         """The M step for a block's locations, and what they then add to the next E step."""
         inverse = np.linalg.inv(_weighted_sums(block.weights, moments) + ridge)
-        products = ((block.values - levels) * block.weights) @ regressors.astype(np.float32)
+        columns = regressors.astype(np.float32)
+        products = block.weighted @ columns - block.weights @ (levels[:, None] * columns)
         loadings[block.places] = products @ inverse[0] if len(inverse) == 1 else _times(inverse, products)
         return _Sums.of(block, loadings, roots)
 

@@ -57,9 +57,14 @@ class Patterns:
         """(a + b, K): u and then w, orthogonal and of root mean square 1."""
         size = self.level.shape[1]
         columns = np.column_stack([np.ones(size), self.images.T])
-        basis = np.linalg.qr(columns)[0].T[1:] * np.sqrt(size)
+        basis = np.ascontiguousarray(np.linalg.qr(columns)[0].T[1:] * np.sqrt(size))
         basis[: len(self.level)] = self.level
         return basis
+
+    @cached_property
+    def single(self) -> Array:
+        """`basis` in single precision, which all subjects with images then share."""
+        return self.basis.astype(np.float32)
 
     @cached_property
     def _coordinates(self) -> Array:

@@ -92,7 +92,8 @@ class Template:
         roster = Roster(coefficients=self.design.own, fixed=self.design.fixed)
         design = load(subject, 0, model, roster).design
         assert design is not None
-        basis = np.ascontiguousarray(self.at(subject, self.patterns.basis), subject.y.dtype)
+        basis = self.patterns.single if subject.y.dtype == np.float32 else self.patterns.basis
+        basis = np.ascontiguousarray(self.at(subject, basis))
         low, high = self.patterns.bounds
         ordinary = np.where((low <= values) & (values <= high), subject.y, np.nan)
         lasting = self.patterns.lasting(ordinary, basis, self.at(subject, self.patterns.loadings))

@@ -11,11 +11,12 @@ import pandas as pd
 
 from ovb.forecasts._coverage import Tally
 from ovb.forecasts._scores import half_width
-from ovb.output._drawing import Picture, fill, filled_size
+from ovb.output._drawing import Picture, colour_limit, fill, filled_size
 from ovb.output._style import COLOURS, GREY, canvas, figure, plain
 from ovb.output._wording import CONSOLE_WIDTH, aligned, counted, with_error
 
 _LEVEL_INCHES = 3.0
+_LEAST_LIMIT = 20  # points of coverage at the colour scale's end, so that chance stays pale
 _PANELS = {
     "rmse": "error (RMS)\nless is better",
     "coverage": "coverage of 95% intervals\n95% is right",
@@ -75,7 +76,7 @@ def draw_coverage(path: Path, coverage: pd.DataFrame, best: Tally) -> None:
         if best.domain:
             title = f"By location: {plain(models[0])}"
             picture = Picture(title, 100 * best.by_location - 95, "coverage less 95%")
-            fill(hosts[1], best.domain, [picture])
+            fill(hosts[1], best.domain, [picture], limit=max(colour_limit([picture]), _LEAST_LIMIT))
 
 
 def _band_order(name: str) -> float:

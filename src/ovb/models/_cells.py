@@ -294,7 +294,8 @@ class _NormalEquations:
     def products(self, values: Array) -> Array:
         """W_t' values_t, as (T, p), for `values` that are NaN where y is."""
         sums = cell_sums(values, self._labels, self._basis.classes)[1]
-        slopes = [np.nansum(column * values.astype(float), axis=1) for column in self._varying]
+        filled = np.where(np.isnan(values), 0, values).astype(float) if len(self._varying) else values
+        slopes = [np.einsum("tk,tk->t", column, filled) for column in self._varying]
         return np.column_stack([sums, *slopes])
 
     def solved(self, products: Array) -> Array:
