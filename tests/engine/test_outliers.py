@@ -1,9 +1,10 @@
 """The outlier rule: what it sets aside, what it only names, and what it leaves alone."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from ovb import Graph, OnlineVB, Subject
+from ovb import Graph, OnlineVB, Subject, predict, read_study
 from ovb.base._options import FitOptions
 from ovb.models._model import model_of
 from ovb.models._outliers import NAMED, STRAY
@@ -124,11 +125,31 @@ def test_keep_names_the_suspects_and_each_way_says_what_the_other_gives(y, model
         assert any(f"to {other.effects[0].estimate:.3g}" in text for text in one.warnings)
 
 
-@pytest.mark.parametrize("model", ["regression", "spatial"])
-def test_a_floor_is_said(model):
+@pytest.mark.parametrize(("model", "common"), [("regression", False), ("spatial", False), ("spatial", True)])
+def test_a_floor_is_said(model, common):
     values = steady(1 if model == "regression" else 16)
     for floor, said in ((23.5, True), (0, False)):
         graph = Graph.grid((values.shape[2],))
         subjects = [Subject(np.maximum(each, floor), np.ones((8, 1)), graph=graph) for each in values]
-        warnings = OnlineVB(model).fit(subjects).posterior_.warnings
+        warnings = OnlineVB(model, common_space=common, resamples=19).fit(subjects).posterior_.warnings
         assert any("equal 23.5" in text and "floor" in text for text in warnings) == said
+
+
+def test_a_stray_visit_does_not_make_its_subject_a_noisy_one():
+    study = simulate("temporal", subjects=20, visits=8, grid=(30,), thetas=(10,), visit_sd=1).subjects()
+    study[3].y[4] = 9999
+    found = OnlineVB("temporal").fit(study).posterior_
+    assert [(each.visit, each.whole_visit) for each in found.outliers] == [(4, True)]
+    assert found.noise_sd is None and len(found.clusters) == 1
+
+
+def test_predict_names_what_it_sets_aside_and_what_it_doubts():
+    index = pd.MultiIndex.from_product([range(30), range(8)], names=["subject", "time"])
+    table = pd.DataFrame({"y": steady().ravel()}, index).reset_index()
+    fit = OnlineVB("regression").fit(read_study(table, "regression", formula="1 + time"))
+    new = table[table["subject"] < 2].copy()
+    new.loc[[2, 7, 14, 15], "y"] = 2500, np.nan, 8, np.nan
+    found = predict(fit, new)
+    assert any("set aside: 2500 at subject '0' at time 2" in note for note in found.notes)
+    assert any("kept: 8 at subject '1' at time 6" in note for note in found.notes)
+    assert found.predictions["mean"].iloc[0] == pytest.approx(25, abs=3)

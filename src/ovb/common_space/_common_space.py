@@ -25,7 +25,7 @@ from ovb.common_space._template import Template
 from ovb.inference._reading import Entry, Progress, Roster, load
 from ovb.inference._threads import single_threaded_blas
 from ovb.models._model import Model, model_of
-from ovb.models._outliers import Fences, Visits
+from ovb.models._outliers import Fences, Visits, floor_warnings
 from ovb.population.maps._map import EffectMap
 from ovb.population.maps._survey import Survey, take_survey
 from ovb.population.maps._tfce import require_neighbours
@@ -59,6 +59,19 @@ def _kept_ranges(survey: Survey, options: FitOptions) -> Array:
     places = np.zeros((2, len(means))) if len(survey.space) > 1 else None
     visits = Visits(np.append(0, survey.visits.counts.cumsum()), survey.times, means, low, high, places)
     return Fences.of(visits, keep=options.outliers == "keep").kept_ranges(visits)
+
+
+def _floor_warnings(survey: Survey, ranges: Array) -> list[str]:
+    """The fit sees the values less the mean image, in which a floor or a ceiling no longer shows."""
+    low, high = survey.extremes[:, ranges[0] == -np.inf]
+    ends = np.array([[np.fmin.reduce(low, initial=np.inf)], [np.fmax.reduce(high, initial=-np.inf)]])
+    if max(np.count_nonzero(low == ends[0]), np.count_nonzero(high == ends[1])) < 2:
+        return []
+    counts = np.zeros(3)
+    for start, stop in survey.spans:
+        y = survey.block(start, stop).y
+        counts += [np.count_nonzero(found) for found in (y == ends[0], y == ends[1], ~np.isnan(y))]
+    return floor_warnings(ends, counts[:2, None], counts[2])
 
 
 def _surveyed(
@@ -96,7 +109,9 @@ class CommonSpace:
             survey = _surveyed(sources, options, progress, scratch)
             if options.tfce:  # refuse now what the maps would refuse after the fit
                 require_neighbours(survey.space)
-            template, notes = learn_template(survey, _kept_ranges(survey, options), options, scratch)
+            ranges = _kept_ranges(survey, options)
+            template, notes = learn_template(survey, ranges, options, scratch)
+            notes = (*notes, *_floor_warnings(survey, ranges))
         return cls(template, (), _names(sources), options.reference, notes, survey=survey)
 
     def with_maps(

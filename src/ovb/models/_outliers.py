@@ -119,7 +119,11 @@ def nominees(y: Array, ranges: Array) -> Array:
         own = distances[visits, places]
         coded = _is_code(values)
         distances[visits[coded], places[coded]] = np.nan
-        far = own > _limit(distances[~np.isnan(distances)], scale, *_NOMINATING)
+        outer = distances[distances > _FAR / 2 * scale]  # in a large image, these hold the whole tail
+        outer = outer if len(outer) > len(own) + 3 * _TAIL else distances[~np.isnan(distances)]
+        far = own > _limit(outer, scale, *_NOMINATING)
+        if not (far | coded).any():
+            continue
         rows = np.flatnonzero(~np.isnan(ranges[:, MEAN]))  # the visits with data
         for step in _SIDES:
             beside = np.searchsorted(rows, visits) + step
@@ -456,14 +460,20 @@ class Fences:
         nominated = nominees(subject.y, ranges) if subject.y.shape[1] > 1 else np.empty((0, 3))
         if len(nominated):
             ranges = _ranges(blanked(subject, *nominated.T[:2].astype(int)))
-        rows = np.empty((len(ranges), 0))
-        if (design := subject.design) is not None:
+
+        def mean_rows(_: Array) -> Array:
+            if (design := subject.design) is None:
+                return np.empty((len(ranges), 0))
             table = design.table if design.fixed is None else np.concatenate([design.table, design.fixed], 2)
-            rows = table[:, 0] if design.labels is None else table[:, design.labels].mean(axis=1)
+            sizes = (
+                np.ones(1) if design.labels is None else np.bincount(design.labels, minlength=table.shape[1])
+            )
+            return sizes / sizes.sum() @ table
+
         single = subject.y.shape[1] == 1
         visits = Ragged.of([ranges[:, :1] if single else ranges])
         values = ranges[:, MEAN] if single else np.empty(0)
-        return self.judge(Visits.of(visits, values, lambda _: rows), Ragged.of([nominated]))
+        return self.judge(Visits.of(visits, values, mean_rows), Ragged.of([nominated]))
 
     def screened(self, subject: Subject) -> Subject:
         """The subject without the values that are set aside."""

@@ -468,7 +468,7 @@ class Series:
                     block.widened, values=block.values * kept[:, None], seen=block.widened.seen * kept
                 )
             self.cells.append(block)
-        owners = np.flatnonzero(summaries["tables"].shapes[:, 0])
+        self.images = owners = np.flatnonzero(summaries["tables"].shapes[:, 0])
         used = study.intact[owners]
         weights = np.ones(len(owners))
         if dispersion > 1:  # each subject's own, shrunk towards the common one
@@ -560,6 +560,7 @@ class _Restricted:
         self._rows = np.full(len(series), -1)
         self._rows[departures.owners] = np.arange(len(departures.owners))
         self.freedom = np.maximum(series.cell_steps - series.stepped, 0)
+        self.freedom[series.images] = 0  # also where a visit that was set aside has spoilt the departures
         self.freedom[departures.owners] = departures.steps
         # The least ratio is one that no subject could tell from 0.
         least = 0.05 / max((self.freedom * np.diff(series.visits.starts)).max(), 1)
