@@ -106,6 +106,7 @@ class Factors(CarField):
         )
 
     def noise_sums(self, subject: Subject, cells: Cells) -> tuple[SumOfSquares, SumOfSquares]:
+        """The noise is what the best m factors leave."""
         return low_rank_noise(
             _residuals(subject, cells), self.options.factors, cells.residuals.rank
         ), cells.within
@@ -138,6 +139,7 @@ class Factors(CarField):
     def centred_part(
         self, subject: Subject, cells: Cells, noise: float, context: Context, *, with_variance: bool
     ) -> LatentPart:
+        """The factors' surface, from an ascent at the subject's own noise level."""
         anchor = context.shared.with_values(noise_precision=1 / noise)
         ascent = _ascent(subject, cells, self.cell_summary(subject, cells), anchor, context)
         _, (fields,), walks, variances = ascent.run()
@@ -358,6 +360,7 @@ class Ascent:
         return np.array([variances for variances, _ in found]) / self.noise
 
     def site(self, fields: Array, variances: Array, belief: Belief) -> Site:
+        """The Gaussian evidence about each mu_t, given q(eta, beta)."""
         mixed = fields
         of_design = np.zeros(())
         if len(self.fit.beta):

@@ -174,6 +174,7 @@ class CarField(Latent):
         return self.start(scale, float(layout.degree.sum()) / layout.size)[0]
 
     def score_scatter(self, summaries: Summaries, shared: Shared, pooled: Pooled | None) -> ScoreScatter:
+        """How widely these subjects' scores scatter, which says how exact the next traces must be."""
         if self.options.plain:
             return ScoreScatter()
         own = summaries["anchor"][:, _NOISE] if pooled and pooled.settled else None
@@ -290,6 +291,7 @@ def sum_by_row(values: Array, rows: Array, index: Array | None) -> Array:
 def _smooth_design(
     smoother: Smoother, fit: LeastSquares, rows: Array, index: Array | None
 ) -> _SmoothedDesign:
+    """One solve for each independent column of the locations' mean design."""
     layout = smoother.layout
     between = (rows.T * sum_by_row(fit.counts, rows, index)) @ rows
     units = column_scales(between)
@@ -469,10 +471,12 @@ class AnchoredLikelihood:
         self._used = used
         self._anchor = summaries["anchor"]
         self._direction = summaries["direction"]
-        self._value, self._slope, self._misfit, self._curvature, lean = (
+        self._value, self._slope, self._misfit, self._curvature, rho_score = (
             (summaries[name].T * used).T for name in ("value", "slope", "misfit", "curvature", "lean")
         )
-        self._rho_score = lean * _linear_share(float(lean.sum()), float(self._curvature[:, _RHO, _RHO].sum()))
+        self._rho_score = rho_score * _linear_share(
+            float(rho_score.sum()), float(self._curvature[:, _RHO, _RHO].sum())
+        )
 
     def _step(self, shared: Shared) -> Array:
         step = shared.coordinates - self._anchor
@@ -584,6 +588,7 @@ class FieldEvidence(CellEvidence):
         return self._field.misfits(shared), self._study.summaries["freedom"] * self._study.intact
 
     def information(self) -> Array:
+        """Where the noise is settled, the field tells nothing more about s."""
         total = self._field.information()
         if self.pooled.settled:
             total[_NOISE] = 0

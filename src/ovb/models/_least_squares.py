@@ -43,7 +43,7 @@ def check_values(subject: Subject, observations: float, total: float) -> None:
     """Refuse a subject, given the count and the sum of its observed values."""
     if not observations:
         raise InputError(f"subject {subject.name!r}: no value is observed")
-    if not abs(total) < LARGEST_VALUE:
+    if not abs(float(total)) < LARGEST_VALUE:
         raise InputError(
             f"subject {subject.name!r}: y has infinite or enormous values; mark missing ones as NaN"
         )

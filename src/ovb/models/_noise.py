@@ -20,14 +20,15 @@ from ovb.base._types import Array
 from ovb.models._variances import is_present
 
 _SAMPLE = 5000  # subjects, who give the standard deviation of log v to a few percent
-_LEAST_SPREAD = 1e-12
+_LEAST_SPREAD = 1e-12  # stands for 0
 _BEYOND_DOUBT = 100.0  # a gain in the log-likelihood that a better location could not undo
 _MAX_STEPS = 30
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # for a score, in one subject's standard errors
 _CONVERGED = 0.02  # twice the gain in the log-likelihood that is left
-_NODES, _WEIGHTS = np.array([0, -1, 1]) * math.sqrt(3), np.array([4, 1, 1]) / 6  # Gauss and Hermite's
+_NODES = np.array([0, -1, 1]) * math.sqrt(3)  # of Gauss and Hermite's three-point rule
+_WEIGHTS = np.array([4, 1, 1]) / 6
 _KNOT = 0.5  # between the knots of the step variances' law, in the logarithm
-_EM_ROUNDS = 60
+_EM_ROUNDS = 60  # a fixed number, so that the likelihood is smooth in the noise's law
 
 
 @dataclass(frozen=True)

@@ -40,14 +40,17 @@ _FAR = 5.0  # no nearer value is suspect
 _GROSS = 20.0  # a value that nothing confirms or contradicts is set aside from here on
 _EXTREME = 2.0  # an image's farthest value lies about this many times as far out as any one value
 # For naming and for setting aside: the chance of so wide a gap in a Pareto tail, and the narrowest gap.
-_NAMING, _STRAYING = (0.02, 1.5), (0.002, 2.0)
-_NOMINATING = (0.1, 1.5)
+_NAMING = (0.02, 1.5)
+_STRAYING = (0.002, 2.0)
+_NOMINATING = (0.1, 1.5)  # more liberal, since the study has the last word
 _TAIL = 20  # values that show how long a tail is
 _CONFIRMS = 1 / 3  # of a suspect's distance: a neighbour that far out confirms it
 _SEVERAL = 3  # subjects who share a feature, so that it is no mistake
 _FEWEST_VISITS = 12  # in a study, for it to have fences
-_STUDY_SAMPLE, _IMAGE_SAMPLE = 200_000, 512  # values for the quantiles
-_PILED_SHARE, _PILED_VALUES = 0.03, 10  # at the least or greatest value, for a warning
+_STUDY_SAMPLE = 200_000  # values for the quantiles
+_IMAGE_SAMPLE = 512
+_PILED_SHARE = 0.03  # at the least or greatest value, for a warning
+_PILED_VALUES = 10
 _CODES = np.array(
     [99, 99.9, 999.9, 777, 888, 997, 998, 8888, 9998, 32767, 32768, *(10 ** np.arange(3, 9) - 1)]
 )
@@ -59,7 +62,7 @@ def _is_code(values: Array) -> Array:
 
 
 def _sample(values: Array, size: int) -> Array:
-    """At most about `size` of the observed values, at a step that no image's width is likely to share."""
+    """At most about `size` of the observed values, spread evenly whatever the width of an image."""
     some = values.ravel()
     if some.size > 2 * size:
         some = some[(np.arange(size) * GOLDEN % 1 * some.size).astype(np.int64)]
@@ -151,6 +154,7 @@ def piles(y: Array, ranges: Array, observations: int) -> Array:
 
 
 def blanked(subject: Subject, visits: Array, locations: Array | slice) -> Subject:
+    """A copy, with these values missing."""
     subject = copy.copy(subject)
     subject.y = subject.y.copy()
     subject.y[visits, locations] = np.nan
@@ -309,6 +313,7 @@ class Fences:
         return fences
 
     def _value_limits(self, visits: Visits, end: int, side: int, without_nominees: Array) -> Array:
+        """For the low or the high `end`. Codes are no part of the tail."""
         values = (visits.low, visits.high)[end]
         distances = side * (values - self.centre)
         coded = np.flatnonzero(distances > _FAR * self.scale)
@@ -335,6 +340,7 @@ class Fences:
         return np.maximum(limits, np.array([_NAMING[1], _STRAYING[1]]) * own[explained].max(initial=0))
 
     def _spike_limits(self, visits: Visits, levels: Array) -> Array:
+        """From the `levels` that are not suspect as values."""
         sizes = visits.spikes(levels)
         known = sizes[~np.isnan(levels)]
         limits = np.array([_limit(known, self.step, *level) for level in (_NAMING, _STRAYING)])

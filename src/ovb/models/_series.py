@@ -66,6 +66,7 @@ def _compress(subject: Subject, locations: Array) -> tuple[Array, Array]:
 
 
 def by_gaps(subject: Subject) -> Iterator[tuple[Array, Array]]:
+    """The subject's series and their roles, with locations that have the same gaps compressed."""
     seen = ~np.isnan(subject.y)
     packed = np.ascontiguousarray(np.packbits(seen, axis=0).T)
     _, pattern, sizes = np.unique(
@@ -179,6 +180,8 @@ def blocks(series: Ragged, roles: Ragged, times: Ragged, first_gap: float) -> It
 
 
 class SeriesEvidence(Evidence):
+    """The paper's temporal model."""
+
     def __init__(self, summaries: Summaries) -> None:
         super().__init__(summaries["origin"], summaries["observations"])
         self.walk_steps = self.observations  # steps between observations merge into one
@@ -201,6 +204,7 @@ class SeriesEvidence(Evidence):
         return Quadratic(constant, gram[..., :-1, -1].copy(), gram[..., :-1, :-1].copy())
 
     def scale(self) -> Scale:
+        """From the series' steps and first values."""
         sums = np.zeros(6)
         for block in self._blocks:
             y = np.ascontiguousarray(block.values[:, -1])

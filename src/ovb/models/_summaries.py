@@ -32,7 +32,8 @@ class Ragged:
     def of_rows(cls, rows: Array, lengths: Array) -> Ragged:
         """Each subject has the next `lengths[i]` of the `rows`."""
         shapes = np.empty((len(lengths), rows.ndim), np.int32)
-        shapes[:, 0], shapes[:, 1:] = lengths, rows.shape[1:]
+        shapes[:, 0] = lengths
+        shapes[:, 1:] = rows.shape[1:]
         return cls(rows.astype(float, copy=False).ravel(), shapes)
 
     @classmethod

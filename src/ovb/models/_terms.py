@@ -256,6 +256,8 @@ class DefaultModel(Model):
         )
 
     def widened(self, summaries: Summaries, places: Array, own: int, fixed: int) -> Summaries:
+        """A cell's slot among the visit effects' variances follows its column."""
+
         def renumbered(slots: Array) -> Array:
             moved = slots.copy()
             of_column = slots[:, 0] > CLASS
@@ -274,6 +276,7 @@ class DefaultModel(Model):
         return wide.mapped("slots", renumbered) if "slots" in wide.columns else wide
 
     def _with_nominees(self, summaries: Summaries, subjects: Array) -> Summaries:
+        """These subjects' summaries of all their values."""
         like = {
             name: column[0] for name, column in summaries.columns.items() if name not in _NOTHING_NOMINATED
         }
@@ -314,6 +317,7 @@ class DefaultModel(Model):
     def _other_way(
         self, summaries: Summaries, table: Any, suspects: list[Suspect], threshold: int, discounts: Array
     ) -> Forms:
+        """The forms of a study pooled afresh under another `threshold`."""
         study = self._set_aside(summaries, table, suspects, threshold)
         return self.latent.centred_forms(study, self.latent.centred_pool(study, discounts))
 
@@ -507,6 +511,7 @@ class CellEvidence(Evidence):
         return self._study.warnings() + self._design_warnings()
 
     def _design_warnings(self) -> list[str]:
+        """Where the design leaves the cells no residual."""
         table = self._table
         lone = self._all_of_cells
         if self._cell_freedom.any():

@@ -54,6 +54,7 @@ BY_NONE, BY_FIXED, BY_OWN = range(3)
 _SINGLE_ROLES = np.array([[1.0], [0], [MEAN], [BY_NONE]])  # a size of 0 leaves no room for a visit effect
 
 _TERMS = 40  # of a table's Chebyshev series, which are then right to 1e-7 for 1,000 visits
+# `echoes` is the stored name of the steps' autocorrelations.
 _NO_DEPARTURES = {"tables": np.empty((0, 4, _TERMS)), "table_sizes": np.empty((0, 4)), "echoes": np.zeros(2)}
 _LAGS = range(2, 8)  # between steps that share no noise
 _PRIOR_PAIRS = 10  # a subject with so many pairs of steps gets a dispersion halfway to its own
@@ -198,6 +199,7 @@ class Walks(Latent):
         return self._with_starts_and_shifts(series, discounts, pooled)
 
     def _with_starts_and_shifts(self, series: Series, discounts: Array, pooled: Pooled) -> Pooled:
+        """Given the law of the noise."""
         noise = np.full(len(series), pooled.noise.mean)
         step = np.full(len(series), pooled.step)
         if len(images := series.departures.owners):  # whose departures show their own variances well
@@ -219,6 +221,7 @@ class Walks(Latent):
     def centred_posterior(
         self, subject: Subject, belief: Belief, law: Coefficients, context: Context, *, with_variance: bool
     ) -> tuple[Surface, Predictive]:
+        """Kalman smoothing, at the subject's own noise level."""
         pooled = context.pooled
         assert pooled is not None
         noise = 1 / context.shared["noise_precision"]
@@ -240,6 +243,7 @@ class Frame:
 
     @classmethod
     def of(cls, cells: Cells) -> Frame:
+        """By Cholesky's factor of the cells' mean Gram matrix, rotated so that the constant comes first."""
         visits = np.count_nonzero(cells.residuals.visit_counts)
         kept = cells.residuals.kept
         gram = cells.residuals.gram / visits
@@ -419,6 +423,7 @@ def _of_first_series(series: Ragged, column: int) -> Array:
 
 
 def variances_of(pooled: Pooled, noise: Array | float, step: Array | float) -> Variances:
+    """A subject's visit effects grow with its noise variance."""
     factor = noise / pooled.noise.mean if pooled.noise.weight else 1.0
     shifts = pooled.variances if len(pooled.variances) else np.zeros(KINDS)
     return Variances(
@@ -794,6 +799,7 @@ class WalkEvidence(Evidence):
         return gram, deviances
 
     def _at_one_level(self, noise: Array | float, theta: float) -> tuple[Array, Array]:
+        """The cells' forms, and each subject's log-likelihood at its origin."""
         gram, deviances = self._filter(noise, 1 / theta)
         return gram, -(deviances[0] + deviances[1] + self.observations * math.log(2 * math.pi)) / 2
 
@@ -812,6 +818,7 @@ class WalkEvidence(Evidence):
         )
 
     def _over_levels(self, log_weights: Array, theta: float) -> tuple[Array, Array]:
+        """The cells' forms at each subject's central noise level, and its likelihood over all levels."""
         if theta not in self._filtered:
             levels = np.exp(self.log_noise[0] + _FILTERED[:, None] * np.sqrt(self.log_noise[1]))
             grams, values = zip(*(self._at_one_level(each, theta) for each in levels), strict=True)
