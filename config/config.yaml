@@ -82,6 +82,9 @@ patch:
     {subjects: 80, grid: [24, 24, 12], masks: shared, visits: 4, trend: true, clusters: 1, beta_sd: 0.1,
      rho: 0.9, tau: 4, visit_sd: 0.1, noise_spread: 0.2, anatomy: 2, patch: [0, -0.6], seed: 0}
   fit: {}  # fitting options, such as resamples
+  subtypes:  # a second study, for --patterns: its subtypes decline in different regions
+    {subjects: 120, grid: [48, 48], masks: shared, visits: 4, trend: true, clusters: 1, beta_sd: 0.1,
+     subtypes: 3, subtype_shift: [0, -0.5], seed: 0}
 
 # Your own study, fitted in shards. Without `data`, a simulated one, which is also fitted whole.
 study:

@@ -42,6 +42,7 @@ calibration:
 
 patch:
   simulate: {subjects: 40, grid: [12, 12, 4], patch: [0, -1.2]}
+  subtypes: {subjects: 40, grid: [12, 12], subtypes: 2, subtype_shift: [0, -1.2]}
 
 study:
   shards: 2

@@ -125,6 +125,7 @@ def check_results(folder, results):
 
     patch = pd.read_csv(results / "patch/scores.csv", index_col="term").loc["time"]
     assert patch["found_fdr"] > 0.8 * patch["planted"] > 0 and patch["false_fwe"] <= 1
+    assert pd.read_csv(results / "patch/subtypes.csv")["adjusted_rand_index"][0] > 0.9
     knee = pd.read_csv(results / "knee/fits/default/comparison.csv")
     assert len(knee) == 12 and (knee["lower"] < knee["upper"]).all()
     assert "kg a week (95% interval" in page

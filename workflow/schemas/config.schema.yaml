@@ -172,6 +172,10 @@ properties:
       fit:
         type: object
         propertyNames: {not: {enum: [model, common_space, reference]}}
+      subtypes:
+        $ref: "#/$defs/simulation"
+        required: [subtypes]
+        properties: {subtypes: {type: integer, minimum: 2}}
 
   study:
     type: object

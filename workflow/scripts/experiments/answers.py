@@ -18,7 +18,7 @@ from ovb._workflow import Run, add_to_record, identity, read_record, write_json,
 
 BASIS = "basis.json"
 # The tables that leave the results for MLflow. Others list subjects, who may be real.
-TABLES = ("fits", "summary", "coverage", "clusters", "scores", "comparison", "table1")
+TABLES = ("fits", "summary", "coverage", "clusters", "scores", "comparison", "table1", "subtypes")
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,14 @@ def _knee(basis: Basis, results: Path) -> list[str]:
     return [*caveat, findings.knees_differ(basis.table(results, "comparison.csv")), *subgroups.values()]
 
 
+def _patch(basis: Basis, results: Path) -> list[str]:
+    subtypes = (
+        "With {patterns} pattern(s), {subjects} subjects of {subtypes} synthetic subtypes fall into "
+        "{clusters} cluster(s), with an adjusted Rand index of {adjusted_rand_index:.2f}."
+    ).format(**basis.table(results, "subtypes.csv").to_dict("records")[0])
+    return [findings.patch_found(basis.table(results, "scores.csv")), subtypes]
+
+
 def _from_table(name: str, words: Callable[[pd.DataFrame], Any]) -> Callable[[Basis, Path], Any]:
     return lambda basis, results: words(basis.table(results, name))
 
@@ -92,7 +100,7 @@ QUESTIONS: dict[str, tuple[str, Callable[[Basis, Path], str | list[str]]]] = {
     ),
     "fertility": ("How fast does fertility move?", _from_table("clusters.csv", findings.paces_found)),
     "pigs": ("Does copper make pigs grow faster?", _from_table("fit/effects.csv", pigs.sentence)),
-    "patch": ("Do the effect maps find a planted patch?", _from_table("scores.csv", findings.patch_found)),
+    "patch": ("Do the effect maps find a planted patch, and patterns planted subtypes?", _patch),
     "study": ("What does the study's fit find?", _study),
     "knee": ("Do knees with osteoarthritis differ in intensity?", _knee),
 }

@@ -86,6 +86,7 @@ def _effect_tables(results: Path) -> dict[str, pd.DataFrame]:
     )
     return {
         "pigs": growth[["group"]].assign(growth=with_interval(growth, "estimate"), p=growth["p"].map(number)),
+        "subtypes": pd.read_csv(results / "patch/subtypes.csv").round(2),
         "patch": patch.assign(coverage=patch["coverage"].map("{:.1%}".format)),
         "peaks": peaks[["term", "x_mm", "y_mm", "z_mm"]].assign(
             difference=with_interval(peaks, "estimate"), p_fwe=peaks["p_fwe"].map(number)
