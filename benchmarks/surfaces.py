@@ -79,12 +79,12 @@ def read_overlays(files):
 
 
 def cortex():
-    """100 synthetic subjects with 3 visits on 163,842 vertices: CPU s, the median of 3 interleaved rounds"""
+    """100 synthetic subjects with 3 visits on 163,842 vertices: CPU s, when warm"""
     for suffix in (".mgh", ".func.gii"):
         with scratch() as folder:
             works = [partial(read_overlays, write_cortex(folder, suffix))]
             works += [partial(fit_cortex, folder, model) for model in ("regression", "spatial")]
-            (reading, _), *fits = in_turns(works)
+            (reading, _), *fits = in_turns(works, 1)
         for seconds, posterior in fits:
             yield {
                 "files": suffix,
@@ -117,6 +117,7 @@ def thalamus():
     from nilearn.surface import SurfaceImage
 
     settings = {"model": "spatial", "formula": "1", "common_space": True, "tfce": True, "threads": 1}
+    settings["trace_error"] = 0.5  # rho is so near 1 that the default takes a probe for every vertex
     with scratch() as folder:
         forms, values, control = write_thalamus(folder)
         welch = stats.ttest_ind(values[control], values[~control], equal_var=False).statistic
@@ -164,13 +165,13 @@ def scores():
 
 
 def null(draws=200):
-    """Random halves, with 99 resamples: the share of maps with any finding at 5%"""
+    """Random halves, with 39 resamples: the share of maps with any finding at 5%"""
     folder = real_file("thalamus")
     surface = read_study(folder / "manifest.csv", "regression", formula="1", graph=folder / "mesh.surf.gii")
     for name, subjects in (("thalamus", [source() for source in surface]), ("contrasts", contrasts())):
         rng, least = np.random.default_rng(0), []
         for seed in range(draws):
-            found = maps_of(drawn(subjects, rng), "b - a", seed, 99, tfce=True)["Intercept"]
+            found = maps_of(drawn(subjects, rng), "b - a", seed, 39, tfce=True)["Intercept"]
             least.append((np.nanmin(found.p_tfce), np.nanmin(found.p_fwe)))
         enhanced, pointwise = np.mean(np.array(least) <= 0.05, axis=0)
         yield {"study": name, "draws": draws, "TFCE": enhanced, "each location": pointwise}
@@ -212,8 +213,8 @@ def _ours(count):
     return seconds, peak_memory()
 
 
-def _theirs(count, resamples=100):
-    """A tenth of the resamples, whose cost is alike, scaled to 1,000. It starts from an array in memory."""
+def _theirs(count, resamples=50):
+    """A twentieth of the resamples, whose cost is alike, scaled to 1,000. It starts from an array in memory."""
     from nilearn.maskers import NiftiMasker
     from nilearn.mass_univariate import permuted_ols
 
@@ -232,8 +233,8 @@ def tfce_speed():
     for tool, run, count in (
         ("ovb", _ours, 30),
         ("nilearn", _theirs, 30),
-        ("ovb", _ours, 300),
-        ("ovb", _ours, 1500),
+        ("ovb", _ours, 200),
+        ("ovb", _ours, 600),
     ):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory = pool.apply(run, [count])

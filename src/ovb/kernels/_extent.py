@@ -15,6 +15,7 @@ from ovb.kernels._jit import kernel
 
 # A z comes as the bits of a half-precision number. Without the sign they sort as its size does.
 SIGN = 1 << 15
+_ABSENT = -(1 << 31)  # a location below the threshold
 
 
 @kernel
@@ -38,35 +39,39 @@ def _descending(bits: Array) -> Array:
 def enhanced(bits: Array, cubes: Array, indptr: Array, indices: Array) -> Array:
     """(K,) scores. `cubes` has h^3 / 3 for each size of `bits`, and the graph is a CSR pattern."""
     order = _descending(bits)
-    # A cluster is known by the step at which its lowest location came. `parent` is the cluster that it
-    # became, and `root` a shortcut towards the latest.
-    step_of = np.full(len(bits), -1, np.int32)
-    parent = np.full(len(order), -1, np.int32)
-    root = np.empty(len(order), np.int32)
-    extent = np.ones(len(order), np.int32)
-    for step in range(len(order)):
-        place = order[step]
-        step_of[place] = step
-        root[step] = step
+    count = len(order)
+    # The clusters so far, as a union-find forest over the locations. A root holds minus its cluster's size,
+    # and `latest` the step at which that last grew.
+    root = np.full(len(bits), _ABSENT, np.int32)
+    latest = np.empty(len(bits), np.int32)
+    # For each step, the extent of the cluster that it made, and the step at which that next grew.
+    extent = np.empty(count, np.int32)
+    following = np.full(count, count, np.int32)
+    for step in range(count):
+        place = own = np.uint32(order[step])
+        root[own] = -1
         for link in range(indptr[place], indptr[place + 1]):
-            neighbour = indices[link]
-            cluster = step_of[neighbour]
-            if cluster < 0 or (bits[neighbour] ^ bits[place]) & SIGN:
+            other = np.uint32(indices[np.uint64(link)])
+            if root[other] == _ABSENT or (bits[other] ^ bits[place]) & SIGN:
                 continue
-            while root[cluster] != cluster:
-                root[cluster] = root[root[cluster]]
-                cluster = root[cluster]
-            if cluster != step:
-                parent[cluster] = step
-                root[cluster] = step
-                extent[step] += extent[cluster]
+            while root[other] >= 0:
+                other = np.uint32(root[other])
+            if other != own:
+                following[latest[other]] = step
+                if root[other] <= root[own]:  # the larger takes in the smaller, which keeps the trees flat
+                    own, other = other, own
+                root[own] += root[other]
+                root[other] = own
+        latest[own] = step
+        extent[step] = -root[own]
+    # By step, with 0 after the last: h^3 / 3, and the score.
+    levels = np.zeros(count + 1)
+    totals = np.zeros(count + 1)
     scores = np.zeros(len(bits))
-    for step in range(len(order) - 1, -1, -1):
-        place = order[step]
-        fall = cubes[bits[place] & (SIGN - 1)]
-        if parent[step] >= 0:
-            lower = order[parent[step]]
-            fall -= cubes[bits[lower] & (SIGN - 1)]
-            scores[place] = scores[lower]
-        scores[place] += np.sqrt(extent[step]) * fall
+    for step in range(count - 1, -1, -1):
+        place = np.uint32(order[step])
+        lower = np.uint32(following[step])
+        levels[step] = cubes[bits[place] & (SIGN - 1)]
+        totals[step] = totals[lower] + np.sqrt(extent[step]) * (levels[step] - levels[lower])
+        scores[place] = totals[step]
     return scores
