@@ -165,13 +165,13 @@ def scores():
 
 
 def null(draws=200):
-    """Random halves, with 39 resamples: the share of maps with any finding at 5%"""
+    """Random halves, with 19 resamples: the share of maps with any finding at 5%"""
     folder = real_file("thalamus")
     surface = read_study(folder / "manifest.csv", "regression", formula="1", graph=folder / "mesh.surf.gii")
     for name, subjects in (("thalamus", [source() for source in surface]), ("contrasts", contrasts())):
         rng, least = np.random.default_rng(0), []
         for seed in range(draws):
-            found = maps_of(drawn(subjects, rng), "b - a", seed, 39, tfce=True)["Intercept"]
+            found = maps_of(drawn(subjects, rng), "b - a", seed, 19, tfce=True)["Intercept"]
             least.append((np.nanmin(found.p_tfce), np.nanmin(found.p_fwe)))
         enhanced, pointwise = np.mean(np.array(least) <= 0.05, axis=0)
         yield {"study": name, "draws": draws, "TFCE": enhanced, "each location": pointwise}
@@ -213,8 +213,8 @@ def _ours(count):
     return seconds, peak_memory()
 
 
-def _theirs(count, resamples=50):
-    """A twentieth of the resamples, whose cost is alike, scaled to 1,000. It starts from an array in memory."""
+def _theirs(count, resamples=30):
+    """Scaled to 1,000 resamples from fewer, whose cost is alike. It starts from an array in memory."""
     from nilearn.maskers import NiftiMasker
     from nilearn.mass_univariate import permuted_ols
 
@@ -233,8 +233,7 @@ def tfce_speed():
     for tool, run, count in (
         ("ovb", _ours, 30),
         ("nilearn", _theirs, 30),
-        ("ovb", _ours, 200),
-        ("ovb", _ours, 600),
+        ("ovb", _ours, 300),
     ):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory = pool.apply(run, [count])

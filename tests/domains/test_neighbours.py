@@ -85,8 +85,8 @@ def test_a_view_shows_the_near_side_of_a_mesh_unmirrored():
     ("style", "domain"),
     [
         ("slices", Volume.of((3, 2, 2), np.eye(4), True, {})),
-        ("mesh", Surface(stored=(12, 1, 1), extension=".mgh", mesh=Mesh(*sphere(12)))),
-        ("histogram", Surface(stored=(12, 1, 1), extension=".mgh")),
+        ("mesh", Surface(stored=(12, 1, 1), extension=".mgz", mesh=Mesh(*sphere(12)))),
+        ("histogram", Surface(stored=(12, 1, 1), extension=".mgz")),
         ("plan", Regions(names=list("abcdefghijkl"), points=sphere(12)[0][:, :2])),
         ("profile", Regions(names=list("abcdefghijkl"), neighbours=Graph.grid((12,)))),
     ],

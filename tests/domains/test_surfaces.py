@@ -33,11 +33,11 @@ def manifest(suffix, subjects=12, **columns):
 @pytest.mark.parametrize(
     ("suffix", "graph", "written"),
     [
-        (".mgh", "mesh.gii", ".mgh"),
+        (".mgh", "mesh.gii", ".mgz"),
         (".mgz", "lh.pial", ".mgz"),
         (".func.gii", "mesh.gal", ".func.gii"),
         (".shape.gii", "mesh.gii", ".shape.gii"),
-        (".thickness", "lh.pial", ".mgh"),
+        (".thickness", "lh.pial", ".mgz"),
         (".nii.gz", "mesh.gii", ".nii.gz"),
     ],
 )

@@ -39,7 +39,7 @@ class Surface(ImageDomain):
     """Vertices, counted from 0 in the order of the files."""
 
     noun = "vertices"
-    extension: str  # of the overlays: .mgh, .mgz, .func.gii, .shape.gii or .nii.gz
+    extension: str  # of written maps: .mgz, .func.gii, .shape.gii or .nii.gz
     structure: str | None = None  # GIFTI's name for it, such as CortexLeft
     mesh: Mesh | None = None
     neighbours: Graph | None = None  # of all vertices, where a GAL file stands in for the mesh
@@ -109,7 +109,7 @@ class Surface(ImageDomain):
         from nibabel import gifti
 
         stored = self._stored_rows(values, outside)
-        if self.extension in (".mgh", ".mgz"):
+        if self.extension == ".mgz":
             return nibabel.MGHImage(stored, np.eye(4))
         intent = INTENTS.get(quantity, "none")
         if self.extension == ".nii.gz":

@@ -39,6 +39,7 @@ _OTHERS = (
     *_surfaces.GIFTI,
 )
 IMAGE_SUFFIXES = _OTHERS + _FREESURFER
+_MGH = ".mgz"  # of written maps: FreeSurfer opens MGH packed or not, but nilearn only packed
 _BLOCK = 2**22
 _PACKED = (".gz", ".bz2", ".zst", ".mgz")
 # The vertices of FreeSurfer's icosahedra, and of fsLR's meshes. No grid that is one voxel thick has so many.
@@ -101,7 +102,7 @@ class Image:
         """On a surface, if it is shaped as overlays are: (vertices, 1, 1), or FreeSurfer's (n, 1, m)."""
         if isinstance(self.frame, Surface) or self.frame.stored[1] > 1:
             return self
-        extension = next(filter(self.file.lower().endswith, (".mgh", ".mgz")), ".nii.gz")
+        extension = _MGH if self.file.lower().endswith((".mgh", ".mgz")) else ".nii.gz"
         return replace(self, frame=_surface(self.frame.stored, extension))
 
     def misfit(self, frame: ImageDomain) -> str | None:
@@ -314,7 +315,7 @@ def _freesurfer_header(path: str) -> Image | None:
     if decode := decoders.get(Path(path).suffix.lower()):
         values = decode(path)
         stored, _ = _shape(values.shape[1:], values.dtype)
-        return Image(path, _surface(stored, ".mgh"), 1, values.dtype, 0, decode=decode)
+        return Image(path, _surface(stored, _MGH), 1, values.dtype, 0, decode=decode)
     with Path(path).open("rb") as handle:
         start = handle.read(_CURVATURE_OFFSET)
     if start.startswith(_surfaces.TRIANGLES_MAGIC):
@@ -324,7 +325,7 @@ def _freesurfer_header(path: str) -> Image | None:
     if len(start) < _CURVATURE_OFFSET:
         raise EOFError
     stored, _ = _shape((int.from_bytes(start[3:7], "big"),), np.dtype(">f4"))
-    return Image(path, _surface(stored, ".mgh"), 1, np.dtype(">f4"), _CURVATURE_OFFSET)
+    return Image(path, _surface(stored, _MGH), 1, np.dtype(">f4"), _CURVATURE_OFFSET)
 
 
 def _header(path: str) -> Image:
