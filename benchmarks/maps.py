@@ -22,9 +22,8 @@ from ovb.output._record import peak_memory
 from ovb.population.maps._rows import mapped_rows
 
 VOXELS = 76_000
-DRAWS = 200  # of groups; a quarter as many for a planted patch
+DRAWS = 100  # of groups; a quarter as many for a planted patch
 THINNING = 8  # of the contrasts' voxels, where they are fitted in many draws
-ROUNDS = 3  # of timings
 
 
 def maps_of(subjects, group, seed=0, resamples=1000, **options):
@@ -143,7 +142,7 @@ def unequal():
         )
         return subjects
 
-    for row in _any_finding("contrasts", draw):
+    for row in _any_finding("contrasts", draw, 200):
         yield row | {"Welch's false discovery": np.mean(welch)}
 
 
@@ -167,7 +166,7 @@ def dropout():
             eyes.append(Subject(y[:end], design, times=times[:end], group="ab"[place % 2]))
         return eyes
 
-    yield from _any_finding("visual fields", draw, 100)
+    yield from _any_finding("visual fields", draw)
 
 
 def nested():
@@ -183,7 +182,7 @@ def nested():
             eye.group = "ab"[arms[eye.nested_in]]
         return eyes
 
-    yield from _any_finding("progression", draw)
+    yield from _any_finding("progression", draw, 200)
 
 
 def patch():
@@ -274,17 +273,15 @@ def _in_own_process(run, *arguments):
 
 
 def speed():
-    """One map with 1,000 resamples of synthetic images: medians of interleaved rounds"""
+    """One map with 1,000 resamples of synthetic images"""
     runs = [("ovb", _ours, 300), ("ovb", _ours, 3000), ("nilearn", _theirs, 300)]
     with tempfile.TemporaryDirectory() as name:
         folder, rng = Path(name), np.random.default_rng(0)
         for index in range(300):
             np.save(folder / f"{index}.npy", rng.standard_normal((1, VOXELS), np.float32))
         for kind, groups in (("one mean", False), ("two groups", True)):
-            costs = [
-                [_in_own_process(run, folder, count, groups) for _, run, count in runs] for _ in range(ROUNDS)
-            ]
-            for (tool, _, count), (seconds, memory) in zip(runs, np.median(costs, axis=0), strict=True):
+            for tool, run, count in runs:
+                seconds, memory = _in_own_process(run, folder, count, groups)
                 yield {"map": kind, "tool": tool, "subjects": count, "CPU s": seconds, "peak MB": memory}
 
 
