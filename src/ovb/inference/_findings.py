@@ -80,7 +80,9 @@ def _courses(
 
 def _with_effects(posterior: Posterior, sample: Sample, options: FitOptions) -> Posterior:
     """With the rows of effects.csv and tests.csv."""
-    effects, tests, warnings = [], [], []
+    effects = []
+    tests = []
+    warnings = []
     for population in posterior.populations:
         rows, left_out = effect_rows(population, population.rows)
         effects += rows

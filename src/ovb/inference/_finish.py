@@ -11,10 +11,10 @@ from ovb.base._types import Array
 from ovb.inference._findings import with_findings
 from ovb.inference._own import own_estimates
 from ovb.inference._reading import Roster
-from ovb.kernels._small import generalised_inverse
 from ovb.mixture._bound import Fit, Mixture, Problem
 from ovb.mixture._intervals import Intervals, laplace_intervals
 from ovb.mixture._report import report
+from ovb.models._quadratic import estimable
 from ovb.posterior._posterior import Posterior
 
 Row = dict[str, float]
@@ -35,9 +35,7 @@ def check_identified(precisions: Array, coefficients: Sequence[str]) -> None:
     for precision in precisions:
         if found.all():
             break
-        units = np.sqrt(np.where(precision.diagonal() > 0, precision.diagonal(), 1))
-        scaled = precision / np.outer(units, units)
-        found |= np.abs(generalised_inverse(scaled)[0] @ scaled - np.eye(len(units))).max(axis=1) < 1e-4
+        found |= estimable(precision, np.eye(len(found)))
     if not found.all():
         names = ", ".join(name for name, known in zip(coefficients, found, strict=True) if not known)
         raise InputError(
@@ -72,7 +70,8 @@ def finish(
 ) -> Posterior:
     """`failures` say in what ways the fit did not converge."""
     check_identified(fit.messages.precision[0], roster.coefficients)
-    names, groups = list(roster.groups), list(roster.groups.values())
+    names = list(roster.groups)
+    groups = list(roster.groups.values())
     nests = tuple(map(roster.nests.get, names)) if roster.nests else ()
     intervals = intervals or laplace_intervals(problem, fit, nests or None)
     posterior = report(problem, fit, intervals, names, groups, roster.coefficients)

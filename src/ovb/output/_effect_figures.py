@@ -56,7 +56,8 @@ def draw_effects(path: Path, posterior: Posterior) -> None:
     panels += [(plain(term.name), term.contrasts, True) for term in others[:MAX_PANELS]]
     lines = min(max(len(rows) for _, rows, _ in panels), _MAX_LINES)
     left = 0.35 + _INCHES_A_CHARACTER * min(max(len(row.group) for row in posterior.effects), _LABEL)
-    size, margins = (left + 3.2, 0.85 + _INCHES_A_LINE * lines), Margins(left, 0.35, 0.25, 0.4)
+    size = (left + 3.2, 0.85 + _INCHES_A_LINE * lines)
+    margins = Margins(left, 0.35, 0.25, 0.4)
     colours = group_colours(posterior)
     with figure(path, len(panels), columns=2 if paired else 3, size=size, margins=margins) as axes:
         for panel, (title, rows, with_zero) in zip(axes, panels, strict=True):
@@ -93,7 +94,8 @@ def draw_courses(path: Path, posterior: Posterior, names: Names) -> None:
     courses = [course for course in posterior.courses if course.name in colours]
     with figure(path, size=(7.6, 3.6), margins=Margins(right=1.7)) as (panel,):
         for course in courses:
-            colour, label = colours[course.name], plain(course.name, 18)
+            colour = colours[course.name]
+            label = plain(course.name, 18)
             alone = len(course.times) == 1
             panel.plot(course.times, course.mean, "o" if alone else "-", color=colour, label=label)
             if course.band is not None and alone:
@@ -120,7 +122,8 @@ def draw_cluster_courses(path: Path, posterior: Posterior, names: Names) -> None
     size = (3.4, 2.6) if len(shown) > 1 else (6, 3.2)
     with figure(path, len(shown), size=size, margins=Margins(), sharex=True, sharey=True) as axes:
         for panel, cluster in zip(axes, shown, strict=True):
-            colour, own = COLOURS[min(cluster, len(COLOURS) - 1)], members[cluster]
+            colour = COLOURS[min(cluster, len(COLOURS) - 1)]
+            own = members[cluster]
             style = {"color": colour, "alpha": 0.55 if len(own) > 15 else 0.9}
             for course in own:
                 seen = np.isfinite(course.mean)

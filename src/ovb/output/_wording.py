@@ -33,7 +33,8 @@ def counted(count: int, noun: str) -> str:
 
 def rounded(mean: float, lower: float, upper: float) -> list[str]:
     """The three numbers to one decimal place: the second digit of the interval's half width."""
-    half, size = (upper - lower) / 2, max(abs(mean), abs(lower), abs(upper))
+    half = (upper - lower) / 2
+    size = max(abs(mean), abs(lower), abs(upper))
     if not (0 < half < math.inf and 1e-4 < size < 1e7):
         digits = 2 + math.ceil(math.log10(size / half)) if 0 < half < math.inf else 3
         return [f"{value:.{min(digits, 10)}g}" for value in (mean, lower, upper)]
@@ -200,7 +201,8 @@ def separation_text(posterior: Posterior, found: Separation) -> str:
 
 def variation_text(posterior: Posterior) -> str:
     """How much visits and noise levels vary, in the data's unit."""
-    variation, noise_sd = posterior.variation, posterior.shared["noise_precision"].mean ** -0.5
+    variation = posterior.variation
+    noise_sd = posterior.shared["noise_precision"].mean ** -0.5
     if posterior.plain:
         return (
             f"Noise has a standard deviation (SD) of {noise_sd:.3g}. This is the plain model, which takes "

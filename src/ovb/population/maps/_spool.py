@@ -58,14 +58,16 @@ class Spool:
         if not self._waiting:
             return
         dtype = np.result_type(np.float32, *{values.dtype for values, _ in self._waiting})
-        tile, row = np.full((self._waiting_rows, self.locations), np.nan, dtype), 0
+        tile = np.full((self._waiting_rows, self.locations), np.nan, dtype)
+        row = 0
         everywhere = np.arange(self.locations)
         for values, numbers in self._waiting:
             tile[row : row + len(values), slice(None) if np.array_equal(numbers, everywhere) else numbers] = (
                 values
             )
             row += len(values)
-        self._waiting, self._waiting_rows = [], 0
+        self._waiting = []
+        self._waiting_rows = 0
         self._tiles.append(_Tile(self._file.tell(), self.locations, row, dtype))
         self._write(tile)
 
@@ -94,9 +96,11 @@ class Spool:
 
     def read(self, start: int, stop: int) -> Array:
         """(locations, rows) in double precision, with NaN where a subject lacks the location."""
-        block, row = np.empty((stop - start, self.rows)), 0
+        block = np.empty((stop - start, self.rows))
+        row = 0
         for tile in self._tiles:
-            count, width = max(min(stop, tile.locations) - start, 0), tile.rows * tile.dtype.itemsize
+            count = max(min(stop, tile.locations) - start, 0)
+            width = tile.rows * tile.dtype.itemsize
             with self._lock:
                 self._file.seek(tile.offset + start * width)
                 stored = self._file.read(count * width)

@@ -80,7 +80,8 @@ class Survey:
 
     @property
     def spans(self) -> list[tuple[int, int]]:
-        count, step = len(self.space), max(BLOCK_VALUES // self.spool.rows, 1)
+        count = len(self.space)
+        step = max(BLOCK_VALUES // self.spool.rows, 1)
         return [(start, min(start + step, count)) for start in range(0, count, step)]
 
     def block(self, start: int, stop: int) -> Block:
@@ -117,7 +118,8 @@ class _MeanDesign:
     """Sums, at each location, the subjects' mean rows of the design, where those differ between locations."""
 
     def __init__(self, columns: int) -> None:
-        self._sums, self._varies = np.zeros((0, 1 + columns)), np.zeros(columns, bool)
+        self._sums = np.zeros((0, 1 + columns))
+        self._varies = np.zeros(columns, bool)
 
     def add(self, subject: Subject, design: Design, numbers: Array) -> None:
         if design.labels is None and design.voxel is None:
@@ -157,7 +159,8 @@ class _Notes(NamedTuple):
 
 
 def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> _Notes:
-    y, visits = subject.y, np.arange(len(subject.y))
+    y = subject.y
+    visits = np.arange(len(y))
     y_rows = spool.append(y, numbers) + visits
     covariates = [spool.append(each, numbers) for each in (() if design.voxel is None else design.voxel)]
     return _Notes(
@@ -176,13 +179,17 @@ def _spooled(subject: Subject, design: Design, numbers: Array, spool: Spool) -> 
 
 def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
     """Read subjects that have names, and designs with the same columns."""
-    spool, space, notes = Spool(scratch), None, []
+    spool = Spool(scratch)
+    space = None
+    notes = []
     for subject in subjects:
         design = subject.design
         assert design is not None
         if space is None:
-            space, order = subject.domain, np.arange(subject.y.shape[1])
-            own, fixed = design.names, design.fixed_names
+            space = subject.domain
+            order = np.arange(subject.y.shape[1])
+            own = design.names
+            fixed = design.fixed_names
             mean_design = _MeanDesign(len(own) + len(fixed))
         domain = subject.domain
         space.require_common(domain, subject.name, "the earlier subjects")
@@ -198,10 +205,8 @@ def take_survey(subjects: Iterable[Subject], scratch: IO[bytes]) -> Survey:
         *notes, strict=True
     )
     visits, labels = np.array([table.shape[:2] for table in tables]).T
-    rows_of_visit, labelled = (
-        labels.repeat(visits),
-        [i for i, row in enumerate(label_rows) if row is not None],
-    )
+    rows_of_visit = labels.repeat(visits)
+    labelled = [i for i, row in enumerate(label_rows) if row is not None]
     return Survey(
         space,
         order,
