@@ -216,7 +216,9 @@ def variation_text(posterior: Posterior) -> str:
             if low == high
             else f" Nine in ten subjects have a noise SD between {float(low):g} and {float(high):g}."
         )
-    if "visit_sd" in variation:
+    if variation.get("visit_sd") == 0:
+        text += " There is no sign that the values of a visit shift together."
+    elif "visit_sd" in variation:
         shift = float(f"{variation['visit_sd']:.2g}")
         text += f" Beyond that, all the values of a visit shift together, with an SD of {shift:g}."
     return text
