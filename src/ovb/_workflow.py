@@ -15,7 +15,7 @@ _ENTRY_POINTS = {
     "ovb.runs._shard_jobs": ("start_shards", "fit_shard", "merge_shards"),
     "ovb.base._options": ("FitOptions",),
     "ovb.data._study": ("input_files",),
-    "ovb.runs._interim": ("fit_so_far",),
+    "ovb.runs._interim": ("Interim",),
     # `ovb validate`
     "ovb.forecasts._candidates": ("prepare",),
     "ovb.forecasts._holdout": ("Earlier",),

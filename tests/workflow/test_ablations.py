@@ -61,14 +61,15 @@ def test_series_are_scored_by_their_thetas_along_the_stream(config, tmp_path):
     assert errors[-1] == online["distance_truth"] < np.log(50 / 2) / 4  # one cluster would lie twice as far
 
 
-def test_a_point_of_the_stream_is_the_fit_to_the_subjects_so_far(config, tmp_path):
-    study = {"model": "regression", "subjects": 22, "grid": [9], "visits": 2, "atoms": True}
+@pytest.mark.parametrize(("model", "tolerance"), [("regression", 1e-6), ("spatial", 0.01)])  # all is warm-up
+def test_a_point_of_the_stream_is_the_fit_to_the_subjects_so_far(config, tmp_path, model, tolerance):
+    study = {"model": model, "subjects": 22, "grid": [6, 6], "visits": 2, "atoms": True}
     _, online = ablated(config, tmp_path, simulate=study, discounts=["1/l"], orderings={"generated": {}})
     drawn = simulate(**study)
-    half = OnlineVB("regression", discount="1/l").fit(drawn.subjects()[:11]).posterior_
+    half = OnlineVB(model, discount="1/l").fit(drawn.subjects()[:11]).posterior_
     expected = distance(Population(half.predictive["all"]), online.population("truth"))
     place = online.stream["steps"].index(11)
-    assert online.stream["metrics"]["distance_truth"][place] == pytest.approx(expected, abs=1e-6)
+    assert online.stream["metrics"]["distance_truth"][place] == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("visits", [4, 1])

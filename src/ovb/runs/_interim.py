@@ -1,20 +1,43 @@
 """What an online fit would have said had the stream ended early."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 from ovb._estimator import OnlineVB, snapshot
+from ovb.inference._stream import Stream
 from ovb.inference._threads import single_threaded_blas
 from ovb.posterior._posterior import Posterior
 
 
-def fit_so_far(estimator: OnlineVB) -> Callable[[], Posterior]:
-    """To call from `progress`, during a fit. The result can wait until later, and so cost the fit no time."""
-    stream = snapshot(estimator).stream
-    assert stream is not None
-    frozen = stream.copied()
+class Interim:
+    """States of a fit along its stream. Marking one is cheap, so it costs the fit no time."""
 
-    def conclude() -> Posterior:
+    def __init__(self, estimator: OnlineVB) -> None:
+        self._estimator = estimator
+        self._states: dict[int, Stream] = {}
+
+    def _stream(self) -> Stream:
+        stream = snapshot(self._estimator).stream
+        assert stream is not None
+        return stream
+
+    def mark(self, count: int) -> None:
+        """To call from the fit's `progress`, after `count` subjects."""
+        self._states[count] = self._stream().copied()
+
+    @cached_property
+    def _whole(self) -> Stream:
+        return self._stream().warmed(1)
+
+    def posterior(self, count: int) -> Posterior:
+        """The fit to the first `count` subjects, once the whole fit has ended.
+
+        The structured family summarises the subjects of its warm-up together. Within the warm-up, those
+        summaries serve, since another warm-up for each count would take many times as long as the fit.
+        """
+        state = self._states[count]
         with single_threaded_blas():
-            return frozen.posterior(1)
-
-    return conclude
+            if state.held and state.options.family == "structured":
+                names = list(state.roster.groups)
+                state = self._whole.copied()
+                state.keep(names)
+            return state.posterior(1)

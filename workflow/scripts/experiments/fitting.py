@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,11 @@ from experiments.plan import Fit
 from experiments.scores import population_of, score, true_population
 from ovb import InputError, OnlineVB, read_study
 from ovb._workflow import (
+    Interim,
     Posterior,
     Run,
     Simulation,
     add_to_record,
-    fit_so_far,
     read_simulation,
     timed,
     total_variation,
@@ -76,11 +77,13 @@ class Trial:
     @classmethod
     def run(cls, fit: Fit, estimator: Any, subjects: Sequence[Any]) -> "Trial":
         stops = set(np.linspace(0, len(subjects), STREAM_POINTS + 1).round().astype(int).tolist())
+        states = Interim(estimator)
         interim = {}
 
         def keep(stage: str, done: int, total: int | None) -> None:
             if stage == "subjects" and done in stops and done < len(subjects):
-                interim[done] = fit_so_far(estimator)
+                states.mark(done)
+                interim[done] = partial(states.posterior, done)
 
         streamed = fit.streamed and estimator.get_params()["method"] == "online"
         _forget_peak_memory()
