@@ -8,11 +8,12 @@ ASKED["patch"] = config["patch"] | {"simulate": PATCH}
 ASKED["study"] = {key: STUDY[key] for key in ("data", "shards", "fit", "simulate")}
 ASKED["knee"] = config["knee"] | {"planted": KNEE_SYNTHETIC if KNEE.is_synthetic else {}}
 
-# The DATA and the settings of the experiments that `run_fit` fits. A path may be within the results.
+# The DATA and the settings of what `run_fit` fits, by experiment or by folder.
 READ = {
     "fertility": ("<results>/fertility/data.csv", {}),
     "pigs": ("<results>/pigs/pigs.csv", {}),
     "patch": (str(DATA / "simulated/patch/data.csv"), {}),
+    "patch/subtypes-fit": (str(DATA / "simulated/subtypes/data.csv"), {}),
     "study": (str(STUDY_TABLE), STUDY_FIT),
     "knee": ("<results>/knee/manifest.csv", KNEE.fit),
 }
@@ -29,7 +30,7 @@ def of_target(mapping):
 
     def entries(wildcards):
         names = {Path(path).relative_to(RESULTS).parts[0] for path in FITS[wildcards.target]}
-        return {name: value for name, value in mapping.items() if name in names}
+        return {name: value for name, value in mapping.items() if name.partition("/")[0] in names}
 
     return entries
 

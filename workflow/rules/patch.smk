@@ -105,7 +105,7 @@ rule plot_subtypes:
         "../scripts/subtypes_figure.py"
 
 
-FITS["patch"] = [rules.fit_patch.output.fit]
+FITS["patch"] = [rules.fit_patch.output.fit, rules.fit_subtypes.output.fit]
 
 
 rule patch:

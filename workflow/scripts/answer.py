@@ -16,8 +16,8 @@ with logged(snakemake):
         own_jobs, own_files = (
             [path for path in paths if path.startswith(f"{name}/")] for paths in (jobs, files)
         )
-        data, settings = snakemake.params.tables.get(name, ("", {}))
         for job in own_jobs:
+            data, settings = params.tables.get(job) or params.tables.get(name, ("", {}))
             redraw(results / job, params.drawing, Path(data.replace("<results>", str(results))), settings)
         answers[name] = write_answer(
             Basis(name, params.settings[name], own_jobs, own_files), results, out / name

@@ -15,7 +15,11 @@ def run(images: Path, out: Path, threads: int) -> None:
     settings: dict[str, Any] = {"model": study.options.model, "patterns": "auto", "threads": threads}
     settings |= {"formula": "1 + time"} if study.options.trend else {}
     posterior = run_fit(
-        images / "data.csv", out / "subtypes-fit", settings, name="synthetic (subtypes)"
+        images / "data.csv",
+        out / "subtypes-fit",
+        settings,
+        name="synthetic (subtypes)",
+        tags={"experiment": "patch"},
     ).posterior
     planted = pd.Series(study.subtypes, study.names)[list(posterior.subjects)].to_numpy()
     row = {
