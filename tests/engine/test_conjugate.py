@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from ovb.kernels._conjugate import break_sticks, digamma, wishart_divergence, wishart_gap
+from ovb.mixture._components import _inverted
 
 
 def test_digamma():
@@ -27,6 +28,14 @@ def test_sticks_break_largest_first(free):
     alpha, prior = stats.gamma(shape, scale=mean / shape), stats.gamma(2, scale=1 / 3)
     expected = alpha.expect(prior.logpdf) + free * alpha.expect(np.log) + (mean - 1) * left[-1]
     assert divergence == pytest.approx(-expected - sum(law.entropy() for law in (*laws, alpha)))
+
+
+@pytest.mark.parametrize("size", [3, 60])
+def test_inverses_and_their_determinants(size):
+    matrices = stats.wishart(size + 2, np.eye(size)).rvs(2, random_state=0)
+    inverses, log_dets = _inverted(matrices)
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-10)
+    np.testing.assert_allclose(log_dets, np.linalg.slogdet(matrices)[1])
 
 
 def test_a_wishart_divergence_is_the_mean_log_ratio_of_densities():

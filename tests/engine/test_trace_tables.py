@@ -137,6 +137,18 @@ def test_shared_variances_have_the_right_sum():
     np.testing.assert_allclose(variances[layout.positions], exact, rtol=0.1)
 
 
+def test_two_smooth_hemispheres_need_no_probe_for_each_location():
+    graph = Graph.from_adjacency(sparse.block_diag([GRAPHS["regions"].adjacency()] * 2))
+    counts = np.ones(graph.size)
+    rho = 0.9999
+    _, slope, information = dense(graph, counts, 1.0, rho)
+    restricted = information[2, 2] - 0.5  # an intercept takes one constant field
+    tracer = tracer_of(graph, rho, ScoreScatter(1.0, rho_information=restricted), trace_error=0.1)
+    embedded = layout_of(graph).embed(counts)
+    assert tracer._table(embedded)._plan.prior_colours <= 64
+    assert abs(tracer.traces(embedded, 1.0).slope[2] - slope[2]) < 0.1 * np.sqrt(restricted / SHARERS)
+
+
 def test_scattered_scores_need_fewer_probes():
     graph = Graph.grid((70, 70))
     counts, scores = (

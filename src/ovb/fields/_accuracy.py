@@ -26,6 +26,7 @@ _LARGEST_SLACK = 1e-4
 _WINSORISED = 10  # median absolute deviations
 _USUAL_ERROR = 0.1  # the default `trace_error`
 _NEIGHBOURS = 8  # a generous count, for a low guess at tr SS = locations / neighbours
+_LEAST_PROBED = 0.01  # a smaller share is a difference too fine to trust
 _LEAST_SMOOTHING = 0.03  # keeps that guess above zero for a field of unknown strength
 
 
@@ -126,6 +127,18 @@ def _guessed_rho_information(locations: int, strength: float, gap: float) -> flo
     return locations * (gap * smoothing) ** 2 / (2 * _NEIGHBOURS)
 
 
+def _probed_share(layout: GraphLayout, scatter: ScoreScatter, strength: float, gap: float) -> float:
+    """The share of rho's information that lies outside the components' constant fields, which are not probed.
+
+    Each of those has the information smoothing^2 / 2, and an intercept takes one of them. Near rho = 1 they
+    can be nearly all of it, as on two hemispheres.
+    """
+    exact = max(len(layout.components[1]) - 2, 0) * (strength / (strength + gap)) ** 2 / 2
+    if scatter.rho_information <= exact:  # unknown, or the design has taken more of them
+        return 1.0
+    return max(1 - exact / scatter.rho_information, _LEAST_PROBED)
+
+
 def plan_probes(
     layout: GraphLayout,
     weakest: float,
@@ -158,7 +171,7 @@ def plan_probes(
     if sharers:
         allowed = budget.error**2 / sharers
         dispersion = variance / information
-        prior = _colours(layout, rho, allowed * dispersion)
+        prior = _colours(layout, rho, allowed * dispersion / _probed_share(layout, scatter, strength, gap))
         # Up to its diagonal, A is Q at the smaller correlation rho / (1 + strength).
         posterior = _colours(layout, rho / (1 + strength), allowed * min(scatter.tau_dispersion, dispersion))
         # A wish for more accuracy than usual is not met by the scores' scatter alone.

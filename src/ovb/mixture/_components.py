@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ovb.base._types import Array
 from ovb.kernels._components import condition, conditional_covariances
@@ -16,11 +17,27 @@ from ovb.kernels._small import invert_all
 from ovb.models._priors import Priors
 from ovb.models._quadratic import Quadratic
 
+_LAPACK_FROM = 48  # coefficients; below it a call costs more than it saves
+
+
+def _invert_large(stack: Array) -> Array:
+    """`invert_all`, by Cholesky factors. A matrix that rounding has left indefinite is swept instead."""
+    log_dets = np.empty(len(stack))
+    for r, matrix in enumerate(stack):
+        root, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            log_dets[r] = invert_all(stack[r : r + 1])[0]
+            continue
+        log_dets[r] = 2 * np.log(root.diagonal()).sum()
+        lower = lapack.dpotri(root, lower=True)[0]
+        stack[r] = lower + np.tril(lower, -1).T
+    return log_dets
+
 
 def _inverted(matrices: Array) -> tuple[Array, Array]:
     """The inverses and log-determinants of positive definite matrices."""
     stack = np.array(matrices, float, order="C", ndmin=3)
-    log_dets = invert_all(stack)
+    log_dets = _invert_large(stack) if stack.shape[1] >= _LAPACK_FROM else invert_all(stack)
     return (stack, log_dets) if matrices.ndim == 3 else (stack[0], log_dets[0])
 
 
