@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from parts import Rows, main
 from scipy.linalg import null_space
-from written_model import CLUSTER_MEANS, COEFFICIENTS, Study, draw_study
+from written_model import CLUSTER_MEANS, COEFFICIENTS, START_DEGREES, Study, draw_study
 
 from ovb import OnlineVB
 from ovb.base._types import Array
@@ -89,7 +89,9 @@ def density(model: str, study: Study, priors: Priors) -> None:
     if model == "temporal":
         thetas = sample("thetas", laws.Gamma(*priors.theta).expand([CLUSTERS]))
         steps = np.minimum.outer(times, times) / thetas[:, None, None, None]
-        start = sample("start_sd", laws.HalfNormal(3.0)) ** 2
+        scale = sample("start_sd", laws.HalfNormal(3.0)) ** 2
+        law = laws.InverseGamma(START_DEGREES / 2, scale * START_DEGREES / 2)
+        start = sample("start_variance", law.expand([subjects]))[:, None, None]
         whitened, log_det = forward(white + start + steps, contrasts[None].repeat(CLUSTERS, 0))
         twice = (locations - 1) * log_det + (whitened**2).sum(axis=(-2, -1))
     else:
@@ -124,7 +126,7 @@ def density(model: str, study: Study, priors: Priors) -> None:
 
 
 def run_nuts(model: str, study: Study, priors: Priors) -> dict[str, Array]:
-    """(chains, draws, ...) by name. The chains start at the planted means, which fixes the labels."""
+    """(chains, draws, ...) by name."""
     import numpyro
 
     numpyro.enable_x64()
@@ -167,6 +169,10 @@ def rows_of(model: str, seed: int = 0) -> Rows:
     study = draw_study(model, CLUSTERS, seed, visit_effects=True, unequal_noise=True)
     posterior = OnlineVB(model, threads=1).fit(study.subjects).posterior_
     draws = run_nuts(model, study, posterior.priors)
+    order = draws["centres"][..., 0].argsort()  # the planted clusters' intercepts are in order, and far apart
+    draws["centres"] = np.take_along_axis(draws["centres"], order[..., None], axis=2)
+    for name in {"weights", "thetas"} & set(draws):
+        draws[name] = np.take_along_axis(draws[name], order, axis=2)
     for name in study.shared:
         found = posterior.shared[name]
         yield compared(name, draws[name], found.mean, (found.lower, found.upper))

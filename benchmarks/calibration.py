@@ -63,7 +63,9 @@ def main() -> None:
             ]
         seconds = time.process_time() - start
         title = f"{model}, {arguments.studies} synthetic studies a cell ({seconds:.0f} CPU s)"
-        print(f"\n{title}\n{pd.DataFrame(rows).round(1).to_string(index=False)}", flush=True)
+        table = pd.DataFrame(rows)
+        mean = table.iloc[:, 3:].mean().round(1).to_dict()
+        print(f"\n{title}\n{table.round(1).to_string(index=False)}\nover the cells: {mean}", flush=True)
 
 
 if __name__ == "__main__":

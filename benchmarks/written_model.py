@@ -16,7 +16,8 @@ TAU = 0.5
 RHO = 0.8
 VISIT_SD = 0.3
 NOISE_SPREAD = 0.6  # the SD of log v_i
-START_SD = 1.0  # of the temporal walks' departures from their mean, at the first visit
+START_SD = 1.0  # the scale of the temporal walks' departures from their mean, at the first visit
+START_DEGREES = 4  # of their Student's t
 FACTORS = 2
 COEFFICIENTS = ("Intercept", "time")
 BETA_SD = np.array([0.6, 0.2])  # within a cluster
@@ -59,7 +60,9 @@ def draw_study(model: str, clusters: int, seed: int, *, visit_effects: bool, une
         if model == "spatial":
             return field_root @ rng.standard_normal(graph.size)
         if model == "temporal":
-            start = rng.normal(0, START_SD, graph.size)
+            start = rng.normal(0, START_SD, graph.size) / np.sqrt(
+                rng.chisquare(START_DEGREES) / START_DEGREES
+            )
             return start - start.mean() + walks(visits, graph.size, theta)
         if model == "factor":
             fields = field_root @ rng.standard_normal((graph.size, FACTORS))
