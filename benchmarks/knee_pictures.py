@@ -1,6 +1,14 @@
-"""Real slices that public repositories show as pictures. docs/segmentation.md lists the files.
+"""Real slices that public repositories show as pictures.
 
-The OAI's terms cover their pixels, so they are read from a folder outside the project.
+The OAI's terms cover their pixels, so they are read from a folder outside the project. It holds, from GitHub:
+
+- perkeje/Knee-Segmentation---Diffusion-Models: example_9250756_original.png and
+  example_9250756_original_mask.png in results/examples/
+- AntonarosTheodoros/Unet-for-knee-MRI-semantic-segmentation: input.png and output.png in images/
+- sbonaretti/pyKNEEr at b0bbcb0: preprocessing_OAI1_DESS.ipynb and segmentation_OAI1_DESS.ipynb in
+  publication/data/
+- oliverjm1/3D_UNet_menisc_seg at ab5a43f: notebooks/nnunet/converting_IWOAI_to_nnunet_format.ipynb
+- orthanc-mirrors/orthanc-tests: the folder Database/Knee/T2, a knee with bright bone
 """
 
 import base64

@@ -1,4 +1,4 @@
-"""The costs and the guards of the knee study, on synthetic data: the figures in docs/knee.md."""
+"""The costs and the guards of the knee study, on synthetic data: for docs/speed.md and validation.md."""
 
 import resource
 import tempfile

@@ -1,9 +1,9 @@
-"""Print the figures in docs/segmentation.md.
+"""Print the segmentation's figures in docs/validation.md and docs/speed.md.
 
     OVB_TEST_DATA=... python benchmarks/segmentation.py [PART ...] [--pictures DIR] [--overlays DIR]
 
-The parts are speed, synthetic, real, slices and pictures. `pictures` needs the files that
-docs/segmentation.md lists, in the folder of --pictures.
+The parts are speed, synthetic, cohort, real, slices and pictures. `pictures` needs the files that
+knee_pictures.py lists, in the folder of --pictures.
 
 `real` and `slices` need the real knee. Bones have no reference there, so they are compared with the labels of
 the unchanged volume: that measures stability, and the overlays show whether those labels are right.
@@ -19,11 +19,18 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import SimpleITK as sitk
 
 from ovb.base._errors import InputError
 from ovb.knee._scans import read_scan
+from ovb.knee._settings import CheckSettings, SyntheticSettings
+from ovb.knee.phantom._download import scan_visits
+from ovb.knee.phantom._people import draw_people
 from ovb.knee.phantom._scanner import make_phantom
 from ovb.knee.phantom._series import write_series
+from ovb.knee.segmentation._proportion import plateau_ratio
+from ovb.knee.segmentation._segment import score
+from ovb.knee.segmentation._volume import Volume
 from ovb.output._style import Margins, figure
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -51,6 +58,10 @@ def found_in(case):
         return case.segmented()
     except InputError:
         return np.zeros(case.values.shape, np.uint8)
+
+
+def score_of(case, labels):
+    return score(case.image(), sitk.GetImageFromArray(labels))
 
 
 def draw(panels, folder, name):
@@ -83,9 +94,15 @@ def pictures(overlays, folder):
         print(f"| {name} |", *(f"{x:.3f} |" for x in (*variants.dice(found, case.labels), *ratios)))
         groups["with masks"] += [(name, case.values, found), (f"{name}: reference", case.values, case.labels)]
 
+    scores = []
     for name, case in knee_pictures.without_masks(folder).items():
         group = name.split()[0] if name.startswith(knee_pictures.NOTEBOOK_PANELS) else "other"
-        groups.setdefault(group, []).append((name, case.values, found_in(case)))
+        groups.setdefault(group, []).append((name, case.values, found := found_in(case)))
+        scores += [score_of(case, found)] if found.any() else []
+    print(
+        "scores at the 5th, 25th, 50th, 75th and 95th centile:",
+        np.percentile(scores, [5, 25, 50, 75, 95]).round(2),
+    )
     print("| OAI slices | count | refused |")
     for group, panels in groups.items():
         if group != "with masks":
@@ -150,7 +167,7 @@ def slices(overlays):
             [variants.dice(a, case.labels % REFERENCE) for a, case in zip(found, cases, strict=True)]
         )
         bones = scores[:, :2].min(1)
-        medians = " | ".join(f"{score:.2f}" for score in np.median(scores, 0))
+        medians = " | ".join(f"{median:.2f}" for median in np.median(scores, 0))
         counts = " | ".join(str(x.sum()) for x in (bones >= 0.9, scores[:, 2] >= 0.7, bones < 0.1))
         print(
             f"| {name} | {medians} | {counts} |",
@@ -187,6 +204,23 @@ def synthetic(overlays):
         )
 
 
+def cohort(_):
+    """The baselines of the default synthetic cohort."""
+    settings, rows = SyntheticSettings(faults=False), []
+    for person in draw_people(settings, (0,), "right"):
+        phantom = next(scan_visits(person, (0,), settings))
+        case = variants.case_of(phantom.image, phantom.labels)
+        found = found_in(case)
+        plateau = plateau_ratio(Volume(found, np.array(case.spacing), np.zeros(3))) or np.nan
+        rows.append([*variants.dice(found, case.labels), score_of(case, found), plateau])
+    print(f"| {len(rows)} knees | femur | tibia | cartilage | score | plateau |")
+    for name, summary in (("mean", np.mean), ("least", np.min), ("most", np.max)):
+        print(f"| {name} |", *(f"{value:.3f} |" for value in summary(rows, 0)))
+    low, high = CheckSettings().plateau
+    print("flagged by the plateau:", sum(not low <= row[-1] <= high for row in rows))
+    print("the worst for each tissue:", 9_000_001 + np.argmin(rows, 0)[:3])
+
+
 def speed(_):
     """The whole command on a synthetic scan of the OAI's size, before and after its kernels are compiled."""
     threads = dict.fromkeys(
@@ -218,7 +252,7 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, synthetic, real, slices, pictures)}
+    parts = {part.__name__: part for part in (speed, synthetic, cohort, real, slices, pictures)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--overlays", type=Path, metavar="DIR")

@@ -5,7 +5,6 @@ An archive is read as a stream and never unpacked, so its members' names and lin
 
 from __future__ import annotations
 
-import gzip
 import io
 import math
 import os
@@ -28,6 +27,7 @@ from pydicom.errors import InvalidDicomError
 
 from ovb.base._errors import InputError
 from ovb.base._types import Array
+from ovb.knee._gzip import DAMAGE, fast_gzip
 
 # An OAI scan has 160 files, 48 MB and 24 million voxels.
 MAX_FILES = 4096
@@ -35,6 +35,7 @@ MAX_BYTES = 2**30
 MAX_VOXELS = 2**28
 ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar")
 _MAX_TAR_HEADER = 2**16
+_BAD_ARCHIVE: tuple[type[Exception], ...] = (tarfile.TarError, RecursionError, *DAMAGE)
 
 
 class NoDicomError(InputError):
@@ -73,7 +74,7 @@ def _archive_files(path: Path) -> Iterator[tuple[str, bytes]]:
     total = 0
     try:
         with path.open("rb") as raw:
-            stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            stream: Any = fast_gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
             with tarfile.open(fileobj=stream, mode="r:", tarinfo=_BoundedMember) as archive:
                 for count, member in enumerate(archive, 1):
                     total += member.size
@@ -81,7 +82,7 @@ def _archive_files(path: Path) -> Iterator[tuple[str, bytes]]:
                     if member.isfile() and (handle := archive.extractfile(member)):
                         yield member.name, handle.read()
             stream.read(2**20)  # gzip tests its checksum only on reaching the end
-    except (tarfile.TarError, EOFError, zlib.error, gzip.BadGzipFile, RecursionError) as error:
+    except _BAD_ARCHIVE as error:
         raise InputError(f"{path}: the archive is damaged or truncated ({error})") from None
 
 
@@ -250,8 +251,8 @@ def _stack(path: Path, slices: list[_Slice]) -> sitk.Image:
             raise InputError(f"{path}: slices are missing (gaps of {gaps.min():.2f} to {gaps.max():.2f} mm)")
         if np.linalg.norm(moves.sum(axis=0) - gaps.sum() * normal) > max(first.spacing):
             raise InputError(f"{path}: the slices are sheared, not stacked along their normal")
-    pixels = np.stack([item.pixels for item in slices])
-    image = sitk.GetImageFromArray(pixels.astype(pixels.dtype.newbyteorder("="), copy=False))
+    kind = np.result_type(*{item.pixels.dtype for item in slices}).newbyteorder("=")
+    image = sitk.JoinSeries([sitk.GetImageFromArray(item.pixels.astype(kind, copy=False)) for item in slices])
     image.SetOrigin(slices[0].position.tolist())
     image.SetSpacing((*first.spacing, step))
     image.SetDirection(np.column_stack([across, np.cross(normal, across), normal]).ravel().tolist())

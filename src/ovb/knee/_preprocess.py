@@ -88,7 +88,8 @@ def _label(image: sitk.Image, measured: Measured, settings: PreprocessSettings) 
     found, spacing = sitk.GetArrayViewFromImage(labels), np.array(labels.GetSpacing()[::-1])
     measured.plateau = plateau_ratio(Volume(found, spacing, np.zeros(3)))
     for name, label in COMPARTMENTS.items():
-        count = sum(np.count_nonzero(joined(plane) == label) for plane in found)
+        same = np.greater_equal if name == "cartilage" else np.equal  # of either plate
+        count = sum(np.count_nonzero(same(plane, label)) for plane in found)
         if count or name == "cartilage" or not scan.mask:  # A mask need have no bone.
             measured.volumes[name] = float(count * spacing.prod() / 1000)
     return labels

@@ -13,6 +13,7 @@ import SimpleITK as sitk
 from ovb.base._atomic import atomic_path
 from ovb.base._errors import InputError
 from ovb.knee._dicom import MAX_VOXELS, read_dicom
+from ovb.knee._gzip import fast_gzip
 
 _NIBABEL_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
 _ITK_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
@@ -124,5 +125,6 @@ def write_scan(image: sitk.Image, path: Path) -> None:
     file.set_qform(affine, "scanner")
     file.set_sform(affine, "scanner")
     file.header.set_xyzt_units("mm")
+    content = file.to_bytes()
     with atomic_path(path) as scratch:
-        file.to_filename(scratch)
+        scratch.write_bytes(fast_gzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content)

@@ -148,9 +148,10 @@ def find_coat(image: Volume, depths: dict[int, Volume], knee: Knee) -> Coat | No
     owner.put(grid.cells(points), np.arange(len(points)))
     nearest = ndimage.distance_transform_edt(owner < 0, return_distances=False, return_indices=True)
     owner = owner[tuple(nearest)]
-    edge = np.concatenate(edges).astype("f")[owner]
-    coated = edge > 0
-    distance = np.linalg.norm(grid.points(coated) - points[owner[coated]], axis=1)
+    edge = np.concatenate(edges).astype("f").take(owner)
+    coated = np.unravel_index(np.flatnonzero(edge > 0), edge.shape)
+    squares = sum((index[coated] - own) ** 2 for index, own in zip(nearest, coated, strict=True))
+    distance = grid.spacing[0] * np.sqrt(squares)
     in_bone = (depths[FEMUR].values[coated] > 0) | (depths[TIBIA].values[coated] > 0)
     room = np.full(edge.shape, -2, "f")
     room[coated] = (edge[coated] - np.where(in_bone, -distance, distance)).clip(-2, 3)

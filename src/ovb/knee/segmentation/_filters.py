@@ -13,7 +13,7 @@ from scipy import ndimage
 from ovb.base._types import Array
 
 _ROWS = 16  # of a matrix in one block: fewer waste less on zeros, and more make better use of BLAS
-_SLAB = 2**20  # voxels filtered at once, so that what lies between two axes' passes stays in the cache
+_SLAB = 2**18  # voxels filtered at once, so that what lies between two axes' passes stays in the cache
 
 Blocks = list[tuple[slice, slice, Array]]
 
@@ -29,6 +29,16 @@ def _blocks(matrix: Array, height: int) -> Blocks:
     return blocks
 
 
+def _within_planes(slab: Array, down: Blocks, across: Blocks, out: Array) -> None:
+    rowed = np.empty((len(slab), out.shape[1], slab.shape[2]), "f")
+    for rows, used, block in down:
+        np.matmul(block, slab[:, used], out=rowed[:, rows])
+    lines = rowed.reshape(-1, slab.shape[2])
+    target = out.reshape(len(lines), -1)
+    for columns, used, block in across:
+        np.matmul(lines[:, used], block.T, out=target[:, columns])
+
+
 def filtered(values: Array, matrices: Sequence[Array]) -> Array:
     """A new array: each axis of the finite 2-D or 3-D `values` multiplied by its matrix."""
     if values.ndim == 2:
@@ -37,16 +47,17 @@ def filtered(values: Array, matrices: Sequence[Array]) -> Array:
     if not out.size:
         return out
     down, across = (_blocks(matrix, _ROWS) for matrix in matrices[1:])
-    for planes, band, weights in _blocks(matrices[0], max(_SLAB // values[0].size, 1)):
-        slab = np.empty((len(weights), *values.shape[1:]), "f")
-        np.matmul(weights, values[band].astype("f", copy=False).swapaxes(0, 1), out=slab.swapaxes(0, 1))
-        rowed = np.empty((len(slab), out.shape[1], values.shape[2]), "f")
-        for rows, used, block in down:
-            np.matmul(block, slab[:, used], out=rowed[:, rows])
-        lines = rowed.reshape(-1, values.shape[2])
-        target = out[planes].reshape(len(lines), -1)
-        for columns, used, block in across:
-            np.matmul(lines[:, used], block.T, out=target[:, columns])
+    height = max(_SLAB // values[0].size, 1)
+    # `window` holds the planes, each filtered within itself, that the next block of the result mixes.
+    held, window = 0, np.empty((0, *out.shape[1:]), "f")
+    for planes, band, weights in _blocks(matrices[0], _ROWS // 2):
+        kept = window[band.start - held :]
+        held, window = band.start, np.empty((band.stop - band.start, *out.shape[1:]), "f")
+        window[: len(kept)] = kept[: len(window)]
+        for first in range(len(kept), len(window), height):
+            slab = values[band][first : first + height].astype("f", copy=False)
+            _within_planes(slab, down, across, window[first : first + height])
+        np.matmul(weights, window.reshape(len(window), -1), out=out[planes].reshape(len(weights), -1))
     return out
 
 

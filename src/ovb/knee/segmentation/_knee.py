@@ -21,6 +21,7 @@ from ovb.knee.segmentation._volume import Volume, ramp
 # half that.
 _LEAST_SCORE, _LEAST_QUALITY = 0.5, 0.46
 _HEADER_VOTE = 1.5
+_LAST_GAP = 1.7  # mm between the rays of a volume's last outline; 2 already rounds off the plateau's rim
 
 
 class Knee(NamedTuple):
@@ -122,7 +123,7 @@ def _fitted(sides: list[Side], contacts: list[Array], seeds: dict[int, Array]) -
 
     outlines = {}
     for kind, tracer in tracers.items():
-        bone = tracer.improve(bones[kind], 1.0 if flat else 2.0)
+        bone = tracer.improve(bones[kind], 1.0 if flat else _LAST_GAP)
         if flat:
             outlines[kind] = [stiffened(tracer.image, bone.outline, bone.prior)]
         else:

@@ -149,5 +149,5 @@ def fit_outline(image: Volume, capsule: Capsule, prior: Prior, gap: float, reach
     # The outer flank of a thin dark cortex is seen part of a voxel too far out.
     blur = np.linalg.norm(directions * image.spacing, axis=1) * ramp(clarity, 1, 0.7)
     radii = np.maximum(radius[ends] - 0.3 * blur, 0)
-    radii = (radii + np.clip(radii[beside], radii[:, None] - 2, radii[:, None] + 2).mean(1)) / 2
+    radii += 0.5 * np.clip(radii[beside] - radii[:, None], -2, 2).mean(1)
     return Outline(capsule, radii.reshape(sheet), support.reshape(sheet), gap)

@@ -118,5 +118,11 @@ def plant_seeds(
                     permit |= 1 << bone
                     if depth > -0.3 and value < 0.2:
                         seed = bone
+
+                # Away from cartilage, a voxel that only one region may take need not wait for it.
+                if room < -1.5 and permit == 1 << bone:
+                    seed = bone
+                elif room < -1.5 and permit == 1 << rival:
+                    seed = rival
                 labels[plane, row, column] = seed
                 allowed[plane, row, column] = permit

@@ -13,7 +13,7 @@ _TO_BONE = 8.0  # mm; no cartilage lies further from its own bone
 
 def joined(labels: Array) -> Array:
     """All cartilage under one label."""
-    return np.minimum(labels, CARTILAGE)
+    return labels - (labels == TIBIAL_CARTILAGE).view(np.uint8)
 
 
 def parted(labels: Array, spacing: Array) -> Array:
