@@ -10,6 +10,7 @@ import sqlite3
 import time
 import urllib.error
 import urllib.request
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -269,15 +270,15 @@ def log_runs(folders: Sequence[Path], uri: str) -> int:
     records = [(folder, read_record(folder)) for folder in folders]
     records.sort(key=lambda pair: "children" not in pair[1])
     count = 0
-    parents: dict[str, str] = {}
+    parents: dict[str, dict[str, str]] = defaultdict(dict)  # by experiment, within which runs nest
     with _client(uri, store) as client:
         names = dict.fromkeys(_experiment_name(record) for _, record in records)
         ids = {name: _experiment(client, name, store) for name in names}
         for folder, record in records:
             experiment = ids[_experiment_name(record)]
-            run_id, new = _log(client, experiment, folder, record, parents)
+            run_id, new = _log(client, experiment, folder, record, parents[experiment])
             count += new
             if "children" in record:
-                parents |= dict.fromkeys(record["children"], run_id)
+                parents[experiment] |= dict.fromkeys(record["children"], run_id)
                 _describe(client, experiment, record, run_id)
     return count
