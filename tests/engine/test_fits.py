@@ -252,7 +252,7 @@ def test_one_pass_agrees_with_many_where_half_the_subjects_have_a_patch(seed):
     study = simulate("spatial", subjects=30, grid=(40, 40), visits=4, trend=True, patch="0,1.5", seed=seed)
     online, batch = (OnlineVB(method=method).fit(study).posterior_ for method in ("online", "batch"))
     assert online.converged
-    for name in ("noise_precision", "rho"):
+    for name in ("noise_precision", "tau", "rho"):
         ours, theirs = online.shared[name], batch.shared[name]
         width = theirs.upper - theirs.lower
         assert ours.mean == pytest.approx(theirs.mean, abs=width / 12)

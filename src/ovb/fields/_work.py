@@ -80,7 +80,7 @@ class FieldWork:
     def layout(self, graph: Graph | None) -> GraphLayout:
         return layout_of(graph, double=self.with_bound)
 
-    def limits(self, layout: GraphLayout | None = None) -> tuple[float, int]:
+    def limits(self) -> tuple[float, int]:
         """The solver's tolerance and iteration limit."""
         return self.options.solver_tolerance, self.options.solver_iterations
 

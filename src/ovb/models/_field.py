@@ -22,9 +22,8 @@ from ovb.base._options import FitOptions
 from ovb.base._types import Array
 from ovb.fields._accuracy import ScoreScatter
 from ovb.fields._layout import GraphLayout, layout_of, squared
-from ovb.fields._smoother import Smoother
 from ovb.fields._traces import Traces
-from ovb.fields._work import FieldWork, digest
+from ovb.fields._work import FieldWork, Smoother, digest
 from ovb.kernels._reduce import residual_means, weighted_columns
 from ovb.kernels._small import RANK_TOLERANCE, generalised_inverse, profile_forms, restricted_terms
 from ovb.kernels._solver import neighbour_sum, reciprocal

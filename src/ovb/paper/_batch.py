@@ -24,6 +24,7 @@ _CYCLES = 2  # of a subject's local step in one pass; the next pass goes on from
 
 
 def fit_batch(read: Reader) -> Posterior:
+    """Each pass makes every subject's local step, and then climbs the global factors."""
     model = read.model
     options = read.model.options
     simple = scale_model(read.model)

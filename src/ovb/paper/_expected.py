@@ -28,6 +28,8 @@ SUMS = (
 
 @dataclass(frozen=True, eq=False)
 class Expected:
+    """One subject's sums, under its own factors q(eta) and q(mu)."""
+
     origin: Array  # (g,) least squares of y less the latent means
     gram: Array  # X' X
     squares: float  # the expected residual sum of squares at the origin
@@ -43,6 +45,7 @@ class Expected:
     solved: bool = True
 
     def summary(self) -> Summary:
+        """In the form that is stored."""
         sums = np.array([getattr(self, name) for name in SUMS], float)
         log_dets = np.empty(0) if self.log_dets is None else self.log_dets
         return {
@@ -55,6 +58,8 @@ class Expected:
 
 
 class ExpectedEvidence(Evidence):
+    """Expected log-likelihoods. A precision x with n values and squares S adds (n log x - x S) / 2."""
+
     def __init__(self, summaries: Summaries) -> None:
         self.squares, observations, self._value, self.field_values, *rest = summaries["sums"].T
         super().__init__(summaries["origin"], observations)

@@ -45,6 +45,7 @@ class Totals:
 
 
 def field_totals(evidence: ExpectedEvidence, weights: Array) -> Array:
+    """`Totals.field`, of these subjects."""
     if not evidence.field_values.any():
         return np.empty(0)
     return np.append(
@@ -56,6 +57,7 @@ def field_totals(evidence: ExpectedEvidence, weights: Array) -> Array:
 def totals_of(
     evidence: ExpectedEvidence, mixture: Mixture, priors: Priors, membership: Array, weights: Array
 ) -> Totals:
+    """The sums of these subjects, with q(beta) at its best for the `mixture`."""
     components = mixture.components
     shares = membership * weights
     squares = weights @ evidence.squares
@@ -116,6 +118,7 @@ def field_first(
 
 
 def context_of(mixture: Mixture, priors: Priors, options: FitOptions) -> Context:
+    """What a local step holds fixed."""
     return Context(options, mixture.shared, priors, FixedClusters.of_mixture(mixture, priors).believe)
 
 
@@ -127,6 +130,7 @@ def scale_model(model: Model) -> Model:
 
 
 def _gamma_estimate(shape: Array | float, mean: float) -> Estimate:
+    """The mean and 95% interval of a Gamma law."""
     lower, upper = gammaincinv(shape, [0.025, 0.975]) * mean / shape
     return Estimate(float(mean), float(min(lower, mean)), float(max(upper, mean)))
 

@@ -42,6 +42,7 @@ class Regression:
         return np.empty(0)
 
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        """Update the latent factors, and return the subject's expected sums under them."""
         return Expected(self.fit.beta, self.fit.gram, self.fit.squares, self.fit.observations, 0.0)
 
     def next_latent(self, beta: Array, theta: float, latent: Array) -> Array:
@@ -60,6 +61,8 @@ class Regression:
 
 
 class Temporal(Regression):
+    """q(mu_t) has the precision s + theta (1 / gap_t + 1 / gap_t+1), and the smoother's mean."""
+
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
         y = self.subject.y - design_times(self.subject, beta) if beta.size else self.subject.y.astype(float)
         start = self.priors.walk_mean, self.priors.walk_variance
@@ -68,6 +71,8 @@ class Temporal(Regression):
 
 
 class Spatial(Regression):
+    """q(eta_k) has the precision s N_k + tau D+_k. Its mean solves (s N + tau Q) x = s N (y - X beta)."""
+
     def __init__(self, subject: Subject, context: Context, priors: Priors) -> None:
         super().__init__(subject, context, priors)
         self.layout = layout = layout_of(subject.graph, double=True)
@@ -122,13 +127,16 @@ class Factor(Regression):
 
     @staticmethod
     def _packed(means: Array, covs: Array) -> Array:
+        """The state, as a vector."""
         return np.concatenate([means[:, None], np.linalg.cholesky(covs)], axis=1).ravel()
 
     def _unpacked(self, latent: Array) -> tuple[Array, Array]:
+        """Each mu_t's mean and covariance."""
         rows = latent.reshape(-1, self.factors + 1, self.factors)
         return rows[:, 0], rows[:, 1:] @ rows[:, 1:].swapaxes(1, 2)
 
     def first_latent(self) -> Array:
+        """From the residuals' singular vectors."""
         scale = self.tau * self.degree.mean()
         means = leading_walks(self._residuals(self.fit.beta), self.factors, 1e-2 / self.noise) * math.sqrt(
             scale
@@ -162,6 +170,7 @@ class Factor(Regression):
         return axes @ fields, axes @ sums, solved
 
     def expect(self, beta: Array, theta: float, latent: Array) -> Expected:
+        """q(eta_k) has the precision s sum_t E[mu_t mu_t'] + tau D+_k I, over the visits that see k."""
         means, covs = self._unpacked(latent)
         moments = covs[1:] + means[1:, :, None] * means[1:, None]
         overlap = np.tensordot(self.seen, moments, (0, 0))  # (K, m, m)
@@ -201,6 +210,7 @@ class Factor(Regression):
         )
 
     def next_latent(self, beta: Array, theta: float, latent: Array) -> Array:
+        """q(mu_t) has the precision s E[eta' eta] + theta (1 / gap_t + 1 / gap_t+1) I; then rescale."""
         fields, products, field_moment = self._found
         links = np.append(1 / self.priors.walk_variance, theta / self.gaps)
         precision = np.zeros((len(links), self.factors, self.factors))

@@ -45,6 +45,7 @@ _SUBJECTS_FOR_PRIORS = 32  # are read first, for default priors to follow their 
 
 
 def _change(before: Mixture, after: Mixture, priors: Priors) -> float:
+    """The largest move: in a shared coordinate, or on average over the clusters."""
     moved = (after.components.means - before.components.means) / np.sqrt(priors.spread.diagonal())
     of_clusters = np.abs(moved).max(axis=1, initial=0) + np.abs(np.log(after.thetas / before.thetas))
     return float(
@@ -57,6 +58,8 @@ def _change(before: Mixture, after: Mixture, priors: Priors) -> float:
 
 @dataclass(eq=False)
 class MeanFieldStream(Stream):
+    """The global factors, and the discounted sums that they come from."""
+
     priors: Priors | None = None
     mixture: Mixture | None = None
     totals: Totals | None = None
@@ -73,6 +76,7 @@ class MeanFieldStream(Stream):
         return self.priors is None
 
     def try_warm_up(self, threads: int, *, must: bool) -> None:
+        """Settle the priors on the held subjects, start the factors there, and absorb those subjects."""
         if not must and len(self.held) < _SUBJECTS_FOR_PRIORS:
             return
         options = self.options
@@ -110,6 +114,7 @@ class MeanFieldStream(Stream):
             yield
 
     def _absorb(self, subject: Subject) -> None:
+        """Alternate the subject's local step with the global step until nothing changes."""
         assert self.priors is not None and self.mixture is not None
         theta = float(np.average(self.mixture.thetas, weights=self.mixture.sticks.counts + 1e-12))
         mixture = self.mixture
@@ -184,6 +189,7 @@ class MeanFieldStream(Stream):
         return sticks
 
     def _restarted(self) -> tuple[Problem, Fit]:
+        """The current mixture, evaluated on all the summaries so far."""
         assert self.priors is not None and self.mixture is not None
         problem, _, self.rho = field_first(
             ExpectedEvidence(self.summaries.stacked()),
@@ -195,6 +201,7 @@ class MeanFieldStream(Stream):
         return problem, _refit.start(problem, self.mixture, None)
 
     def conclude(self) -> Posterior:
+        """Without moves, the factors are reported as the stream left them."""
         assert self.priors is not None and self.mixture is not None
         count = len(self.summaries)
         converged = True

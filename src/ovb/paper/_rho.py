@@ -55,6 +55,7 @@ class RhoGrid:
             return self._known[graph._key]
 
     def at_points(self, log_dets: Array) -> Array:
+        """From the nodes to the points, by a spline in -log(1 - rho) where they differ."""
         if self.points is self.nodes:
             return log_dets
         from scipy.interpolate import CubicSpline
@@ -62,6 +63,7 @@ class RhoGrid:
         return CubicSpline(-np.log1p(-self.nodes), log_dets)(-np.log1p(-self.points))
 
     def estimate(self, probabilities: Array) -> Estimate:
+        """The mean and 95% interval of q(rho)."""
         mean = float(probabilities @ self.points)
         lower, upper = self.points[np.searchsorted(probabilities.cumsum(), [0.025, 0.975])]
         return Estimate(mean, min(float(lower), mean), max(float(upper), mean))

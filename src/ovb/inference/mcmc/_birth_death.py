@@ -21,6 +21,7 @@ EVEN_SHARE = 0.1  # of births are offered to all subjects alike
 
 
 def _pick(log_odds: Array, rng: np.random.Generator) -> int:
+    """An index with these odds, by the Gumbel-max trick."""
     return int(np.argmax(log_odds + rng.gumbel(size=log_odds.size)))
 
 
@@ -58,6 +59,7 @@ def _hosts(mixture: Mixture, likelihood: Likelihood, subject: int) -> tuple[Arra
 
 
 def birth_or_death(mixture: Mixture, likelihood: Likelihood, rng: np.random.Generator) -> None:
+    """One of the two, with equal chance. Each is the other's reverse, so they share one ratio."""
     if mixture.labels.size < 2:
         return
     counts = mixture.counts()

@@ -43,6 +43,8 @@ class Draw(NamedTuple):
 
 
 class Chain:
+    """The state of one chain, and the draws that it has kept."""
+
     def __init__(self, likelihood: Likelihood, mixture: Mixture, rng: np.random.Generator) -> None:
         self.likelihood = likelihood
         self.mixture = mixture
@@ -131,6 +133,7 @@ class Chain:
 def make_likelihood(
     subjects: Sequence[Subject], options: FitOptions, priors: Priors, guess: Guess
 ) -> Likelihood:
+    """The sampler's own form of the model that the options name."""
     if options.model == "factor":
         return Factor(subjects, priors, guess, options.factors)
     kinds: dict[str, type[Likelihood]] = {"regression": Regression, "temporal": Temporal, "spatial": Spatial}

@@ -26,14 +26,17 @@ class Clustering(NamedTuple):
 
 
 def estimate(draws: Array) -> Estimate:
+    """The mean and 95% interval."""
     return Estimate(float(draws.mean()), *np.quantile(draws, [0.025, 0.975]).tolist())
 
 
 def _spaced(draws: Sequence[Draw], count: int) -> list[Draw]:
+    """At most `count` draws, evenly spaced."""
     return [draws[i] for i in np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
 
 
 def _overlap(first: Array, second: Array) -> Array:
+    """The contingency table of two partitions."""
     width = int(second.max()) + 1
     cells = np.bincount(first.astype(int) * width + second, minlength=(int(first.max()) + 1) * width)
     return cells.reshape(-1, width)

@@ -79,6 +79,7 @@ class Likelihood(MessageSource):
         raise NotImplementedError
 
     def log_prior(self, point: Array) -> float:
+        """Of `point`, with the Jacobian of its coordinates."""
         return float(log_gamma_prior(point[0], self.priors.noise_precision))
 
     def open_sweep(self, mixture: Mixture, rng: np.random.Generator) -> None:
@@ -142,6 +143,8 @@ class Likelihood(MessageSource):
 
 
 class Regression(Likelihood):
+    """-2 log p(y | beta) = s |y - X beta|^2 - n log s, from sums of products taken once."""
+
     def __init__(self, subjects: Sequence[Subject], priors: Priors, guess: Guess) -> None:
         super().__init__(subjects, priors, guess)
         stacks = (columns(subject, beta)[0] for subject, beta in zip(subjects, self.reference, strict=True))

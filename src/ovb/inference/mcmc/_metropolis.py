@@ -29,6 +29,7 @@ def log_gamma_prior(logarithm: Array | float, law: tuple[float, float]) -> Array
 
 
 def log_gamma_constant(law: tuple[float, float]) -> float:
+    """What `log_gamma_prior` leaves out."""
     return law[0] * math.log(law[1]) - math.lgamma(law[0])
 
 
@@ -83,6 +84,7 @@ class Metropolis:
         return point
 
     def _learn(self, point: Array, moved: bool) -> None:
+        """Adapt the stride at each call, and the shape to the later half of the draws now and then."""
         self._visited.append(point)
         calls = len(self._visited)
         self._stride *= np.exp((moved - _ACCEPTANCE) * min(1.0, 4 / np.sqrt(calls)))

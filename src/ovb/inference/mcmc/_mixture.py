@@ -99,6 +99,7 @@ class Mixture:
         self.log_evidence = float(scores[chosen].sum())
 
     def _draw_empty(self, empty: Array, has_theta: bool, rng: np.random.Generator) -> None:
+        """Empty components come from the prior."""
         count = np.count_nonzero(empty)
         g = self.mean.shape[1]
         self.mean[empty] = self.prior_mean + rng.standard_normal((count, g)) @ self.prior_root.T

@@ -52,6 +52,7 @@ def run_chains(
     threads: int,
     progress: Progress | None,
 ) -> list[Chain]:
+    """On threads. A failure in one chain stops the others."""
     schedule = options.mcmc
     places = {name: row for row, name in enumerate(start.subjects)}
     rows = np.array([places[str(subject.name)] for subject in subjects])
@@ -102,6 +103,7 @@ def _filled(trace: Array) -> Array:
 def _summarise(
     chains: list[Chain], subjects: Sequence[Subject], options: FitOptions, start: Posterior
 ) -> Posterior:
+    """Pool the chains' draws, and judge whether they have converged."""
     draws = [draw for chain in chains for draw in chain.draws]
     likelihood = chains[0].likelihood
     traces = {name: np.array([draw.scalars[name] for draw in draws]) for name in draws[0].scalars}

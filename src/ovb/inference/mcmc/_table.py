@@ -49,6 +49,7 @@ class Table:
         return weights @ self._tiles[key]
 
     def _build(self, middle: Array) -> Array:
+        """A tile's Chebyshev coefficients, by a cosine transform of the values at its nodes."""
         angles = [np.pi * (order + 0.5) / order.size for order in self._orders]
         nodes = np.cos(list(itertools.product(*angles)))
         values = np.array([self.function(self._centre + self._reach * (middle + node)) for node in nodes])

@@ -1,1 +1,0 @@
-from ovb.fields._work import Smoother  # noqa: F401  ALIAS
