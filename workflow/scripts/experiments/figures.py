@@ -179,17 +179,15 @@ def _grid(path: Path, steady: Outcomes) -> None:
 
 
 def _streams(path: Path, online: Outcomes) -> None:
-    """A row for each recipe, a column for each ordering, and a line for each discount and seed."""
+    """A row for each recipe, a column for each ordering, and a line for each discount."""
     kinds = [{label: level} for label in ("ordering", "population") for level in online.levels(label)]
     recipes, discounts = online.levels("recipe"), online.levels("discount")
     metric = f"distance_{online[0].yardstick}"
     with figure(path, len(kinds) * len(recipes), columns=len(kinds), size=(3, 2.3), sharey="row") as axes:
         for axis, (recipe, kind) in zip(axes, product(recipes, kinds), strict=True):
             for place, discount in enumerate(discounts):
-                style = _discount_style(place, discount) | {"linewidth": 1}
-                for fit in online.where(recipe=recipe, discount=discount, **kind):
-                    axis.plot(fit.stream["steps"], fit.stream["metrics"][metric], **style)
-                    style["label"] = None
+                stream = online.where(recipe=recipe, discount=discount, **kind)[0].stream  # the first seed's
+                axis.plot(stream["steps"], stream["metrics"][metric], **_discount_style(place, discount))
             axis.set(title=f"{recipe_title(recipe)}, {next(iter(kind.values()))}", xlabel="subjects read")
         for axis in axes[:: len(kinds)]:
             axis.set(ylabel=TITLES[metric], ylim=(0, None))

@@ -192,7 +192,10 @@ def batch_job(fit: Fit) -> str:
 
 
 def ablations(settings: Settings, recipes: Settings) -> Jobs:
-    """For each recipe and seed, a job for the batch fit, and one for each discount's online fits."""
+    """For each recipe and seed, a job for the batch fit, and one for each discount's online fits.
+
+    Scoring a fit along its stream costs more than the fit, so only the first seed's are.
+    """
     study, shared = _ablation_study(settings)
     data = settings["data"] and str(Path(settings["data"]).expanduser())
     discounts = [FitOptions.parse({"model": "", "discount": each}).discount for each in settings["discounts"]]
@@ -204,7 +207,8 @@ def ablations(settings: Settings, recipes: Settings) -> Jobs:
         raise InputError("an ordering sorts by beta, which the temporal model does not have")
     jobs: Jobs = {}
     chosen = _ablation_recipes(settings["recipes"], recipes)
-    for (name, recipe), seed in product(chosen.items(), _ablation_seeds(settings)):
+    seeds = _ablation_seeds(settings)
+    for (name, recipe), seed in product(chosen.items(), seeds):
         seeded = study and study | {"seed": seed}
         options = recipe | shared | {"seed": seed}
         labels = {"recipe": name, "method": "batch", "seed": seed}
@@ -212,7 +216,7 @@ def ablations(settings: Settings, recipes: Settings) -> Jobs:
         jobs[batch_job(batch)] = [batch]
         for discount in discounts:
             labels = {"recipe": name, "discount": discount}
-            online = replace(batch, options=options | {"discount": discount}, streamed=True)
+            online = replace(batch, options=options | {"discount": discount}, streamed=seed == seeds[0])
             fits = [
                 replace(
                     online,
