@@ -29,8 +29,8 @@ def _part(rows: Callable[[Path, int], Iterator[Row]]) -> None:
 def knees(data: Path, shrink: int) -> Iterator[Row]:
     count = 100 // shrink
     for name, own, suffix, target in (
-        ("one mask", False, ".nii", "<= 12"),
-        ("a mask for each subject", True, ".nii", "<= 20"),
+        ("one mask", False, ".nii", "<= 5"),
+        ("a mask for each subject", True, ".nii", "<= 10"),
         ("one mask, as .nii.gz", False, ".nii.gz", "<= 2"),
     ):
         with scratch() as folder:
@@ -47,7 +47,7 @@ def knee_threads(data: Path, shrink: int) -> Iterator[Row]:
     with scratch() as folder:
         manifest = studies.knee_pieces(data, folder, 100 // shrink, own_masks=False)
         os.sync()
-        yield from thread_rows(f"{100 // shrink} knee pieces, one mask", manifest, "<= 12")
+        yield from thread_rows(f"{100 // shrink} knee pieces, one mask", manifest, "<= 5")
     count, reading = 32 // shrink, {"formula": studies.OAI_FORMULA}
     with scratch() as folder:
         manifest = studies.oai_knees(data, folder, count)

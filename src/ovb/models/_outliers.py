@@ -18,7 +18,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,21 +51,27 @@ _STUDY_SAMPLE = 200_000  # values for the quantiles
 _IMAGE_SAMPLE = 512
 _PILED_SHARE = 0.03  # at the least or greatest value, for a warning
 _PILED_VALUES = 10
-_CODES = np.array(
-    [99, 99.9, 999.9, 777, 888, 997, 998, 8888, 9998, 32767, 32768, *(10 ** np.arange(3, 9) - 1)]
-)
+_CODE_SIZES = [99, 99.9, 999.9, 777, 888, 997, 998, 8888, 9998, 32767, 32768, *(10 ** np.arange(3, 9) - 1)]
+_CODES = np.sort(np.array([-9, *_CODE_SIZES, *np.negative(_CODE_SIZES)], np.float32))
 
 
 def _is_code(values: Array) -> Array:
-    """Whether each is a number that commonly stands for "missing"."""
-    return np.isin(np.abs(values).astype(np.float32), _CODES.astype(np.float32)) | (values == -9)
+    """Whether each is a number that commonly stands for "missing", in single precision."""
+    values = np.asarray(np.clip(values, -1e30, 1e30), np.float32)
+    return np.asarray(_CODES.take(_CODES.searchsorted(values), mode="clip") == values)
+
+
+@lru_cache(maxsize=4)
+def _sampled_places(size: int, among: int) -> Array:
+    """Spread evenly, whatever the width of an image."""
+    return np.sort((np.arange(size) * GOLDEN % 1 * among).astype(np.int64))
 
 
 def _sample(values: Array, size: int) -> Array:
-    """At most about `size` of the observed values, spread evenly whatever the width of an image."""
+    """At most about `size` of the observed values."""
     some = values.ravel()
     if some.size > 2 * size:
-        some = some[(np.arange(size) * GOLDEN % 1 * some.size).astype(np.int64)]
+        some = some.take(_sampled_places(size, some.size))
     return some[~np.isnan(some)].astype(float)
 
 
