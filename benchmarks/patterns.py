@@ -171,7 +171,7 @@ def images() -> Rows:
 
 def memory() -> Rows:
     """The same with ten times the subjects."""
-    for count in (200, 2000):
+    for count in (50, 500):
         yield from _images(count, ["regression --patterns 3 --resamples 19"])
 
 

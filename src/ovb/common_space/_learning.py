@@ -32,6 +32,7 @@ _FEWEST_SUBJECTS = 5  # for a group's images, and for patterns
 _SAMPLED_SUBJECTS = 256
 _SAMPLED_LOCATIONS = 2048
 _STRONG = 0.1
+_ENOUGH = 0.98  # of the best gain. Spare patterns gain a trifle, by predicting the true ones' errors.
 _NONE = {
     False: f"there are no patterns: they need {_FEWEST_SUBJECTS} subjects who differ, and 4 locations",
     True: "--patterns auto chose none: no pattern helps to predict subjects that were held out",
@@ -151,7 +152,7 @@ def _own_means(survey: Survey, values: Array, seen: Array) -> Array:
 def _gains(images: Images, most: int, units: Array, seed: int) -> tuple[int, float]:
     """The number of patterns that held-out data support, and the share of the error that they remove.
 
-    It is the smallest number within one standard error of the best, and must beat none by two.
+    It is the smallest number that is about as good as the best, and must beat none by two standard errors.
     """
     units = np.unique(units[images.subjects], return_inverse=True)[1]
     by_subject = held_out_errors(images, most, units, seed)
@@ -162,8 +163,9 @@ def _gains(images: Images, most: int, units: Array, seed: int) -> tuple[int, flo
         differences = errors[:, worse] - errors[:, better]
         return float(differences.mean() * np.sqrt(len(errors) - 1) / (differences.std() or np.inf))
 
-    best = int(errors.sum(axis=0).argmin())
-    count = next(count for count in range(best + 1) if excess(count, best) <= 1)
+    gains = errors[:, 0].sum() - errors.sum(axis=0)
+    best = int(gains.argmax())
+    count = next(j for j in range(best + 1) if excess(j, best) <= 1 or gains[j] >= _ENOUGH * gains[best])
     if excess(0, count) <= 2:
         return 0, 0.0
     return count, float(1 - errors[:, count].sum() / errors[:, 0].sum())
