@@ -185,6 +185,34 @@ def nested():
     yield from _any_finding("progression", draw, 200)
 
 
+def flips():
+    """The test of slopes in `nested`, written out in NumPy for these balanced data, in 4,000 draws"""
+    table = pd.read_csv(real_file("progression/fields.csv.gz"), dtype={"person": str})
+    table["slope"] = table.y * (table.time - table.time.mean())  # sums to a multiple of the eye's slope
+    people = table.groupby(["person", "subject", "unit"]).slope.sum().unstack().groupby("person")
+    eyes = people.size().to_numpy(float)[:, None]
+    totals = people.sum().to_numpy()
+    residuals = totals - eyes * totals.sum(axis=0) / eyes.sum()
+
+    def mean_and_variance(signs, arm):
+        own, counts = residuals[arm], eyes[arm]
+        correction = 1 / (1 - counts / counts.sum())
+        mean = signs[:, arm] @ own / counts.sum()
+        squares = (correction * own**2).sum(axis=0) + mean**2 * (correction * counts**2).sum()
+        squares -= 2 * mean * (signs[:, arm] @ (correction * counts * own))
+        return mean, squares / counts.sum() ** 2
+
+    found = []
+    for seed in range(4000):
+        arm = np.random.default_rng(seed).permutation(len(eyes)) % 2 == 1
+        signs = np.random.default_rng(10**6 + seed).choice([-1.0, 1], (200, len(eyes)))
+        signs[0] = 1
+        first, second = mean_and_variance(signs, arm), mean_and_variance(signs, ~arm)
+        largest = ((first[0] - second[0]) ** 2 / (first[1] + second[1])).max(axis=1)
+        found.append(np.mean(largest >= largest[0]) <= 0.05)
+    yield {"the 200 draws of `nested`": np.mean(found[:200]), "all": np.mean(found)}
+
+
 def patch():
     """A patch planted in one of two random groups"""
     images, patients = contrasts(), tract("group == 'MS'")
@@ -286,4 +314,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(__doc__, reference, null, unequal, dropout, nested, patch, stretches, speed)
+    main(__doc__, reference, null, unequal, dropout, nested, flips, patch, stretches, speed)
