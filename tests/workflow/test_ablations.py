@@ -121,6 +121,13 @@ def test_a_discount_helps_if_every_seed_gains_enough(discounted, words):
     assert "helps the default recipe (0.60 to 0.20" in drifting
 
 
+def test_a_gain_in_the_modes_alone_is_called_that():
+    fits = cells({("none", "shuffled"): [0.1, 0.1], ("1/l", "shuffled"): [0.1, 0.1]})
+    for fit in fits:
+        fit.metrics["mode_error"] = 0.06 if fit.labels["discount"] == "none" else 0.03
+    assert "only by the error in the modes' places, in shuffled order (0.06" in ablations.discounting(fits)
+
+
 def test_order_is_judged_under_the_papers_discount_and_near_spikes_are_alike():
     errors = {(h, kind): [0.1] for h in ("none", "1/l") for kind in ("generated", "shuffled", "sorted")}
     fits = cells(errors, {("1/l", "shuffled"): 0.01, ("1/l", "sorted"): 0.5})

@@ -28,9 +28,11 @@ SCORES = (
     Score("held_out.log_score", "log score of held-out visits", -1),
     Score("distance_batch", "distance from the batch fit", 1),
 )
+# The distance mostly reflects the weights, which chance moves. Atoms can claim only to find the modes.
+MODES = Score("mode_error", "error in the modes' places", 1)
 METRICS = (
     *(score.metric for score in SCORES),
-    *("mode_error", "tv_truth", "width_ratio", "held_out.rmse", "held_out.coverage", "main_clusters"),
+    *(MODES.metric, "tv_truth", "width_ratio", "held_out.rmse", "held_out.coverage", "main_clusters"),
 )
 
 
@@ -81,15 +83,21 @@ def _largest(found: Sequence[Change]) -> Change:
     return max(found, key=lambda change: abs(np.median(change.gains)))
 
 
-def _effect_on(recipe: str, found: Sequence[Change]) -> str:
+def _gain(found: Sequence[Change]) -> str:
+    helped = [change for change in found if change.helps]
+    orderings = listed(list(dict.fromkeys(change.ordering for change in helped)))
+    return orderings and f"in {orderings} order ({_largest(helped)})"
+
+
+def _effect_on(recipe: str, found: Sequence[Change], modes: Sequence[Change]) -> str:
     title = recipe_title(recipe)
-    if helped := [change for change in found if change.helps]:
-        orderings = listed(list(dict.fromkeys(change.ordering for change in helped)))
-        return f"helps the {title} in {orderings} order ({_largest(helped)})"
-    if harmed := [change for change in found if change.harms]:
-        worst = _largest(harmed)
-        return f"does not help the {title}, and can harm it ({worst}, {worst.ordering})"
-    return f"makes no difference to the {title}"
+    harmed = [change for change in found if change.harms]
+    harm = f"can harm it ({_largest(harmed)}, {_largest(harmed).ordering})" if harmed else ""
+    if gain := _gain(found):
+        return f"helps the {title} {gain}" + (harm and f", but {harm}")
+    if gain := _gain(modes):
+        return f"helps the {title} only by the {MODES.title}, {gain}" + (harm and f", and {harm}")
+    return f"does not help the {title}, and {harm}" if harm else f"makes no difference to the {title}"
 
 
 def discounting(fits: Outcomes) -> str:
@@ -99,7 +107,9 @@ def discounting(fits: Outcomes) -> str:
     steady = {recipe: list(changes(own, score)) for recipe, own in recipes.items()}
     if not any(steady.values()):
         return "No discount was tried."
-    clauses = "; it ".join(_effect_on(recipe, found) for recipe, found in steady.items())
+    clauses = "; it ".join(
+        _effect_on(recipe, steady[recipe], list(changes(own, MODES))) for recipe, own in recipes.items()
+    )
     drifting = {recipe: list(changes(own, score, "population")) for recipe, own in recipes.items()}
     basis = f"By the {score.title}" + " with one seed, where chance may decide" * (
         len(fits.levels("seed")) < 2

@@ -33,7 +33,7 @@ GISTS = {
     "ordering": "that no order changes the discounted fit",
     "figure7": "that without a discount the variances go wrong (figure 7)",
     "figure8": "that they go wrong in random order too (figure 8)",
-    "discounting": "that discounting matters on a steady population",
+    "discounting": "that discounting helps on a steady population, by at least one score",
 }
 
 

@@ -243,9 +243,10 @@ def ablations(fits: Outcomes) -> Iterator[Claim]:
     def important(recipe: str) -> Finding:
         cells = product(("none", "1/l"), ("generated", "shuffled"))
         chosen = Outcomes(fit for discount, ordering in cells for fit in cell(recipe, discount, ordering))
-        found = list(varied.changes(chosen, varied.SCORES[0]))
-        text = "; ".join(f"{change.ordering}: {change}" for change in found)
-        return Finding(text, any(change.helps for change in found), size)
+        scores = (varied.SCORES[0], varied.MODES)
+        found = [(score, change) for score in scores for change in varied.changes(chosen, score)]
+        text = "; ".join(f"{score.title}, {change.ordering}: {change}" for score, change in found)
+        return Finding(text, any(change.helps for _, change in found), size)
 
     def claim(key: str, title: str, paper: str, rule: str, check: Callable[[str], Finding]) -> Claim:
         def guarded(recipe: str) -> Finding:
@@ -268,7 +269,7 @@ def ablations(fits: Outcomes) -> Iterator[Claim]:
         title = f"Figure {place}: no discount, {ordering} order"
         yield claim(f"figure{place}", title, "spoils the variances", rule, partial(variance, ordering))
     rule = (
-        "in either of the paper's two orders, 1/l lowers the distance from the truth with every seed, "
-        f"and by {varied.WORTHWHILE} in the median"
+        "in either of the paper's two orders, 1/l lowers the distance from the truth or the error in the "
+        f"modes' places with every seed, and by {varied.WORTHWHILE} in the median"
     )
     yield claim("discounting", "Discounting, on a steady population", "important", rule, important)
