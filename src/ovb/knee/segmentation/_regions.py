@@ -94,7 +94,7 @@ def label_voxels(scan: Volume, knee: Knee, seeds: Array | None) -> Array:
     ends = [outline.surface()[0] for outlines in knee.outlines.values() for outline in outlines]
     box = scan.box(np.concatenate(ends), 6)
     image = normalised(scan.cropped(box).smoothed(_least_blur(scan, knee)), scan)
-    grid = image.isotropic(0.45 if labels.ndim == 2 else 1.0)
+    grid = image.isotropic(0.45 if labels.ndim == 2 else 0.9)
     depths = {kind: _depth(outlines, grid) for kind, outlines in knee.outlines.items()}
     near = grid.box(knee.joint + np.where(knee.up, knee.up * [[-24], [52]], [[-200], [200]]), 0)
     coat = find_coat(image, {kind: depth.cropped(near) for kind, depth in depths.items()}, knee)
