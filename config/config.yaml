@@ -98,7 +98,9 @@ study:
 
 benchmarks:
   quick: false
-  tables: [accuracy, real, effects, forecasts, maps, knee_study, calibration, against_numpyro]  # scripts in benchmarks/
+  tables:  # scripts in benchmarks/
+    [accuracy, real, effects, forecasts, maps, knee_study, calibration, against_numpyro, patterns, surfaces,
+     growth, update]
 
 # With no data named here, the knee study runs on a synthetic cohort. docs/knee.md lists every setting.
 knee:

@@ -200,9 +200,10 @@ def test_walks_split_into_a_mean_and_departures_keep_their_likelihood(visits):
 
 
 def assert_forecast_is_dense(fit, subject, mean, cov, noise):
+    """The model's own forecast, before its noise is shared out over the locations."""
     y = subject.y.copy()
     y[-1] = np.nan
-    found = fit.forecast(Subject(y, subject.design, times=subject.times))
+    found = fit._predictor().forecast(Subject(y, subject.design, times=subject.times))
     seen = ~np.isnan(y.ravel())
     gain = cov[np.ix_(~seen, seen)] @ np.linalg.inv(cov[np.ix_(seen, seen)] + noise * np.eye(seen.sum()))
     np.testing.assert_allclose(found.mean[-1], mean[~seen] + gain @ (y.ravel() - mean)[seen], rtol=1e-6)
@@ -217,6 +218,17 @@ def test_a_forecast_of_walks_is_the_dense_conditional_law():
     cov = walk_covariance(subjects[0].times, 5, posterior.pooled, posterior.clusters[0].theta.mean)
     noise = 1 / posterior.shared["noise_precision"].mean
     assert_forecast_is_dense(fit, subjects[0], np.full(30, posterior.pooled.start), cov, noise)
+
+
+def test_even_noise_leaves_a_forecast_of_walks_as_wide_as_the_model_says():
+    subjects = walking_subjects()
+    fit, ratios = OnlineVB("temporal", truncation=1).fit(subjects), []
+    for subject in subjects[:40]:
+        earlier = Subject(subject.y.copy(), subject.design, times=subject.times)
+        earlier.y[-1] = np.nan
+        ratios.append((fit.forecast(earlier).sd / fit._predictor().forecast(earlier).sd)[-1] ** 2)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.02)
+    assert np.quantile(ratios, 0.95) < 1.15
 
 
 def test_a_forecast_with_visit_effects_is_the_dense_conditional_law():

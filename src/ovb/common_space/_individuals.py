@@ -133,7 +133,9 @@ class Individuals:
         expected = (
             1.0 if self._template is None or noise is None else self._template.at(split.departure, noise, 1.0)
         )
-        return with_local_noise(found, self._values(split), split.departure.times, expected)
+        return with_local_noise(
+            found, self._values(split), split.departure.times, expected, has_walks=self._model.has_walks
+        )
 
     def _with_template(self, found: Forecast, split: _Split, template: Template) -> Forecast:
         """The mean image's error adds to the variance where the subject has no value.

@@ -16,6 +16,7 @@ from ovb.study._provenance import UNKNOWN
 
 _ROUNDING_BITS = 12  # of a design's 52 are dropped, since machines differ in the last ones
 _DATA_FILES = {".hdr": ".img", ".HEAD": ".BRIK", ".PAR": ".REC"}  # of the formats that take two files
+_PAIRS = [*_DATA_FILES.items(), *((data, header) for header, data in _DATA_FILES.items())]
 
 
 def mixed(keys: Array) -> Array:
@@ -59,8 +60,7 @@ def of_subjects(visits: Array, times: Array, starts: Array) -> Array:
 
 def stamp(path: Path) -> int:
     """Of a file's size and its time of change, in 53 bits so that any JSON reader keeps it whole."""
-    pairs = [*_DATA_FILES.items(), *((data, header) for header, data in _DATA_FILES.items())]
-    others = [path.with_name(path.name.replace(one, other)) for one, other in pairs if one in path.suffixes]
+    others = [path.with_name(path.name.replace(one, other)) for one, other in _PAIRS if one in path.name]
     try:
         found = [each.stat() for each in (path, *filter(Path.exists, others))]
     except (OSError, ValueError):

@@ -155,10 +155,13 @@ def _drift(residuals: Array, times: Array, levels: Array, expected: Array | floa
     return np.asarray(squares * seen.any(axis=0) * (times[:, None] - centres) ** 2)
 
 
-def with_local_noise(forecast: Forecast, y: Array, times: Array, expected: Array | float = 1.0) -> Forecast:
+def with_local_noise(
+    forecast: Forecast, y: Array, times: Array, expected: Array | float = 1.0, *, has_walks: bool = False
+) -> Forecast:
     """The forecast with the subject's noise shared out over the locations, by their visits and levels.
 
-    The model has said how noisy the subject is on average, and that stands.
+    The model has said how noisy the subject is on average, and that stands. One that `has_walks` has
+    also said how its locations drift apart.
     """
     counts = np.count_nonzero(~np.isnan(y), axis=0)
     divisors = np.where(counts > 0, counts, np.nan)
@@ -183,5 +186,6 @@ def with_local_noise(forecast: Forecast, y: Array, times: Array, expected: Array
     # The noise enters twice: in the new value, and in the location's estimated mean.
     variance = forecast.sd**2
     share = np.minimum(typical * (1 + np.nan_to_num(1 / divisors)) / variance, 1)
-    sd = np.sqrt(variance * (1 + share * (relative - 1)) + _drift(residuals, times, levels, expected))
+    drift = 0.0 if has_walks else _drift(residuals, times, levels, expected)
+    sd = np.sqrt(variance * (1 + share * (relative - 1)) + drift)
     return replace(forecast, sd=sd, degrees=max(1 / tails, 3.0) if tails else np.inf)
