@@ -15,7 +15,7 @@ from ovb.population._contrasts import multiples_of
 NUMBERS = ["estimate", "se", "lower", "upper", "p", "df"]
 
 
-def trial(units=1):
+def trial(units=1, visits=3):
     """Three arms at four sites, in which arm C was seen once."""
     rng, rows = np.random.default_rng(0), []
     for i in range(48):
@@ -30,7 +30,7 @@ def trial(units=1):
                 unit,
                 level + slope * time + rng.normal(0, 0.5),
             )
-            for time in range(1 if arm == "C" else 3 + i % 2)
+            for time in range(1 if arm == "C" else visits + i % 2)
             for unit in range(units)
         ]
     return pd.DataFrame(rows, columns=["subject", "person", "group", "site", "time", "unit", "y"])
@@ -97,12 +97,22 @@ def test_a_name_that_is_no_row_is_refused_with_the_rows(fit, text):
 
 @pytest.mark.parametrize("options", [{}, {"method": "batch"}, {"model": "temporal"}])
 def test_a_contrast_is_the_row_of_a_refit_with_the_other_reference(options):
-    other = fitted(trial(), reference="B", **options).tables()["effects"].set_index(["term", "group"])
+    table = trial(visits=10 if "model" in options else 3)
+    if "model" in options:  # which needs walks for its rows of log theta
+        steps = pd.Series(np.random.default_rng(1).normal(0, 2, len(table)))
+        table["y"] += steps.groupby([table["subject"], table["unit"]]).cumsum()
+    other = fitted(table, reference="B", **options).tables()["effects"].set_index(["term", "group"])
     terms = ["time", "log theta"] if "model" in options else ["time"]
     expressions = [f"{term}@B-1 - {term}@B" for term in terms]
-    found = fitted(trial(), contrast=expressions, **options).tables()["effects"].tail(len(terms))
+    found = fitted(table, contrast=expressions, **options).tables()["effects"].tail(len(terms))
     assert found.term.tolist() == expressions and set(found.group) == {"contrast"}
     np.testing.assert_allclose(found[NUMBERS], other.loc[[(term, "B-1 - B") for term in terms]], 1e-9)
+
+
+def test_a_contrast_of_walks_that_the_data_lack_does_not_cost_the_fit():
+    posterior = fitted(trial(), "temporal", contrast=["log theta@B - log theta@A", "time@B"]).posterior_
+    assert [row.term for row in posterior.effects if row.group == "contrast"] == ["time@B"]
+    assert any("no random walk" in warning for warning in posterior.warnings)
 
 
 def test_rows_and_tests_are_contrasts(fit):

@@ -1,5 +1,7 @@
 """The outlier rule: what it sets aside, what it only names, and what it leaves alone."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,7 +124,11 @@ def test_keep_names_the_suspects_and_each_way_says_what_the_other_gives(y, model
     assert not auto.suspects and not keep.outliers
     assert auto.effects[0].estimate == pytest.approx(25, abs=0.5) and keep.effects[0].estimate > 25.8
     for one, other in ((auto, keep), (keep, auto)):
-        assert any(f"to {other.effects[0].estimate:.3g}" in text for text in one.warnings)
+        said, effect = re.search(r"to about (\S+)", " ".join(one.warnings))[1], other.effects[0]
+        if model == "regression":
+            assert said == f"{effect.estimate:.3g}"
+        else:  # the walks' effects depend on the clusters' thetas, which are not refitted
+            assert float(said) == pytest.approx(effect.estimate, abs=0.1 * effect.se + 0.05)
 
 
 @pytest.mark.parametrize(("model", "common"), [("regression", False), ("spatial", False), ("spatial", True)])

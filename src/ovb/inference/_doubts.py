@@ -38,7 +38,7 @@ def with_outliers(
 
 
 def _moves(effects: Sequence[Effect], others: Sequence[Effect]) -> list[str]:
-    """The rows that would move most, in standard errors."""
+    """The rows that would move most, in standard errors. The clusters are not refitted, hence "about"."""
     rows = {(row.term, row.group): row for row in others}
     pairs = [(row, rows[row.term, row.group]) for row in effects if (row.term, row.group) in rows]
     sizes = np.array([abs(other.estimate - row.estimate) / min(row.se, other.se) for row, other in pairs])
@@ -47,7 +47,7 @@ def _moves(effects: Sequence[Effect], others: Sequence[Effect]) -> list[str]:
     if sizes.max() < 0.1:
         return ["no effect would move by a tenth of its standard error"]
     moves = [
-        f"{row.term!r} for {row.group!r} would move from {row.estimate:.3g} to {other.estimate:.3g} "
+        f"{row.term!r} for {row.group!r} would move from {row.estimate:.3g} to about {other.estimate:.3g} "
         f"(p from {row.p:.2g} to {other.p:.2g})"
         for row, other in (pairs[i] for i in np.argsort(-sizes)[:_NAMED] if sizes[i] >= 0.1)
     ]

@@ -88,7 +88,13 @@ def _with_effects(posterior: Posterior, sample: Sample, options: FitOptions) -> 
         effects += rows
         tests += joint_tests(population, rows)
         warnings += left_out
-    effects += contrast_effects(options.contrast, posterior.populations)
+    # Only the fit shows whether the data have walks, and it should not be lost for that.
+    no_walks = len(posterior.populations) == 1 and posterior.clusters[0].theta is not None
+    withheld = [expression for expression in options.contrast if no_walks and LOG_THETA in expression]
+    warnings += [f"contrast {each!r} has no row, since the data show no random walk" for each in withheld]
+    effects += contrast_effects(
+        [each for each in options.contrast if each not in withheld], posterior.populations
+    )
     warnings += design_warnings(posterior.populations[0], sample, posterior.groups)
     return replace(
         posterior, effects=tuple(effects), tests=tuple(tests), warnings=tuple(warnings) * (len(sample) > 1)
