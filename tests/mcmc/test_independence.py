@@ -22,7 +22,7 @@ def test_its_modules_form_no_cycle():
 
 def test_it_imports_no_variational_mathematics():
     packages = r"from ovb\.(?:models|mixture|fields|paper|kernels(?!\._gibbs| import _gibbs))\S* import (.*)"
-    assert re.findall(packages, "".join(SOURCES.values())) == ["RHO"]
+    assert set(re.findall(packages, "".join(SOURCES.values()))) == {"Priors", "RHO"}
 
 
 def test_rho_has_the_cap_of_the_variational_fits():

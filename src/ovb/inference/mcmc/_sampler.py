@@ -16,7 +16,6 @@ from ovb.inference._finish import noise_warning
 from ovb.inference.mcmc._chain import Chain, guess_from, make_likelihood, start_chain
 from ovb.inference.mcmc._clusters import estimate, predictive, relabel
 from ovb.inference.mcmc._diagnostics import diagnose, require_arviz
-from ovb.models._model import model_of
 from ovb.posterior._posterior import Posterior
 from ovb.study._subject import Subject
 
@@ -110,9 +109,10 @@ def _summarise(
     shared = {name: estimate(traces[name]) for name in (*likelihood.shared(), "alpha")}
     history = {"draw": np.arange(1, len(draws) + 1)} | {name: traces[name] for name in ("clusters", *shared)}
 
-    clustering = relabel(draws, model_of(options).has_walks)
+    has_walks = start.clusters[0].theta is not None
+    clustering = relabel(draws, has_walks)
     for c, cluster in enumerate(clustering.clusters):
-        if cluster.weight >= WATCHED_WEIGHT and model_of(options).has_walks:
+        if cluster.weight >= WATCHED_WEIGHT and has_walks:
             traces[f"theta.{c}"] = _filled(clustering.thetas[:, c])
     for j in range(len(start.coefficients)):
         traces[f"beta_mean.{j}"] = np.array(
