@@ -5,7 +5,7 @@ READY := .venv/.ready
 RESULTS ?= $(if $(wildcard results/mlflow.db),results,$(if $(wildcard results/quick/mlflow.db),results/quick,results))
 PORT ?= 5000
 
-.PHONY: all setup test lint ui benchmarks figures pins
+.PHONY: all setup test lint ui benchmarks pins
 
 # Further Snakemake arguments go in ARGS, as in: make ARGS="--configfile config/quick.yaml"
 all: $(READY)
@@ -42,10 +42,6 @@ ui: $(READY)
 benchmarks: $(READY)
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[peers]'
 	$(BIN)/snakemake --cores all benchmarks $(ARGS)
-
-# The manual's pictures are those of the full run.
-figures: all
-	cp results/example2/small.png docs/img/example2.png
 
 # After a change to pyproject.toml. Needs uv; a test keeps environment.yml in step.
 pins:

@@ -18,7 +18,7 @@ import numpy as np
 from ovb.base._options import FitOptions
 from ovb.base._types import Array
 from ovb.common_space._low_rank import Images, held_out_errors, principal_images
-from ovb.common_space._mean_image import beyond_design, mean_image
+from ovb.common_space._mean_image import beyond_design, less_levels, mean_image
 from ovb.common_space._patterns import MOST_CHOSEN, Patterns
 from ovb.common_space._template import Template, TypicalDesign
 from ovb.inference._reading import discounts, in_reading_order
@@ -53,15 +53,8 @@ def _lines(survey: Survey, levels: Array, ranges: Array) -> Iterator[_Lines]:
     """Of the values less their visit's level, for one block of locations after another."""
     visits = survey.visits
     times = survey.times - visits.repeat(visits.total(survey.times) / visits.counts)
-    screened = (ranges[0] > -np.inf).any()
     for start, stop in survey.spans:
-        y = survey.block(start, stop).y
-        if screened:
-            y[(y < ranges[0]) | (y > ranges[1])] = np.nan
-        y -= levels
-        absent = np.isnan(y)
-        if absent.any():
-            y[absent] = 0
+        y, absent = less_levels(survey.block(start, stop).y, levels, ranges)
         seen = (~absent[:1] if (absent == absent[:1]).all() else ~absent).astype(float)
         counts = visits.total(seen)
         if not visits.repeated:

@@ -31,20 +31,24 @@ class MeanImage(NamedTuple):
     subjects: Array
 
 
+def less_levels(y: Array, levels: Array, ranges: Array) -> tuple[Array, Array]:
+    """`y` less its visits' levels, in place; and where it is missing or set aside, and so 0."""
+    if (ranges[0] > -np.inf).any():
+        y[(y < ranges[0]) | (y > ranges[1])] = np.nan
+    y -= levels
+    absent = np.isnan(y)
+    if absent.any():
+        y[absent] = 0
+    return y, absent
+
+
 def _round(survey: Survey, levels: Array, ranges: Array) -> tuple[Array, Array, Array, float]:
     """Given the levels: m, the subjects at each location, the levels' next step, the departures' variance."""
     visits, squares = survey.visits, 0.0
-    screened = (ranges[0] > -np.inf).any()
     pattern, subjects = np.zeros((2, len(survey.space)))
     missed, counts = np.zeros((2, visits.size))
     for start, stop in survey.spans:
-        y = survey.block(start, stop).y
-        if screened:
-            y[(y < ranges[0]) | (y > ranges[1])] = np.nan
-        y -= levels
-        absent = np.isnan(y)
-        if absent.any():
-            y[absent] = 0
+        y, absent = less_levels(survey.block(start, stop).y, levels, ranges)
         seen = (~absent if absent.any() else ~absent[:1]).astype(float)
         own_counts = visits.total(seen)
         means = visits.total(y) / np.maximum(own_counts, 1) if visits.repeated else y
