@@ -6,11 +6,6 @@ ABLATED = [fit for fits in PLAN["ablations"].values() for fit in fits]
 ABLATED_FILES = fingerprint(Path(ABLATED[0].data), ABLATED[0].options) if ABLATED[0].data else "synthetic"
 
 
-def batch_folder(wildcards):
-    job = batch_job(fits_of(wildcards)[0])
-    return [] if job == wildcards.job else RESULTS / "ablations/fits" / job
-
-
 use rule fit as fit_ablations with:
     input:
         batch=batch_folder,

@@ -86,3 +86,24 @@ def fit_threads(wildcards):
     if samples(wildcards):
         return options["mcmc"]["chains"]
     return 1 if options.get("family") == "mean-field" else 4
+
+
+def batch_folder(wildcards):
+    job = batch_job(fits_of(wildcards)[0])
+    return [] if job == wildcards.job else RESULTS / "ablations/fits" / job
+
+
+def shown(wildcards):
+    """What a target asks for, beside its fits and their tracking."""
+    others = {*map(Path, FITS[wildcards.target]), tracked(wildcards.target)}
+    return [path for path in getattr(rules, wildcards.target).input if Path(path) not in others]
+
+
+def of_target(mapping):
+    """The entries for a target's experiments, each of which has a folder in the results."""
+
+    def entries(wildcards):
+        names = {Path(path).relative_to(RESULTS).parts[0] for path in FITS[wildcards.target]}
+        return {name: value for name, value in mapping.items() if name.partition("/")[0] in names}
+
+    return entries
